@@ -1,0 +1,113 @@
+"""What Newton's method minimises: F summed over a cohort, plus any roughness penalties."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import Array, Indices, stiefel
+from .cohort import Block, Cohort
+from .likelihood import Likelihood
+from .parameters import MIN_TAU, Chart, Point
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The objective to second order around a point, in the coordinates of `chart`."""
+
+    chart: Chart
+    value: float
+    loss: float  # F alone
+    gradient: Array
+    hessian: Array
+    free: Indices  # the coordinates that may move
+
+    @property
+    def point(self) -> Point:
+        return self.chart.point
+
+    @cached_property
+    def scaled(self) -> tuple[Array, Array]:
+        """The Hessian of the free coordinates with a unit diagonal, and the scale that gives it."""
+        hessian = self.hessian
+        if len(self.free) < len(hessian):
+            hessian = hessian[np.ix_(self.free, self.free)]
+        scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-8))
+        return hessian * scale * scale[:, None], scale
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self.scaled[0])
+
+    @property
+    def identified(self) -> bool:
+        """Whether the objective curves upwards in every direction."""
+        return bool((self._spectrum[0] > 1e-8).all())
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse Hessian, zero in fixed coordinates and in flat directions."""
+        values, vectors = self._spectrum
+        curved = np.abs(values) > 1e-8
+        root = np.zeros((self.chart.size, curved.sum()))
+        root[self.free] = self.scaled[1][:, None] * vectors[:, curved]
+        return root / np.abs(values[curved]) @ root.T
+
+
+@dataclass(frozen=True)
+class Objective:
+    """ΣFᵢ + penalty·tr(BᵀRB) + βᵀΩβ, where Ω is `mean_penalty`."""
+
+    cohort: Cohort
+    penalty: float = 0.0
+    mean_penalty: Array | None = None
+    fixed_noise: float | None = None
+
+    def repeat(self, counts: Indices) -> "Objective":
+        return replace(self, cohort=self.cohort.repeat(counts))
+
+    def losses(self, point: Point) -> Array:
+        """F for each subject."""
+        return self.cohort.join(lambda block: (Likelihood(block, point).value,))[0]
+
+    def value(self, point: Point) -> float:
+        (loss,) = self.cohort.sum(lambda block: (Likelihood(block, point).value.sum(),))
+        return float(loss) + self._penalties(point)
+
+    def rounding(self, point: Point) -> float:
+        """A generous bound on the rounding error of `value`."""
+        gram, visits = self.cohort.totals
+        return 4e-15 * (gram[-1, -1] / point.noise + visits * (1 + abs(point.tau)))
+
+    def _penalties(self, point: Point) -> float:
+        total = 0.0
+        if self.penalty:
+            total += self.penalty * np.vdot(point.B, self.cohort.basis.roughness @ point.B)
+        if self.mean_penalty is not None:
+            total += np.vdot(point.beta, self.mean_penalty @ point.beta)
+        return float(total)
+
+    def expand(self, point: Point) -> Expansion:
+        def derivatives(block: Block) -> tuple[float, Array, Array]:
+            terms = Likelihood(block, point)
+            return terms.value.sum(), terms.gradients().sum(-1), terms.hessian()
+
+        loss, flat_gradient, flat_hessian = self.cohort.sum(derivatives)
+        chart = Chart(point)
+        gradient = chart.jacobian @ flat_gradient
+        hessian = chart.hessian(flat_gradient, flat_hessian)
+        if self.penalty:
+            R, frame, B = 2 * self.penalty * self.cohort.basis.roughness, chart.frame, point.B
+            gradient[chart.tangent] += np.tensordot(frame, B.T @ R)
+            hessian[chart.tangent, chart.tangent] += np.tensordot(
+                frame @ R, frame, ((1, 2), (1, 2))
+            ) + stiefel.connection(B, frame, R @ B)
+        if self.mean_penalty is not None:
+            gradient[chart.beta] += 2 * self.mean_penalty @ point.beta
+            hessian[chart.beta, chart.beta] += 2 * self.mean_penalty
+
+        free = np.arange(chart.size)
+        if self.fixed_noise is not None or (point.tau <= MIN_TAU and gradient[chart.tau] > 0):
+            free = np.delete(free, chart.tau)
+        value = float(loss) + self._penalties(point)
+        return Expansion(chart, value, float(loss), gradient, hessian, free)
