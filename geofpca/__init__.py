@@ -1,0 +1,13 @@
+"""Functional principal components of sparse longitudinal data, by maximum likelihood."""
+
+from importlib.metadata import version
+
+from . import datasets
+from .data.container import LongitudinalData
+from .errors import DataError, DataWarning, FitWarning
+from .fitting import fit
+from .result import Fit
+
+__version__ = version("geofpca")
+
+__all__ = ["DataError", "DataWarning", "Fit", "FitWarning", "LongitudinalData", "datasets", "fit"]

@@ -1,0 +1,1 @@
+"""The data container, and the ways data get into it."""

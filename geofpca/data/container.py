@@ -1,0 +1,190 @@
+"""The one container for longitudinal data."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core import Array, Indices
+from ..errors import DataError, DataWarning, counted, listing, warn
+from .columns import as_column, as_labels, as_numbers, pick
+from .layouts import flatten_lists, flatten_xarray
+from .timeaxis import TimeAxis
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LongitudinalData:
+    """Noisy values of many subjects, each at its own times. Build one with a `from_` method.
+
+    Subjects are sorted by label, and each subject's rows by time. Subject i owns the rows
+    `offsets[i]` to `offsets[i + 1]` of `times` and `values`.
+    """
+
+    subjects: pd.Index
+    offsets: Indices
+    times: Array  # in `time_unit`; dates count from 1970
+    values: Array
+    subject_name: str = "subject"
+    time_name: str = "time"
+    value_name: str = "value"
+    n_dropped: int = 0
+    dropped_subjects: tuple[Hashable, ...] = ()
+    _axis: TimeAxis = field(default_factory=TimeAxis)
+
+    def __post_init__(self) -> None:
+        for array in (self.offsets, self.times, self.values):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        subject: Hashable = "subject",
+        time: Hashable = "time",
+        value: Hashable = "value",
+        time_unit: str | None = None,
+    ) -> Self:
+        """From a long table, with one row for each visit, in any order.
+
+        Rows with a missing subject, time or value are left out, with a `DataWarning`.
+        `time_unit` is the unit that dates and durations are measured in ("days" if left out).
+        For times that are numbers it is only a label.
+        """
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(f"from_frame needs a pandas DataFrame, not a {type(frame).__name__}.")
+        columns = [pick(frame, name) for name in (subject, time, value)]
+        if len({subject, time, value}) < 3:
+            raise DataError(
+                "subject, time and value must be three different columns, not "
+                f"{listing([subject, time, value])}."
+            )
+        return cls._from_columns(columns, time_unit)
+
+    @classmethod
+    def from_arrays(
+        cls, subject: Any, time: Any, value: Any, *, time_unit: str | None = None
+    ) -> Self:
+        """From three equally long sequences, with one entry for each visit."""
+        given = {"subject": subject, "time": time, "value": value}
+        columns = [as_column(column, name) for name, column in given.items()]
+        if len({len(column) for column in columns}) > 1:
+            raise DataError(
+                "subject, time and value must be equally long, but their lengths are "
+                f"{listing(map(len, columns))}."
+            )
+        return cls._from_columns(columns, time_unit)
+
+    @classmethod
+    def from_lists(
+        cls,
+        times: Sequence[Any] | Mapping[Hashable, Any],
+        values: Sequence[Any] | Mapping[Hashable, Any],
+        *,
+        subjects: Sequence[Hashable] | None = None,
+        time_unit: str | None = None,
+    ) -> Self:
+        """From one sequence of times and one of values for each subject.
+
+        The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
+        """
+        return cls.from_frame(flatten_lists(times, values, subjects), time_unit=time_unit)
+
+    @classmethod
+    def from_xarray(
+        cls,
+        source: xr.DataArray | xr.Dataset,
+        *,
+        subject: Hashable = "subject",
+        time: Hashable = "time",
+        value: Hashable | None = None,
+        time_unit: str | None = None,
+    ) -> Self:
+        """From xarray data that are long, or subject × time and padded with NaN.
+
+        `subject` and `time` name coordinates or variables. The times may be shared, or each
+        subject's own. `value` can be left out where only one variable could be meant.
+        """
+        frame, value = flatten_xarray(source, subject, time, value)
+        time_unit = time_unit or (
+            source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
+        )
+        return cls.from_frame(frame, subject=subject, time=time, value=value, time_unit=time_unit)
+
+    @classmethod
+    def _from_columns(cls, columns: list[pd.Series], time_unit: str | None) -> Self:
+        subject, time, value = columns
+        if subject.empty:
+            raise DataError("The data are empty: there are no rows.")
+        codes, labels = as_labels(subject)
+        axis, times = TimeAxis.infer(time, time_unit)
+        values = as_numbers(value)
+
+        gaps = codes < 0, np.isnan(times), np.isnan(values)
+        causes = ", ".join(
+            f"{gap.sum():,} with no {column.name!r}"
+            for gap, column in zip(gaps, columns, strict=True)
+            if gap.any()
+        )
+        rows = np.flatnonzero(~(gaps[0] | gaps[1] | gaps[2]))
+        if not len(rows):
+            raise DataError(f"The data are empty once incomplete rows are left out ({causes}).")
+        rows = rows[np.lexsort((values[rows], times[rows], codes[rows]))]
+        visits = np.bincount(codes[rows], minlength=len(labels))
+        dropped, lost = len(codes) - len(rows), tuple(labels[visits == 0])
+        if dropped:
+            also = f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}."
+            warn(
+                f"Left out {counted(dropped, 'row')} of {len(codes):,} for a missing entry "
+                f"({causes}).{also if lost else ''}",
+                DataWarning,
+            )
+        return cls(
+            subjects=labels[visits > 0],
+            offsets=np.append(0, np.cumsum(visits[visits > 0])),
+            times=times[rows],
+            values=values[rows],
+            subject_name=str(subject.name),
+            time_name=str(time.name),
+            value_name=str(value.name),
+            n_dropped=dropped,
+            dropped_subjects=lost,
+            _axis=axis,
+        )
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.values)
+
+    @property
+    def time_unit(self) -> str | None:
+        return self._axis.unit
+
+    def to_frame(self) -> pd.DataFrame:
+        """The long table, under the original column names."""
+        return pd.DataFrame(
+            {
+                self.subject_name: self.subjects.repeat(np.diff(self.offsets)),
+                self.time_name: self._axis.decode(self.times),
+                self.value_name: self.values,
+            }
+        )
+
+    def __repr__(self) -> str:
+        visits = np.diff(self.offsets)
+        text = (
+            f"<LongitudinalData: {counted(self.n_observations, 'observation')} of "
+            f"{self.value_name} on {counted(self.n_subjects, 'subject')}, {visits.min()} to "
+            f"{visits.max()} each; {self.time_name} from "
+            f"{self._axis.show_range(self.times.min(), self.times.max())}"
+        )
+        if self.n_dropped:
+            text += f"; {counted(self.n_dropped, 'incomplete row')} left out"
+        return text + ">"

@@ -1,0 +1,95 @@
+"""Other layouts of longitudinal data, rewritten as a long table."""
+
+from collections.abc import Hashable, Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import DataError, listing, quoted
+from .columns import as_column
+
+
+def _entries(sequence: Any, name: str) -> list[Any]:
+    if not pd.api.types.is_list_like(sequence, allow_sets=False):
+        raise DataError(f"{name} must be a sequence, not {quoted(sequence)}.")
+    if isinstance(sequence, xr.DataArray | pd.DataFrame):
+        sequence = sequence.to_numpy()
+    return [None if entry is np.ma.masked else entry for entry in sequence]
+
+
+def flatten_lists(times: Any, values: Any, subjects: Any) -> pd.DataFrame:
+    """A table of subject, time and value, from a sequence of each for every subject."""
+    if isinstance(times, Mapping) or isinstance(values, Mapping):
+        both = isinstance(times, Mapping) and isinstance(values, Mapping)
+        if not both or times.keys() != values.keys() or subjects is not None:
+            raise DataError(
+                "As dictionaries, times and values need the same keys, and no subjects=."
+            )
+        subjects = list(times)
+        times, values = list(times.values()), [values[label] for label in subjects]
+    times, values = _entries(times, "times"), _entries(values, "values")
+    labels = as_column(range(len(times)) if subjects is None else subjects, "subjects")
+    if not len(labels) == len(times) == len(values):
+        raise DataError(
+            f"There are {len(labels)} subjects, {len(times)} sequences of times and {len(values)} "
+            "of values. Give one of each for every subject."
+        )
+    if (repeated := labels.duplicated()).any():
+        raise DataError(f"subjects repeats {listing(labels[repeated])}. Give each its own label.")
+    for i, label in enumerate(labels):
+        times[i] = _entries(times[i], f"The times of subject {quoted(label)}")
+        values[i] = _entries(values[i], f"The values of subject {quoted(label)}")
+        if len(times[i]) != len(values[i]):
+            raise DataError(
+                f"Subject {quoted(label)} has {len(times[i])} times but {len(values[i])} values."
+            )
+        if not times[i]:
+            # An incomplete row, so that the loss of this subject is reported.
+            times[i], values[i] = [None], [None]
+    return pd.DataFrame(
+        {
+            "subject": labels.repeat([len(own) for own in times]).reset_index(drop=True),
+            "time": as_column(chain.from_iterable(times), "time"),
+            "value": as_column(chain.from_iterable(values), "value"),
+        }
+    )
+
+
+def flatten_xarray(
+    source: Any, subject: Hashable, time: Hashable, value: Hashable | None
+) -> tuple[pd.DataFrame, Hashable]:
+    """A long table without the padding, and the name of its column of values."""
+    if isinstance(source, xr.DataArray):
+        value = value or source.name or "value"
+        source = source.to_dataset(name=value)
+    if not isinstance(source, xr.Dataset):
+        raise DataError(f"from_xarray needs a DataArray or Dataset, not a {type(source).__name__}.")
+    if value is None:
+        others = [name for name in source.data_vars if name not in (subject, time)]
+        if len(others) != 1:
+            raise DataError(f"Say which variable holds the values with value=: {listing(others)}.")
+        (value,) = others
+    for name in (subject, time, value):
+        if name not in source.variables and not (name == subject and name in source.dims):
+            raise DataError(
+                f"There is no variable {name!r}. The variables are {listing(source.variables)}."
+            )
+    labels, times, values = source[subject], source[time], source[value]
+    if set(values.dims) != {*labels.dims, *times.dims} or values.ndim > 2:
+        raise DataError(
+            f"{value!r} has the dimensions {listing(values.dims)}, which are not just those of "
+            f"{subject!r} and {time!r}. Select along the others first."
+        )
+    spread = (a.broadcast_like(values).transpose(*values.dims) for a in (labels, times, values))
+    frame = pd.DataFrame(
+        {name: v.values.ravel() for name, v in zip((subject, time, value), spread, strict=True)}
+    )
+    if values.ndim == 2:
+        padding = frame[value].isna() & (frame[time].isna() | (times.ndim == 1))
+        # A subject with nothing but padding keeps one incomplete row, so that it is reported.
+        lost = ~frame[subject].isin(frame[subject][~padding]) & ~frame[subject].duplicated()
+        frame = frame[~padding | lost]
+    return frame, value

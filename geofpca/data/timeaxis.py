@@ -1,0 +1,115 @@
+"""Numbers, durations and dates as floats in one stated unit, and back."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array
+from ..errors import DataError, listing
+from .columns import as_column, as_numbers
+
+Kind = Literal["numbers", "durations", "dates"]
+
+SECONDS = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "months": 365.25 * 86400 / 12,
+    "years": 365.25 * 86400,
+}
+_EPOCH = np.datetime64(0, "s")
+
+
+def _parse(column: pd.Series) -> tuple[Kind, Array]:
+    """The kind of time in `column`, and its floats: seconds, unless they were plain numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind == "period":
+        column, kind = column.map(lambda period: period.start_time, na_action="ignore"), "date"
+    if kind in ("timedelta", "timedelta64") or column.dtype.kind == "m":
+        return "durations", pd.to_timedelta(column).to_numpy() / np.timedelta64(1, "s")
+    if kind in ("date", "datetime", "datetime64") or column.dtype.kind == "M":
+        dates = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
+        return "dates", (dates - _EPOCH) / np.timedelta64(1, "s")
+    remedy = "Correct it, or mark it as missing. Dates written as text need pandas.to_datetime."
+    return "numbers", as_numbers(column, remedy)
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """How a user's times map to floats. Dates count from 1970, in UTC if they have a zone."""
+
+    kind: Kind = "numbers"
+    unit: str | None = None
+
+    @classmethod
+    def infer(cls, column: pd.Series, unit: str | None) -> tuple["TimeAxis", Array]:
+        kind, floats = _parse(column)
+        if kind != "numbers":
+            unit = unit or "days"
+            if unit not in SECONDS:
+                raise DataError(f"time_unit is {unit!r}. For {kind} use one of {listing(SECONDS)}.")
+        axis = cls(kind, unit)
+        return axis, floats / axis.seconds
+
+    @property
+    def seconds(self) -> float:
+        """Seconds in one unit. Plain numbers are left as they are."""
+        return 1.0 if self.kind == "numbers" else SECONDS[str(self.unit)]
+
+    def encode(self, times: Any, name: str = "time") -> Array:
+        """Floats for one time or several, which must be of this axis's kind."""
+        times = np.asarray(times)[None] if np.ndim(times) == 0 else times
+        column = as_column(times, name)
+        if column.empty:
+            return np.empty(0)
+        if self.kind != "numbers" and pd.api.types.infer_dtype(column) == "string":
+            try:
+                dates = self.kind == "dates"
+                column = (
+                    pd.to_datetime(column, format="ISO8601", utc=True)
+                    if dates
+                    else pd.to_timedelta(column)
+                )
+            except ValueError:
+                example = "2020-01-31" if self.kind == "dates" else "3 days"
+                raise DataError(
+                    f"{name} holds {listing(column, 3)}. Write {self.kind} like {example!r}."
+                ) from None
+        kind, floats = _parse(column)
+        if np.isnan(floats).any():
+            raise DataError(f"{name} has a missing entry. Leave it out.")
+        if kind != self.kind:
+            raise DataError(f"{name} is given as {kind}, but the data's times are {self.kind}.")
+        return floats / self.seconds
+
+    def decode(self, floats: Array) -> Any:
+        """The user's kind of time, as an array. Dates and durations keep microseconds."""
+        if self.kind == "numbers":
+            return floats.copy()
+        durations = np.round(floats * self.seconds * 1e6).astype("timedelta64[us]")
+        return durations if self.kind == "durations" else _EPOCH + durations
+
+    def convert(self, floats: Array, source: "TimeAxis") -> Array:
+        """Floats of another axis as floats of this one."""
+        if source.kind != self.kind:
+            raise DataError(f"These times are {source.kind}, but the fit's are {self.kind}.")
+        if self.kind == "numbers" and self.unit and source.unit and self.unit != source.unit:
+            raise DataError(f"These times are in {source.unit}, but the fit's are in {self.unit}.")
+        return floats if source.seconds == self.seconds else floats * source.seconds / self.seconds
+
+    def show(self, time: float, digits: int = 6) -> str:
+        if self.kind == "dates":
+            return str(pd.Timestamp(self.decode(np.array([time]))[0])).removesuffix(" 00:00:00")
+        return f"{time:.{digits}g}"
+
+    def show_range(self, start: float, end: float) -> str:
+        # Enough digits to tell the ends apart, as with seconds since 1970.
+        digits = 5 + int(np.log10(1 + abs(start) / (end - start))) if end > start else 6
+        unit = f" {self.unit}" if self.unit and self.kind != "dates" else ""
+        return f"{self.show(start, digits)} to {self.show(end, digits)}{unit}"

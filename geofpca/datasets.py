@@ -1,0 +1,48 @@
+"""Two real cohorts. Their sources and licences are in data/examples/NOTICE.md."""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+from .data.container import LongitudinalData
+from .errors import DataError, listing
+
+__all__ = ["cd4", "pbcseq", "table"]
+
+_MEASURES = ("log_bili", "bili", "albumin", "protime")
+
+
+def table(name: str) -> pd.DataFrame:
+    """The long table behind "cd4" or "pbcseq", with all its columns."""
+    if name not in ("cd4", "pbcseq"):
+        raise DataError(f"There is no data set {name!r}. There are 'cd4' and 'pbcseq'.")
+    with (files("geofpca.data") / "examples" / f"{name}.csv").open() as file:
+        return pd.read_csv(file)
+
+
+def cd4() -> LongitudinalData:
+    """CD4 percentages of 283 men, by years since infection with HIV.
+
+    From the Multicenter AIDS Cohort Study (Kaslow et al. 1987), as `cd4` in Thomas Scheike's R
+    package timereg, which is licensed under the GPL, version 2 or later.
+    """
+    return LongitudinalData.from_frame(
+        table("cd4"), subject="id", time="years", value="cd4", time_unit="years"
+    )
+
+
+def pbcseq(value: str = "log_bili") -> LongitudinalData:
+    """Laboratory values of 312 patients with primary biliary cirrhosis, by years in a trial.
+
+    `value` is "log_bili", "bili", "albumin" or "protime". From the Mayo Clinic (Murtaugh et al.
+    1994), as `pbcseq` in Terry Therneau's R package survival, which is licensed under the LGPL,
+    version 2 or later.
+    """
+    if value not in _MEASURES:
+        raise DataError(f"pbcseq has no measure {value!r}. It has {listing(_MEASURES)}.")
+    frame = table("pbcseq")
+    frame = frame.assign(years=frame["day"] / 365.25, log_bili=np.log(frame["bili"]))
+    return LongitudinalData.from_frame(
+        frame, subject="id", time="years", value=value, time_unit="years"
+    )

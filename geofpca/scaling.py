@@ -1,0 +1,127 @@
+"""Between the user's units and the core's: time on [0, 1], values centred and standardised."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from .core import Array
+from .core.cohort import Curves
+from .data.container import LongitudinalData
+from .data.timeaxis import TimeAxis
+from .errors import DataError, quoted
+
+
+@dataclass(frozen=True)
+class Domain:
+    axis: TimeAxis
+    start: float
+    end: float
+
+    @classmethod
+    def of(cls, data: LongitudinalData, given: Any) -> "Domain":
+        """The given (start, end), or else the observed range."""
+        ends = [data.times.min(), data.times.max()]
+        if given is not None:
+            ends = list(data._axis.encode(given, "domain"))
+            if len(ends) != 2 or ends[0] >= ends[1]:
+                raise DataError(
+                    f"domain must be (start, end) with start < end, not {quoted(given)}."
+                )
+        domain = cls(data._axis, float(ends[0]), float(ends[1]))
+        if not 1e-40 < domain.length < 1e40:
+            raise DataError(f"The times span {domain.length:.3g}. Express them in another unit.")
+        return domain
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    def __str__(self) -> str:
+        return self.axis.show_range(self.start, self.end)
+
+    def inside(self, times: Array) -> Array:
+        """`times`, which may overshoot the domain by no more than rounding."""
+        slack = 1e-12 * self.length + 4 * np.spacing(max(abs(self.start), abs(self.end)))
+        if self.axis.kind != "numbers":
+            slack += 1e-6 / self.axis.seconds
+        outside = times[(times < self.start - slack) | (times > self.end + slack)]
+        if len(outside):
+            more = f" (and {len(outside) - 1:,} more)" if len(outside) > 1 else ""
+            raise DataError(
+                f"Time {self.axis.show(outside[0], 12)}{more} is outside the domain, {self}. "
+                "Curves are not extrapolated: leave such times out, or fit with a wider domain."
+            )
+        return np.clip(times, self.start, self.end)
+
+    def unit(self, times: Array) -> Array:
+        return (times - self.start) / self.length
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A value y at time t reaches the core as (y − centre(t)) / spread."""
+
+    domain: Domain
+    centre: PPoly
+    spread: float
+
+    def curves(self, data: LongitudinalData) -> Curves:
+        times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
+        values = (data.values - self.centre(times)) / self.spread
+        return Curves(self.domain.unit(times), values, data.offsets)
+
+    def deviance(self, F: Any, visits: Any) -> Any:
+        """−2 log-likelihood in the user's units, from the core's F."""
+        return F + visits * (np.log(2 * np.pi) + 2 * np.log(self.spread))
+
+
+def constant(value: float, domain: Domain) -> PPoly:
+    return PPoly([[value]], [domain.start, domain.end])
+
+
+def tabulate(function: Callable[[Any], Any], domain: Domain, observed: Array) -> PPoly:
+    """A known mean as piecewise polynomials, so that a fit holds numbers and no code.
+
+    Pieces are halved until they match to ten digits. Any observed time that is still off, as at a
+    jump, starts a piece of its own, where the match is exact.
+    """
+
+    def evaluate(times: Array) -> Array:
+        try:
+            values = np.asarray(function(domain.axis.decode(times.ravel())), dtype=float)
+            values = np.broadcast_to(values, times.size)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"The mean function must take an array of times and give a number for each: {error}"
+            ) from error
+        if not (finite := np.isfinite(values)).all():
+            where = domain.axis.show(times.ravel()[~finite][0])
+            raise DataError(f"The mean function is not finite at time {where}.")
+        return values.reshape(times.shape)
+
+    nodes = np.linspace(0, 1, 6, endpoint=False)[:, None]
+
+    def pieces(breaks: Array) -> PPoly:
+        widths = np.diff(breaks)
+        values = evaluate(breaks[:-1] + nodes * widths)
+        local = np.linalg.solve(np.vander(nodes[:, 0]), values - values[0])
+        local[-1] = values[0]
+        # A last, constant piece holds the value at the very end.
+        last = np.eye(6)[-1] * evaluate(breaks[-1:])
+        coefficients = np.column_stack([local / widths ** np.arange(6)[::-1, None], last])
+        return PPoly(coefficients, np.append(breaks, domain.end + domain.length))
+
+    breaks = np.unique(np.linspace(domain.start, domain.end, 129))
+    rough = evaluate(breaks)
+    tolerance = 1e-10 * np.ptp(rough) + 1e-14 * np.abs(rough).max()
+    for _ in range(30):
+        probes = breaks[:-1] + np.array([[0.5], [0.08], [0.6], [0.999]]) * np.diff(breaks)
+        off = (np.abs(pieces(breaks)(probes) - evaluate(probes)) > tolerance).any(0)
+        if not off.any() or len(breaks) > 10_000:
+            break
+        breaks = np.union1d(breaks, probes[0, off])
+    off = np.abs(pieces(breaks)(observed) - evaluate(observed)) > 10 * tolerance
+    return pieces(np.union1d(breaks, observed[off]))

@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import geofpca
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    if not (folder := os.environ.get("GEOFPCA_REFERENCE_DATA")):
+        pytest.skip("GEOFPCA_REFERENCE_DATA does not name the folder of other packages' data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def cd4():
+    return geofpca.datasets.cd4()
+
+
+@pytest.fixture(scope="session")
+def cd4_fit(cd4):
+    return geofpca.fit(cd4, n_basis=5, n_components=3)

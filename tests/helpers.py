@@ -1,0 +1,94 @@
+"""Small data sets, and slow, plain computations to hold the fast ones against."""
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import simpson
+from scipy.stats import multivariate_normal
+
+from geofpca import LongitudinalData
+from geofpca.core.basis import Basis
+from geofpca.core.cohort import Cohort, Curves, Layout
+from geofpca.core.likelihood import Likelihood
+from geofpca.core.objective import Objective
+from geofpca.core.parameters import Point
+
+
+def table(seed=0, n=60, visits=(2, 7), noise=0.3, times=None):
+    """Two components, with variances 1 and 0.36, around the mean 2 sin 3t."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(n), rng.integers(visits[0], visits[1] + 1, n))
+    time = times(rng, len(subject)) if times else rng.random(len(subject))
+    scores = (rng.normal(size=(n, 2)) * [1, 0.6])[subject]
+    value = 2 * np.sin(3 * time) + scores[:, 0] + scores[:, 1] * 2**0.5 * np.cos(np.pi * time)
+    value += noise * rng.normal(size=len(time))
+    return pd.DataFrame({"subject": subject, "time": time, "value": value})
+
+
+def sample(*args, **kwargs):
+    return LongitudinalData.from_frame(table(*args, **kwargs))
+
+
+def curves(*args, **kwargs):
+    data = sample(*args, **kwargs)
+    return Curves(data.times, data.values - 2 * np.sin(3 * data.times), data.offsets)
+
+
+def objective(M, *args, **kwargs):
+    return Objective(Cohort.build(Layout(Basis(M)), curves(*args, **kwargs)))
+
+
+def random_point(seed, M, r):
+    rng = np.random.default_rng(seed)
+    return Point.from_loadings(rng.normal(size=(M, r)) / M**0.5, rng.uniform(0.1, 1))
+
+
+def dense_log_density(fit, time, value):
+    covariance = fit.covariance(time).values + fit.noise_variance * np.eye(len(time))
+    return multivariate_normal(fit.mean(time).values, covariance).logpdf(value)
+
+
+def by_subject(data):
+    return zip(*(np.split(a, data.offsets[1:-1]) for a in (data.times, data.values)), strict=True)
+
+
+def hide_one_visit(data, seed):
+    """The data without one visit of each subject who has several, and those visits."""
+    visits = np.diff(data.offsets)
+    rows = (data.offsets[:-1] + np.random.default_rng(seed).integers(visits))[visits > 1]
+    frame = data.to_frame().set_axis(["subject", "time", "value"], axis=1)
+    return LongitudinalData.from_frame(frame.drop(rows)), frame.loc[rows]
+
+
+def predict_hidden(fit, hidden):
+    bands = fit.predict(time=hidden.time, noise=True).sel(subject=hidden.subject.to_numpy())
+    return pd.DataFrame({name: np.diag(bands[name]) for name in bands}, index=hidden.index)
+
+
+def assert_taylor(objective, point):
+    """Along a geodesic, the errors of the linear and quadratic models fall as h² and h³."""
+    at = objective.expand(point)
+    # Several directions, since along any one a term of the expansion may happen to vanish.
+    directions = np.random.default_rng(0).normal(size=(4, at.chart.size)) / at.chart.size**0.5
+    errors = []
+    for steps in (2e-3 * directions, 1e-3 * directions):
+        change = np.array([objective.value(at.chart.move(step)) for step in steps]) - at.value
+        linear = change - steps @ at.gradient
+        quadratic = linear - (steps @ at.hessian * steps).sum(1) / 2
+        errors.append(np.linalg.norm([linear, quadratic], axis=1))
+    np.testing.assert_allclose(np.log2(errors[0] / errors[1]), [2, 3], atol=0.1)
+    np.testing.assert_allclose(at.hessian, at.hessian.T, atol=1e-9 * np.abs(at.hessian).max())
+
+
+def assert_curvatures(block, point):
+    terms = Likelihood(block, point)
+    directions = np.random.default_rng(0).normal(size=terms.gradients().shape)
+    own = [Likelihood(block.take([i]), point).hessian() for i in range(len(block))]
+    expected = np.einsum("jn,njk,kn->n", directions, own, directions)
+    np.testing.assert_allclose(terms.curvatures(directions), expected, rtol=1e-9)
+
+
+def assert_orthonormal(fit):
+    time = np.linspace(*fit.domain, 2001)
+    functions = fit.eigenfunctions(time).values
+    gram = simpson(functions[:, None] * functions, x=time)
+    np.testing.assert_allclose(gram, np.eye(fit.n_components), atol=1e-7)
