@@ -4,10 +4,20 @@ from importlib.metadata import version
 
 from . import datasets
 from .data.container import LongitudinalData
+from .data.simulation import simulate
 from .errors import DataError, DataWarning, FitWarning
 from .fitting import fit
 from .result import Fit
 
 __version__ = version("geofpca")
 
-__all__ = ["DataError", "DataWarning", "Fit", "FitWarning", "LongitudinalData", "datasets", "fit"]
+__all__ = [
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "LongitudinalData",
+    "datasets",
+    "fit",
+    "simulate",
+]

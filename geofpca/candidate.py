@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from .core import Array, crossval
-from .core.basis import Basis
+from .core import crossval, solvers
 from .core.crossval import CurveScores
+from .core.em import em_step
 from .core.newton import Solution, newton
 from .core.objective import Objective
 from .core.parameters import MIN_TAU, Point
-from .core.starts import optimise, unexplained
-from .options import Options
+from .core.smoothness import tune
+from .core.starts import Solver, null_point, optimise, resize, settle, with_covariates
+from .problem import Problem
 
 NOT_CONVERGED = "did not converge"
 ZERO_EIGENVALUE = "zero eigenvalue"
@@ -22,13 +23,46 @@ NO_NOISE = "no noise"
 PREDICTS_POORLY = "predicts hidden visits poorly"
 SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE})
 
+_SOLVERS = {"newton": newton, "alternating": solvers.alternating, "em": solvers.em}
+# As in the authors' package.
+_EM_START_STEPS = 50
+
+
+def _solve(
+    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], hopeless: float
+) -> tuple[Objective, Solution]:
+    """The optimum, and its objective once the smoothness of a joint mean has settled."""
+    options = problem.options
+    solver: Solver = partial(_SOLVERS[options.method], max_iterations=options.max_iterations)
+    if options.start == "auto" and options.method != "em":
+        solution = optimise(objective, rank, hints, solver, hopeless)
+    else:
+        start = null_point(objective)
+        if options.start == "local_linear":
+            start = problem.surface.point(objective, rank, start.beta)
+        start = resize(objective, start, rank)
+        for _ in range(_EM_START_STEPS if options.start == "em" else 0):
+            start = em_step(objective, start)[0]
+        solution = settle(objective, start, rank, solver)
+    solution = with_covariates(objective, solution, solver)
+
+    seen = {objective.smoothing}
+    while options.mean_penalty is None and solution.converged and len(seen) < 8:
+        if (smoothing := tune(objective, solution.end)) in seen:
+            break
+        seen.add(smoothing)
+        objective = replace(objective, smoothing=smoothing)
+        solution = with_covariates(
+            objective, settle(objective, solution.point, rank, solver), solver
+        )
+    return objective, solution
+
 
 @dataclass(frozen=True)
 class Candidate:
-    basis: Basis
+    objective: Objective
     rank: int
     solution: Solution
-    idle: Array  # unit directions for the components whose eigenvalue is zero
     scores: CurveScores
     pending: tuple[int, ...]  # the curves still to be refitted
     refits: dict[int, Point] = field(default_factory=dict)  # the fits without those that were
@@ -36,29 +70,23 @@ class Candidate:
     @classmethod
     def fit(
         cls,
+        problem: Problem,
         objective: Objective,
         rank: int,
-        options: Options,
         hints: Sequence[Point],
         hopeless: float,
     ) -> "Candidate":
-        solver = partial(newton, max_iterations=options.max_iterations)
-        solution = optimise(objective, rank, hints, solver, hopeless)
-        scores = crossval.approximate(objective, solution.end, separate=options.cv == "paper")
+        objective, solution = _solve(problem, objective, rank, hints, hopeless)
+        cv = problem.options.cv
+        scores = crossval.approximate(objective, solution.end, separate=cv == "paper")
         pending: Sequence[int] = ()
-        if options.cv == "exact":
+        if cv == "exact":
             pending = range(len(objective.cohort))
-        elif options.cv == "approximate":
+        elif cv == "approximate":
             pending = crossval.unreliable(objective, scores).tolist()
+        return cls(objective, rank, solution, scores, tuple(pending))
 
-        point = solution.point
-        idle = point.B[:, :0]
-        if point.rank < rank:
-            spare = unexplained(objective, point)[0][:, : rank - point.rank]
-            idle = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
-        return cls(objective.cohort.basis, rank, solution, idle, scores, tuple(pending))
-
-    def refined(self, objective: Objective, rival: float) -> "Candidate":
+    def refined(self, rival: float) -> "Candidate":
         """With the pending curves refitted, unless it becomes clear that `rival` scores better."""
         scores, pending, refits = self.scores, list(self.pending), dict(self.refits)
         refitted = scores.refitted.copy()
@@ -66,7 +94,7 @@ class Candidate:
         # A pending curve's second-order term may be wild, so it must not rule the candidate out.
         while pending and scores.total - scores.second_order[pending].sum() <= rival:
             curve = pending.pop(0)
-            refits[curve], loss = crossval.refit_without(objective, self.solution.end, curve)
+            refits[curve], loss = crossval.refit_without(self.objective, self.solution.end, curve)
             refitted[curve] = loss - scores.loss[curve]
         return replace(self, scores=scores, pending=tuple(pending), refits=refits)
 

@@ -27,8 +27,13 @@ def cd4() -> LongitudinalData:
     From the Multicenter AIDS Cohort Study (Kaslow et al. 1987), as `cd4` in Thomas Scheike's R
     package timereg, which is licensed under the GPL, version 2 or later.
     """
+    frame, covariates = table("cd4"), ["smoke", "age", "precd4"]
+    # A few men's entries change between rows. The first is the one nearest to baseline.
+    frame[covariates] = (
+        frame.sort_values("years", kind="stable").groupby("id")[covariates].transform("first")
+    )
     return LongitudinalData.from_frame(
-        table("cd4"), subject="id", time="years", value="cd4", time_unit="years"
+        frame, subject="id", time="years", value="cd4", covariates=covariates, time_unit="years"
     )
 
 
@@ -44,5 +49,10 @@ def pbcseq(value: str = "log_bili") -> LongitudinalData:
     frame = table("pbcseq")
     frame = frame.assign(years=frame["day"] / 365.25, log_bili=np.log(frame["bili"]))
     return LongitudinalData.from_frame(
-        frame, subject="id", time="years", value=value, time_unit="years"
+        frame,
+        subject="id",
+        time="years",
+        value=value,
+        covariates=["trt", "age", "sex"],
+        time_unit="years",
     )

@@ -1,9 +1,12 @@
-"""What geofpca raises and warns about."""
+"""What geofpca raises and warns about, and the checks and phrases that its messages share."""
 
+import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from types import FrameType
+from typing import Any
 
 
 class DataError(ValueError):
@@ -41,3 +44,23 @@ def quoted(item: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{name} is {quoted(value)}. Use one of {listing(choices)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name} must be a whole number from {least} up, not {quoted(value)}.")
+    return int(value)
+
+
+def check_level(level: float) -> None:
+    if not is_number(level) or not 0 < level < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {quoted(level)}.")

@@ -1,27 +1,52 @@
 """From prepared data to a model and the record of how it was found."""
 
-from functools import cache
+import numpy as np
 
-from threadpoolctl import ThreadpoolController
-
-from .model import Model, signs, standard_form
-from .options import Options
+from .candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
+from .errors import DataError
+from .model import Model
 from .problem import Problem
-from .record import Record, record
+from .record import Record, of_search, of_smoother
 from .selection import Search
+from .threads import one_blas_thread
+
+# For the covariance smoother: enough splines to hold its surface, and the share it keeps.
+_SMOOTHER_BASIS = 30
+_SMOOTHER_SHARE = 0.95
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _by_smoothing(problem: Problem) -> tuple[Model, Record]:
+    options, surface = problem.options, problem.surface
+    rank = options.n_components[0] if options.n_components else 0
+    objective = problem.objective(
+        options.n_basis[0] if options.n_basis else max(_SMOOTHER_BASIS, rank)
+    )
+    if not rank:
+        explained = np.cumsum((surface.components(objective.cohort.basis) ** 2).sum(0))
+        rank = 1 + int((explained < _SMOOTHER_SHARE * explained.max(initial=0)).sum())
+    point = surface.point(objective, rank)
+    model = Model.at(problem.scaling, objective, point, rank)
+    flaws = (ZERO_EIGENVALUE,) if point.rank < rank else ()
+    return model, of_smoother(problem, model, objective.value(point), flaws)
 
 
-def estimate(problem: Problem, options: Options, progress: bool) -> tuple[Model, Record]:
-    search = Search(problem, options, progress)
-    # The matrices are small, and BLAS threads only slow them down.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        chosen = search.run()
-    basis = chosen.basis
-    point = standard_form(basis, chosen.solution.point)
-    model = Model(problem.scaling, basis, point, chosen.idle * signs(basis, chosen.idle))
-    return model, record(problem, options.cv, chosen, list(search.tried.values()))
+def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
+    search = Search(problem, progress)
+    chosen = search.run()
+    objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
+    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(search.tried) > 1:
+        raise DataError(
+            "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
+            "Raise max_iterations, or give one n_basis and one n_components."
+        )
+    if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
+        flaws += (NO_NOISE,)
+    model = Model.at(problem.scaling, objective, point, chosen.rank)
+    return model, of_search(problem, model, chosen, list(search.tried.values()), flaws)
+
+
+def estimate(problem: Problem, progress: bool) -> tuple[Model, Record]:
+    with one_blas_thread():
+        if problem.options.method == "local_linear":
+            return _by_smoothing(problem)
+        return _by_likelihood(problem, progress)

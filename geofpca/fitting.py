@@ -3,11 +3,23 @@
 from collections.abc import Iterable
 from typing import Any
 
-from .core.newton import MAX_ITERATIONS
 from .data.container import LongitudinalData
-from .options import Mean, Options, sizes
+from .errors import DataError, check_choice, is_number, quoted
+from .options import ITERATIONS, Mean, Options, names, single, sizes, weights
 from .problem import Problem
 from .result import Fit, fitted
+
+
+def _kind_of_mean(mean: Mean | None, method: str) -> str:
+    if mean is None:
+        return "local_linear" if method == "local_linear" else "joint"
+    if callable(mean) or is_number(mean):
+        return "known"
+    if isinstance(mean, str) and mean in ("joint", "local_linear"):
+        return mean
+    raise DataError(
+        f"mean is {quoted(mean)}. Use 'joint', 'local_linear', a number or a function of time."
+    )
 
 
 def fit(
@@ -15,13 +27,23 @@ def fit(
     *,
     n_basis: int | Iterable[int] | None = None,
     n_components: int | Iterable[int] | None = None,
-    mean: Mean = "local_linear",
+    mean: Mean | None = None,
     domain: tuple[Any, Any] | None = None,
+    basis: str = "bspline",
+    method: str = "newton",
+    penalty: float | Iterable[float] | str | None = None,
+    noise_variance: float | None = None,
+    constant_effects: str | Iterable[str] = (),
+    varying_effects: str | Iterable[str] = (),
+    eigenvalue_effects: str | Iterable[str] = (),
+    mean_n_basis: int | None = None,
+    mean_penalty: float | str = "auto",
     cv: str = "approximate",
-    max_iterations: int = MAX_ITERATIONS,
+    start: str = "auto",
+    max_iterations: int | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Estimate the functional principal components of `data` by maximum likelihood.
+    """Estimate the functional principal components of `data`.
 
     Parameters
     ----------
@@ -29,13 +51,31 @@ def fit(
         The number of splines and of components: a number, candidates to choose among by
         cross-validation, or left out for candidates that suit the data.
     mean
-        "local_linear" to smooth it from the data, or a known mean: a number, or a function of an
-        array of times.
+        "joint" (the default) is a smooth spline estimated in the likelihood. "local_linear" smooths
+        the pooled values beforehand. A known mean is a number, or a function of an array of times.
     domain
         (start, end) of the curves. The observed range if left out.
+    basis
+        "bspline", or "natural" for splines with no curvature at the ends.
+    method
+        "newton", "alternating" (the paper's two-step Newton) or "em", which all maximise the
+        likelihood, or "local_linear", which smooths the covariance.
+    penalty
+        The weight of the eigenfunctions' roughness: a number, candidates, or "auto". If left out
+        it is "auto" when `n_basis` is left out too, and otherwise 0.
+    noise_variance
+        The noise variance, if it is known.
+    constant_effects, varying_effects
+        Covariates of the data that shift a joint mean, by a constant or by a smooth curve.
+    eigenvalue_effects
+        Covariates of the data that scale the eigenvalues.
+    mean_n_basis, mean_penalty
+        The number of splines in a joint mean, and the weight of its roughness.
     cv
         "approximate" expands each curve's score to second order, and refits where that is
         unreliable. "paper" is Peng and Paul's formula alone. "exact" refits for every curve.
+    start
+        "auto" tries several starts. "em" and "local_linear" start once, from that estimate.
     max_iterations
         The most steps that one run of the optimiser may take.
     progress
@@ -46,10 +86,24 @@ def fit(
     DataError
         If the data or an option cannot be used.
     """
+    check_choice("method", method, list(ITERATIONS))
+    if penalty is None:
+        penalty = "auto" if n_basis is None and method in ("newton", "alternating") else 0
     options = Options(
         n_basis=sizes("n_basis", n_basis),
         n_components=sizes("n_components", n_components),
+        penalty=weights("penalty", penalty),
+        mean=_kind_of_mean(mean, method),
+        basis=basis,
+        method=method,
+        start=start,
         cv=cv,
-        max_iterations=max_iterations,
+        max_iterations=ITERATIONS[method] if max_iterations is None else max_iterations,
+        noise_variance=noise_variance,
+        mean_n_basis=single("mean_n_basis", sizes("mean_n_basis", mean_n_basis)),
+        mean_penalty=single("mean_penalty", weights("mean_penalty", mean_penalty)),
+        constant_effects=names(constant_effects),
+        varying_effects=names(varying_effects),
+        eigenvalue_effects=names(eigenvalue_effects),
     )
-    return fitted(Problem.prepare(data, mean, domain), options, progress)
+    return fitted(Problem.prepare(data, options, mean, domain), progress)

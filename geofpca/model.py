@@ -6,33 +6,42 @@ from functools import cached_property
 import numpy as np
 
 from .core import Array
-from .core.basis import Basis, quadrature
 from .core.cohort import Cohort, Layout
 from .core.likelihood import Likelihood
+from .core.objective import Objective
 from .core.parameters import Point
+from .core.starts import unexplained
 from .data.container import LongitudinalData
 from .scaling import Scaling
 
 
-def signs(basis: Basis, B: Array) -> Array:
-    """The signs that make each ∫ψ positive or, where that vanishes, ψ at the end of the domain."""
-    nodes, weights = quadrature(basis.breaks)
-    integral, end = weights @ basis(nodes) @ B, basis(np.ones(1))[0] @ B
-    return np.where(np.where(np.abs(integral) > 1e-6, integral, end) < 0, -1.0, 1.0)
-
-
-def standard_form(basis: Basis, point: Point) -> Point:
-    """The same model, with components in falling order and signs by the rule."""
-    point = point.leading(point.rank)
-    return replace(point, B=point.B * signs(basis, point.B))
+def _signed(B: Array, at_end: Array) -> Array:
+    """With each ∫ψ positive or, where that vanishes, ψ at the end of the domain."""
+    # The first basis function is the constant 1, so the first row holds the integrals.
+    return B * np.where(np.where(np.abs(B[0]) > 1e-6, B[0], at_end @ B) < 0, -1.0, 1.0)
 
 
 @dataclass(frozen=True)
 class Model:
     scaling: Scaling
-    basis: Basis
-    point: Point  # in standard form, with positive eigenvalues only
+    layout: Layout
+    point: Point  # the positive eigenvalues only, largest first
     idle: Array  # the eigenfunctions' coefficients for any zero eigenvalues
+    penalty: float
+    smoothing: tuple[float, ...]
+
+    @classmethod
+    def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
+        """With `rank` components, in falling order and with signs by the rule."""
+        layout, point = objective.cohort.layout, point.leading(point.rank)
+        idle, at_end = point.B[:, :0], layout.basis(np.ones(1))[0]
+        if point.rank < rank:
+            spare = unexplained(objective, point)[0][:, : rank - point.rank]
+            idle = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
+        point = replace(point, B=np.ascontiguousarray(_signed(point.B, at_end)))
+        return cls(
+            scaling, layout, point, _signed(idle, at_end), objective.penalty, objective.smoothing
+        )
 
     @property
     def rank(self) -> int:
@@ -44,29 +53,66 @@ class Model:
         return np.pad(values, (0, self.idle.shape[1]))
 
     @property
+    def shares(self) -> Array:
+        return self.eigenvalues / (self.eigenvalues.sum() or 1)
+
+    @property
     def noise_variance(self) -> float:
         return self.point.noise * self.scaling.spread**2
 
-    def mean(self, times: Array) -> Array:
-        return self.scaling.centre(times)
+    @property
+    def terms(self) -> list[str]:
+        """The names of the effects on the mean."""
+        return [self.scaling.encoding.terms[j] for j in self.layout.varying + self.layout.constant]
 
-    def eigenfunctions(self, times: Array) -> Array:
-        """Shape (component, time)."""
+    @property
+    def eigenvalue_terms(self) -> list[str]:
+        return [self.scaling.encoding.terms[j] for j in self.layout.scaling]
+
+    def functions(self, times: Array, derivative: int = 0) -> Array:
+        """The orthonormal basis over the domain, shape (M, time)."""
         domain = self.scaling.domain
-        values = self.basis(domain.unit(times)) @ np.hstack([self.point.B, self.idle])
-        return values.T / np.sqrt(domain.length)
+        return domain.evaluate(self.layout.basis, times, derivative).T / np.sqrt(domain.length)
+
+    def eigenfunctions(self, times: Array, derivative: int = 0) -> Array:
+        """Shape (component, time)."""
+        return np.hstack([self.point.B, self.idle]).T @ self.functions(times, derivative)
+
+    def mean_slopes(self, times: Array, derivative: int = 0) -> Array:
+        """The matrices that turn β into the mean and then each effect: (1 + term, p, time)."""
+        layout, spreads = self.layout, self.scaling.encoding.spreads
+        if layout.mean is None:
+            return np.empty((1, 0, len(times)))
+        units = np.diag(1 / spreads)[list(layout.varying + layout.constant)]
+        maps = layout.mean_map(np.vstack([np.zeros(len(spreads)), units]))
+        maps[1:] -= maps[0]
+        splines = self.scaling.domain.evaluate(layout.mean, times, derivative)
+        return (splines @ maps).mT * self.scaling.spread
+
+    def mean_and_effects(self, times: Array, derivative: int = 0) -> Array:
+        """Shape (1 + term, time)."""
+        curves = self.point.beta @ self.mean_slopes(times, derivative)
+        curves[0] += self.scaling.centre(times, derivative)
+        return curves
+
+    def per_unit(self, gamma: Array) -> Array:
+        """Effects on the log eigenvalues, for one of each covariate's own units."""
+        if not gamma.size:
+            return np.zeros((*gamma.shape[:-1], len(self.layout.scaling)))
+        return gamma / self.scaling.encoding.spreads[list(self.layout.scaling)]
+
+    def _cohort(self, data: LongitudinalData) -> Cohort:
+        return Cohort.build(self.layout, self.scaling.curves(data))
 
     def scores(self, data: LongitudinalData) -> tuple[Array, Array]:
-        """The conditional means (subject, component) and covariances of the scores."""
-        cohort = Cohort.build(Layout(self.basis), self.scaling.curves(data))
-        mean, covariance = cohort.join(lambda block: Likelihood(block, self.point).scores)
+        """The conditional means and standard deviations of the scores, (subject, component)."""
+        mean, covariance = self._cohort(data).join(lambda b: Likelihood(b, self.point).scores)
         roots = np.eye(self.point.rank, self.rank) * np.sqrt(self.eigenvalues)
-        return mean.T @ roots, roots.T @ covariance.transpose(2, 0, 1) @ roots
+        return mean.T @ roots, np.sqrt(np.einsum("kkn->nk", covariance)) @ roots
 
-    def trajectories(self, data: LongitudinalData, times: Array) -> tuple[Array, Array]:
-        """The conditional means and variances of the subjects' curves, (subject, time)."""
-        mean, covariance = self.scores(data)
-        functions = self.eigenfunctions(times)
-        products = (functions[:, None] * functions).reshape(self.rank**2, len(times))
-        variance = covariance.reshape(len(mean), -1) @ products
-        return self.mean(times) + mean @ functions, np.maximum(variance, 0)
+    def log_density(self, data: LongitudinalData) -> tuple[Array, Array]:
+        """Each subject's log density, and its squared Mahalanobis distance from the mean."""
+        F, distance = self._cohort(data).join(
+            lambda block: ((terms := Likelihood(block, self.point)).value, terms.distance)
+        )
+        return -self.scaling.deviance(F, np.diff(data.offsets)) / 2, np.maximum(distance, 0)

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
-from .core.basis import Basis
+from .core.basis import Basis, spline_basis
 from .core.cohort import Cohort, Curves, Layout
 from .core.em import warm_up
 from .core.newton import newton
 from .core.objective import Objective
-from .core.parameters import Point
+from .core.parameters import MIN_TAU, Point
 from .core.smoothing import local_linear_mean
+from .core.smoothness import FIRST_GUESS
 from .core.starts import null_point
+from .core.surface import Surface, smooth_covariance
+from .covariates import Encoding
 from .data.container import LongitudinalData
 from .errors import DataError, quoted
-from .options import Mean, is_number
+from .options import Options
 from .scaling import Domain, Scaling, constant, tabulate
 
 
@@ -67,28 +70,47 @@ def _smooth(data: LongitudinalData, domain: Domain) -> tuple[PPoly, float]:
     return CubicSpline(grid, level + spread * mean.curve), mean.bandwidth * domain.length
 
 
+def _mean_size(data: LongitudinalData) -> int:
+    """Enough splines for the penalty, and not their number, to set the mean's smoothness."""
+    distinct = len(np.unique(data.times[:: 1 + data.n_observations // 20_000]))
+    return min(15 if data.n_observations < 10_000 else 25, 2 * distinct)
+
+
+def layout_of(options: Options, encoding: Encoding, n_basis: int) -> Layout:
+    return Layout(
+        spline_basis(n_basis, options.basis == "natural"),
+        spline_basis(options.mean_n_basis) if options.mean_n_basis else None,
+        encoding.columns(options.varying_effects),
+        encoding.columns(options.constant_effects),
+        encoding.columns(options.eigenvalue_effects),
+    )
+
+
 @dataclass(frozen=True)
 class Problem:
     data: LongitudinalData
+    options: Options
     scaling: Scaling
-    mean: str  # "local_linear" or "known"
     bandwidth: float | None
 
     @classmethod
-    def prepare(cls, data: LongitudinalData, mean: Mean, given_domain: Any) -> "Problem":
+    def prepare(cls, data: LongitudinalData, options: Options, mean: Any, ends: Any) -> "Problem":
         _check_estimable(data)
-        domain = Domain.of(data, given_domain)
-        times = domain.inside(data.times)
-        kind, bandwidth = "known", None
-        if callable(mean):
-            centre = tabulate(mean, domain, times)
-        elif is_number(mean):
-            centre = constant(float(mean), domain)
-        elif isinstance(mean, str) and mean == "local_linear":
-            kind, (centre, bandwidth) = mean, _smooth(data, domain)
+        domain = Domain.of(data, ends)
+        times, bandwidth = domain.inside(data.times), None
+        if options.mean == "local_linear":
+            centre, bandwidth = _smooth(data, domain)
+        elif options.mean == "joint":
+            # Taking out the trend first keeps the rounding of later sums small.
+            trend = np.polyfit(domain.unit(times), data.values - data.values.mean(), 1)
+            line = [[trend[0] / domain.length], [trend[1] + data.values.mean()]]
+            centre = PPoly(line, [domain.start, domain.end])
+            options = replace(options, mean_n_basis=options.mean_n_basis or _mean_size(data))
+            if options.mean_n_basis == 1:
+                centre = constant(float(data.values.mean()), domain)
         else:
-            raise DataError(
-                f"mean is {quoted(mean)}. Use 'local_linear', a number or a function of time."
+            centre = (
+                tabulate(mean, domain, times) if callable(mean) else constant(float(mean), domain)
             )
         spread = float(np.sqrt(np.mean((data.values - centre(times)) ** 2)))
         if spread < 1e-8 * data.values.std():
@@ -96,17 +118,46 @@ class Problem:
                 "Every value lies on the mean curve, so there is no noise and no variation between "
                 f"subjects to analyse. Check that {data.value_name!r} is the right column."
             )
-        return cls(data, Scaling(domain, centre, spread), kind, bandwidth)
+        if (
+            options.noise_variance
+            and not np.exp(MIN_TAU) < options.noise_variance / spread**2 < 1e8
+        ):
+            raise DataError(
+                f"noise_variance={options.noise_variance:g} is out of all proportion to the "
+                f"variance of the values, {spread**2:.3g}. Check its units."
+            )
+        in_mean = options.varying_effects + options.constant_effects
+        encoding = Encoding.of(data._covariates, in_mean, options.eigenvalue_effects)
+        return cls(data, options, Scaling(domain, centre, spread, encoding), bandwidth)
 
     @cached_property
     def curves(self) -> Curves:
         return self.scaling.curves(self.data)
 
-    def objective(self, basis: Basis) -> Objective:
-        return Objective(Cohort.build(Layout(basis), self.curves))
+    @cached_property
+    def surface(self) -> Surface:
+        """The smoothed covariance, which needs a mean taken out beforehand."""
+        curves = self.curves
+        if self.options.mean == "joint":
+            mean = local_linear_mean(curves).curve
+            smooth = np.interp(curves.time, np.linspace(0, 1, len(mean)), mean)
+            curves = replace(curves, value=curves.value - smooth)
+        return smooth_covariance(curves)
+
+    def objective(self, n_basis: int) -> Objective:
+        options = self.options
+        layout = layout_of(options, self.scaling.encoding, n_basis)
+        weight = FIRST_GUESS if options.mean_penalty is None else options.mean_penalty
+        return Objective(
+            Cohort.build(layout, self.curves),
+            smoothing=(weight,) * (1 + len(layout.varying)) if layout.mean else (),
+            fixed_noise=options.noise_variance and options.noise_variance / self.scaling.spread**2,
+        )
 
     def is_noise_free(self, basis: Basis, point: Point) -> bool:
         """Whether the noise at `point` is mere rounding, or the error of the smoothed mean."""
+        if self.options.noise_variance or self.options.method == "local_linear":
+            return False
         spread, values = self.scaling.spread, self.data.values
         least = max(1e-5, 1e-6 * float(values.var()) / spread**2)
         if point.noise < least or self.bandwidth is None:
@@ -118,5 +169,5 @@ class Problem:
         joint = Objective(Cohort.build(Layout(basis, Basis(max(basis.size, 10))), curves))
         if len(values) < len(curves) * point.rank + point.B.size + joint.cohort.layout.mean_size:
             return False
-        start = warm_up(joint, replace(point, beta=null_point(joint).beta))
+        start = warm_up(joint, Point.from_loadings(point.L, point.noise, null_point(joint).beta))
         return newton(joint, start, max_iterations=30).point.noise < max(least, point.noise / 100)

@@ -1,46 +1,53 @@
-"""How a fit came about: the candidates, the iteration and the cross-validation, labelled."""
+"""How a fit came about: the candidates, the iteration and the cross-validation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import xarray as xr
+from numpy.typing import NDArray
 
 from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
+from .core.newton import Step
 from .errors import counted
+from .model import Model
 from .problem import Problem
-from .selection import Tried
+from .selection import Key, Standing, Tried
+
+Table = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
 class Record:
-    overview: str  # the data, in a line
+    n_subjects: int
+    n_observations: int
+    n_dropped: int
     names: tuple[str, str, str]  # of the subject, time and value columns
-    mean: str
     bandwidth: float | None
-    cv: str
     log_likelihood: float
-    cv_score: float
+    cv_score: float | None  # None where the method cannot give one
     stop_reason: str
-    converged: bool
-    singular: bool
+    flaws: tuple[str, ...]
     warnings: tuple[str, ...]
-    selection: xr.Dataset
-    trace: xr.Dataset
-    cross_validation: xr.Dataset
+    selection: Table
+    trace: Table
+    by_subject: Table
+
+    @property
+    def converged(self) -> bool:
+        return NOT_CONVERGED not in self.flaws
+
+    @property
+    def singular(self) -> bool:
+        return not SINGULAR.isdisjoint(self.flaws)
 
 
-def _warnings(candidate: Candidate, flaws: tuple[str, ...]) -> tuple[str, ...]:
-    solution = candidate.solution
-    positive = solution.point.rank
-    remedy = (
-        f"Fit n_components={positive}." if positive else "The data show only noise around the mean."
-    )
-    messages = {
+def _warning(flaw: str, positive: int, stop: str) -> str:
+    remedy = f"Fit n_components={positive}." if positive else "The data show only noise."
+    return {
         NOT_CONVERGED: (
-            f"The fit did not converge ({solution.stop}, after "
-            f"{counted(len(solution.trace) - 1, 'step')}), so its estimates and CV score are not "
-            "reliable. Try a smaller n_basis or n_components, or raise max_iterations."
+            f"The fit did not converge ({stop}), so its estimates and CV score are not reliable. "
+            "Try a smaller n_basis or n_components, or raise max_iterations."
         ),
         ZERO_EIGENVALUE: (
             f"The fit is singular: from component {positive + 1} on the eigenvalues are zero, and "
@@ -48,90 +55,117 @@ def _warnings(candidate: Candidate, flaws: tuple[str, ...]) -> tuple[str, ...]:
         ),
         NOT_IDENTIFIED: (
             "The fit is singular: the visit times do not identify this model, and other estimates "
-            "fit equally well. Use a smaller n_basis or n_components."
+            "fit equally well. Use a smaller n_basis or n_components, or a penalty."
         ),
         NO_NOISE: (
-            "The fit is singular: the noise variance is practically zero, apart from any error "
-            "of the smoothed mean. Either the data are "
-            "noise-free, or there are too few visits for this many components. Bands will be too "
-            "narrow if the values do have noise."
+            "The fit is singular: the noise variance is practically zero, apart from any error of "
+            "the smoothed mean. Either the data are noise-free, or there are too few visits for "
+            "this many components. If the values do have noise, give its noise_variance."
         ),
-    }
-    return tuple(messages[flaw] for flaw in flaws)
+    }[flaw]
 
 
-def _selection(
-    problem: Problem, tried: Sequence[Tried], chosen: Candidate, flaws: tuple[str, ...]
-) -> xr.Dataset:
+def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
+    """Whether the estimate may be far from any optimum, where the CV expansion means nothing."""
+    method = problem.options.method
+    return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
+
+
+def _selection(problem: Problem, tried: Sequence[Tried], key: Key, flaws: tuple[str, ...]) -> Table:
     def deviance(F: float) -> float:
         return problem.scaling.deviance(F, problem.data.n_observations)
 
     rows = []
-    for entry in tried:
-        selected = (entry.n_basis, entry.n_components) == (chosen.basis.size, chosen.rank)
+    for entry in sorted(tried, key=lambda entry: entry.key):
+        selected = entry.key == key
         reasons = [flaw for flaw in entry.flaws if flaw != NO_NOISE] or ["higher CV score"]
         rows.append(
-            {
-                "n_basis": entry.n_basis,
-                "n_components": entry.n_components,
-                "cv_score": deviance(entry.standing.score),
+            entry.key._asdict()
+            | {
+                "cv_score": np.nan
+                if _unscored(problem, entry.flaws)
+                else deviance(entry.standing.score),
                 "log_likelihood": -deviance(entry.loss) / 2,
-                "converged": entry.converged,
+                "converged": NOT_CONVERGED not in entry.flaws,
                 "singular": not SINGULAR.isdisjoint(flaws if selected else entry.flaws),
                 "n_refitted": entry.n_refitted,
                 "selected": selected,
                 "reason": "" if selected else "; ".join(reasons),
             }
         )
-    rows.sort(key=lambda row: (row["n_basis"], row["n_components"]))
-    columns = {name: ("candidate", np.array([row[name] for row in rows])) for name in rows[0]}
-    return xr.Dataset(columns).set_coords(["n_basis", "n_components"])
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def record(problem: Problem, cv: str, chosen: Candidate, tried: Sequence[Tried]) -> Record:
-    data, deviance, solution = problem.data, problem.scaling.deviance, chosen.solution
-    scores, visits = chosen.scores, np.diff(data.offsets)
-    flaws = chosen.flaws
-    if NO_NOISE not in flaws and problem.is_noise_free(chosen.basis, solution.point):
-        flaws += (NO_NOISE,)
-    value, decrement, damping, rank = np.array(solution.trace).T
-    trace = {
-        "objective": deviance(value, data.n_observations),
-        "decrement": decrement,
-        "damping": damping,
-        "n_components": rank.astype(int),
-    }
-    by_subject = {
+def _record(
+    problem: Problem,
+    model: Model,
+    tried: Sequence[Tried],
+    flaws: tuple[str, ...],
+    stop: str,
+    trace: Sequence[Step],
+    by_subject: Table,
+    notes: tuple[str, ...] = (),
+) -> Record:
+    data, key = problem.data, Key(model.layout.basis.size, model.rank, model.penalty)
+    selection = _selection(problem, tried, key, flaws)
+    log_likelihood, score = (
+        selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")
+    )
+    value, decrement, damping, rank = np.reshape(trace, (-1, 4)).T
+    stopped = f"{stop}, after {counted(len(trace) - 1, 'step')}"
+    return Record(
+        n_subjects=data.n_subjects,
+        n_observations=data.n_observations,
+        n_dropped=data.n_dropped,
+        names=(data.subject_name, data.time_name, data.value_name),
+        bandwidth=problem.bandwidth,
+        log_likelihood=log_likelihood,
+        cv_score=None if _unscored(problem, flaws) else score,
+        stop_reason=stop,
+        flaws=flaws,
+        warnings=notes + tuple(_warning(flaw, model.point.rank, stopped) for flaw in flaws),
+        selection=selection,
+        trace={
+            "objective": problem.scaling.deviance(value, data.n_observations),
+            "decrement": decrement,
+            "damping": damping,
+            "n_components": rank.astype(int),
+        },
+        by_subject=by_subject,
+    )
+
+
+def of_search(
+    problem: Problem,
+    model: Model,
+    chosen: Candidate,
+    tried: Sequence[Tried],
+    flaws: tuple[str, ...],
+) -> Record:
+    scores, visits, deviance = (
+        chosen.scores,
+        np.diff(problem.data.offsets),
+        problem.scaling.deviance,
+    )
+    by_subject: Table = {
         "cv_score": deviance(scores.loss + scores.optimism, visits),
         "log_likelihood": -deviance(scores.loss, visits) / 2,
         "first_order": scores.first_order,
         "second_order": scores.second_order,
         "refitted": np.isfinite(scores.refitted),
     }
-    overview = (
-        f"{counted(data.n_subjects, 'subject')}, {counted(data.n_observations, 'observation')}"
-    )
-    if data.n_dropped:
-        overview += f" ({counted(data.n_dropped, 'incomplete row')} left out)"
-    return Record(
-        overview=overview,
-        names=(data.subject_name, data.time_name, data.value_name),
-        mean=problem.mean,
-        bandwidth=problem.bandwidth,
-        cv=cv,
-        log_likelihood=float(-deviance(solution.end.loss, data.n_observations) / 2),
-        cv_score=float(deviance(scores.total, data.n_observations)),
-        stop_reason=str(solution.stop),
-        converged=solution.converged,
-        singular=not SINGULAR.isdisjoint(flaws),
-        warnings=_warnings(chosen, flaws),
-        selection=_selection(problem, tried, chosen, flaws),
-        trace=xr.Dataset(
-            {name: ("iteration", column) for name, column in trace.items()},
-            {"iteration": np.arange(len(value))},
-        ),
-        cross_validation=xr.Dataset(
-            {name: ("subject", column) for name, column in by_subject.items()},
-            {"subject": data.subjects},
-        ),
-    )
+    solution = chosen.solution
+    return _record(problem, model, tried, flaws, str(solution.stop), solution.trace, by_subject)
+
+
+def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, ...]) -> Record:
+    notes: tuple[str, ...] = ()
+    if (noise := problem.surface.noise) <= 0 and not problem.options.noise_variance:
+        notes = (
+            f"The smoother's estimate of the noise variance is negative "
+            f"({noise * problem.scaling.spread**2:.4g}). It was replaced by "
+            f"{model.noise_variance:.4g}, the most likely value given the smoothed covariance.",
+        )
+    key = Key(model.layout.basis.size, model.rank, 0.0)
+    only = Tried(key, model.layout.basis, model.point, loss, Standing(True, np.nan), 0, flaws)
+    return _record(problem, model, [only], flaws, "closed form", (), {}, notes)

@@ -1,23 +1,46 @@
 """The result of a fit, as labelled xarray objects."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import chdtrc
+from tqdm.auto import tqdm
 
-from . import summary
-from .core import Array
+from . import bands, summary
+from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
+from .core.uncertainty import root
 from .data.container import LongitudinalData
-from .errors import DataError, FitWarning, quoted, warn
+from .errors import (
+    DataError,
+    FitWarning,
+    check_choice,
+    check_count,
+    check_level,
+    is_number,
+    listing,
+    quoted,
+    warn,
+)
 from .estimation import estimate
+from .labels import Labels
 from .model import Model
-from .options import Options, check_level, is_number
+from .options import Options
 from .problem import Problem, check_is_data
-from .record import Record
+from .record import Record, Table
+from .sampling import Bootstrap, Uncertainty, uncertainty
+from .threads import one_blas_thread
 
-_GRID = 101
+
+def _copy(table: Table) -> Table:
+    return {name: column.copy() for name, column in table.items()}
+
+
+def _check_derivative(derivative: int) -> None:
+    if derivative not in (0, 1):
+        raise DataError(f"derivative must be 0 or 1, not {quoted(derivative)}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +48,7 @@ class Fit:
     """Functional principal components, in the data's own units. Made by `geofpca.fit`.
 
     Wherever `time` is left out it is 101 evenly spaced times across the domain, and wherever
-    `data` is left out it is the data that were fitted.
+    `data` is left out it is the data that were fitted. `derivative=1` gives slopes in time.
     """
 
     _model: Model
@@ -40,11 +63,20 @@ class Fit:
 
     @property
     def n_basis(self) -> int:
-        return self._model.basis.size
+        return self._model.layout.basis.size
 
     @property
     def n_components(self) -> int:
         return self._model.rank
+
+    @property
+    def penalty(self) -> float:
+        """The weight of the eigenfunctions' roughness."""
+        return self._model.penalty
+
+    @property
+    def method(self) -> str:
+        return self._options.method
 
     @property
     def domain(self) -> tuple[Any, Any]:
@@ -55,39 +87,51 @@ class Fit:
 
     @property
     def time_unit(self) -> str | None:
-        """The unit of time in eigenvalues, eigenfunctions and scores, where it is known."""
+        """The unit of time in eigenvalues, eigenfunctions, scores and slopes, where it is known."""
         return self._model.scaling.domain.axis.unit
 
     @property
     def bandwidth(self) -> float | None:
-        """The standard deviation of the local linear mean's kernel, in `time_unit`."""
+        """The standard deviation of a local linear mean's kernel, in `time_unit`."""
         return self._record.bandwidth
+
+    @property
+    def reference(self) -> dict[str, float | str]:
+        """The covariates of the subject whom `mean`, `eigenvalues` and `covariance` describe."""
+        covariates = self._model.scaling.encoding.covariates
+        return {c.name: c.levels[0] if c.levels else c.centre for c in covariates}
 
     @property
     def eigenvalues(self) -> xr.DataArray:
         """The variances of the scores, in falling order."""
-        return self._array("eigenvalues", self._model.eigenvalues.copy(), self._components)
+        return self._labels.array("eigenvalues", self._model.eigenvalues.copy())
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
         """Each eigenvalue's share of their sum."""
-        values = self._model.eigenvalues
-        return xr.DataArray(
-            values / (values.sum() or 1), self._components, name="explained_variance_ratio"
-        )
+        return self._labels.array("explained_variance_ratio", self._model.shares)
+
+    @property
+    def eigenvalue_effects(self) -> xr.DataArray:
+        """The change in each log eigenvalue for one unit of each covariate."""
+        model = self._model
+        effects = np.pad(model.per_unit(model.point.gamma), ((0, model.idle.shape[1]), (0, 0)))
+        return self._labels.array("eigenvalue_effects", effects)
 
     @property
     def noise_variance(self) -> float:
-        return self._model.noise_variance
+        return self._options.noise_variance or self._model.noise_variance
 
     @property
     def log_likelihood(self) -> float:
-        """The full Gaussian log-likelihood."""
+        """The full Gaussian log-likelihood, without any penalty."""
         return self._record.log_likelihood
 
     @property
     def cv_score(self) -> float:
         """−2 × the leave-one-curve-out log-likelihood. Lower is better."""
+        self._require_optimum("A CV score")
+        assert self._record.cv_score is not None
         return self._record.cv_score
 
     @property
@@ -111,45 +155,67 @@ class Fit:
     @property
     def selection(self) -> xr.Dataset:
         """Every candidate that was tried, with its score and the reason it was not selected."""
-        table = self._record.selection.copy(deep=True)
-        return table.set_index(candidate=["n_basis", "n_components"])
+        keys = ["n_basis", "n_components", "penalty"]
+        table = self._labels.dataset(_copy(self._record.selection), ("candidate",)).set_coords(keys)
+        return table.set_index(candidate=keys[:2] if self._options.penalty == (0,) else keys)
 
     @property
     def trace(self) -> xr.Dataset:
         """The iteration that led to this fit."""
-        return self._record.trace.copy(deep=True)
+        trace = _copy(self._record.trace)
+        return self._labels.dataset(
+            trace, ("iteration",), iteration=np.arange(len(trace["objective"]))
+        )
 
     @property
     def cross_validation(self) -> xr.Dataset:
         """Each subject's part of `cv_score` and of `log_likelihood`."""
-        return self._record.cross_validation.copy(deep=True)
+        self._require_optimum("A CV score")
+        table = _copy(self._record.by_subject)
+        return self._labels.dataset(table, ("subject",), subject=self.data.subjects)
 
-    def mean(self, time: Any = None) -> xr.DataArray:
+    def mean(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
         """The mean curve."""
-        times, coords = self._times(time)
-        return self._array("mean_function", self._model.mean(times), coords)
+        _check_derivative(derivative)
+        times = self._labels.times(time)
+        curves = self._model.mean_and_effects(times, derivative)
+        return self._labels.array("mean_function", curves[0], times)
 
-    def eigenfunctions(self, time: Any = None) -> xr.DataArray:
+    def effects(self, time: Any = None) -> xr.DataArray:
+        """The change in the mean for one unit of each covariate."""
+        times = self._labels.times(time)
+        return self._labels.array("effects", self._model.mean_and_effects(times)[1:], times)
+
+    def eigenfunctions(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
         """The modes of variation: orthonormal over the domain, each with a positive integral."""
-        times, coords = self._times(time)
-        values = self._model.eigenfunctions(times)
-        return self._array("eigenfunctions", values, self._components | coords)
+        _check_derivative(derivative)
+        times = self._labels.times(time)
+        functions = self._model.eigenfunctions(times, derivative)
+        return self._labels.array("eigenfunctions", functions, times)
 
     def covariance(self, time: Any = None) -> xr.DataArray:
         """The covariance of the curves, without the noise."""
-        times, coords = self._times(time)
+        times = self._labels.times(time)
         roots = self._model.eigenfunctions(times).T * np.sqrt(self._model.eigenvalues)
-        second = {"time_2": ("time_2", *coords["time"][1:])}
-        return self._array("covariance", roots @ roots.T, coords | second)
+        return self._labels.array("covariance", roots @ roots.T, times)
 
     def scores(self, data: LongitudinalData | None = None) -> xr.Dataset:
-        """Each subject's expected scores given its visits, and their standard deviations."""
+        """Each subject's expected scores and their standard deviations, given the fitted model."""
         data = self._subjects(data)
-        mean, covariance = self._model.scores(data)
-        sd = np.sqrt(np.einsum("nkk->nk", covariance))
-        return self._dataset(
-            {"estimate": mean, "sd": sd}, {"subject": data.subjects} | self._components
-        )
+        arrays = dict(zip(("estimate", "sd"), self._model.scores(data), strict=True))
+        return self._labels.dataset(arrays, ("subject", "component"), subject=data.subjects)
+
+    def log_density(self, data: LongitudinalData | None = None) -> xr.DataArray:
+        """The log density of each subject's values.
+
+        Its coordinate `p_value`, the chance of lying further from the mean, compares subjects with
+        different numbers of visits.
+        """
+        data = self._subjects(data)
+        density, distance = self._model.log_density(data)
+        p_value = "subject", chdtrc(np.diff(data.offsets), distance)
+        coords = {"subject": data.subjects, "p_value": p_value}
+        return xr.DataArray(density, coords, "subject", "log_density")
 
     def predict(
         self,
@@ -157,15 +223,93 @@ class Fit:
         time: Any = None,
         level: float = 0.95,
         noise: bool = False,
+        *,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        plug_in: bool = False,
     ) -> xr.Dataset:
-        """Each subject's curve given its visits, with a band. `noise` widens it for a new visit."""
+        """Each subject's curve given its visits, with a band.
+
+        The band includes the uncertainty of the fitted parameters, unless `plug_in` is set or the
+        fit is no optimum of the likelihood. `noise` widens it to hold a new observation.
+        `simultaneous` widens it to hold a subject's curve at all the times at once.
+        """
         check_level(level)
-        data, (times, coords) = self._subjects(data), self._times(time)
-        mean, variance = self._model.trajectories(data, times)
-        sd = np.sqrt(variance + (self.noise_variance if noise else 0))
-        half = ndtri((1 + level) / 2) * sd
-        bands = {"estimate": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
-        return self._dataset(bands, {"subject": data.subjects} | coords).assign_attrs(level=level)
+        _check_derivative(derivative)
+        if noise and derivative:
+            raise DataError("Noise has no derivative. Give either noise=True or derivative=1.")
+        data, times = self._subjects(data), self._labels.times(time)
+        plug_in = plug_in or self._record.cv_score is None
+        model, errors = self._model, self._model.point.vector[None][:0]
+        if not plug_in:
+            model, errors = self._uncertainty.model, root(self._uncertainty.plain)
+        arrays = bands.trajectories(
+            model,
+            errors,
+            data,
+            times,
+            level=level,
+            noise=noise,
+            derivative=derivative,
+            simultaneous=simultaneous,
+        )
+        curves = self._labels.dataset(arrays, ("subject", "time"), times, subject=data.subjects)
+        return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
+
+    def intervals(
+        self,
+        level: float = 0.95,
+        time: Any = None,
+        *,
+        simultaneous: bool = False,
+        method: str = "sandwich",
+        n_resamples: int = 400,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Confidence intervals for the eigenvalues, noise, eigenfunctions, mean and effects.
+
+        `method` is "sandwich" or "bootstrap". With `simultaneous`, each curve's band holds at all
+        the times at once. It warns of components whose intervals cannot be trusted.
+        """
+        check_level(level)
+        check_choice("method", method, ("sandwich", "bootstrap"))
+        self._require_optimum("An interval")
+        times, model = self._labels.times(time), self._uncertainty.model
+        errors = root(self._uncertainty.sandwich)
+        notes = self._doubts(bands.close_pairs(model, errors))
+        margins: bands.Margins = bands.Wald(level, self._record.n_subjects - 1)
+        if method == "bootstrap":
+            seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
+                check_count("n_resamples", n_resamples, 20)
+            )
+            with one_blas_thread():
+                refit = Bootstrap(self._problem, self._model)
+                draws = np.array(
+                    [
+                        refit(s)
+                        for s in tqdm(
+                            seeds, "Resampling", delay=1, leave=False, disable=not progress
+                        )
+                    ]
+                )
+            errors, margins = draws - model.point.vector, bands.Percentile(level)
+            if failed := np.isnan(draws).any(1).sum():
+                notes.append(
+                    f"{failed} of {n_resamples} resamples lost a component or did not converge, "
+                    "and count only for what they estimate."
+                )
+        for note in notes:
+            warn(note, FitWarning)
+        arrays = bands.intervals(model, errors, margins, times, simultaneous)
+        return xr.Dataset(
+            {
+                name: self._labels.array(name, a, times, after=("bound",))
+                for name, a in arrays.items()
+            },
+            attrs=self._labels.attrs
+            | {"level": level, "method": method, "warnings": "\n".join(notes)},
+        )
 
     def prune(self, fraction: float) -> "Fit":
         """Refit with the fewest components that explain this fraction of the variance."""
@@ -175,15 +319,27 @@ class Fit:
         rank = int(np.argmax(explained >= fraction * explained[-1])) + 1
         if rank == self.n_components:
             return self
-        options = replace(self._options, n_basis=(self.n_basis,), n_components=(rank,))
-        problem = Problem(self.data, self._model.scaling, self._record.mean, self.bandwidth)
-        return fitted(problem, options)
+        size = {"n_basis": (self.n_basis,), "n_components": (rank,), "penalty": (self.penalty,)}
+        return fitted(replace(self._problem, options=replace(self._options, **size)))  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
-        return summary.text(self._model, self._record)
+        return summary.text(self._model, self._record, self._options)
 
     def _repr_html_(self) -> str:
-        return summary.html(self._model, self._record)
+        return summary.html(self._model, self._record, self._options)
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self._model, self._record.names[1])
+
+    @property
+    def _problem(self) -> Problem:
+        return Problem(self.data, self._options, self._model.scaling, self.bandwidth)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        with one_blas_thread():
+            return uncertainty(self._problem, self._model)
 
     def _subjects(self, data: LongitudinalData | None) -> LongitudinalData:
         if data is None:
@@ -191,41 +347,36 @@ class Fit:
         check_is_data(data)
         return data
 
-    def _times(self, time: Any) -> tuple[Array, dict[str, Any]]:
-        """Floats for the model, and the coordinate that labels them."""
-        domain = self._model.scaling.domain
-        if time is None:
-            times: Array = np.linspace(domain.start, domain.end, _GRID)
-        else:
-            times = domain.axis.encode(time)
-        attrs = {"long_name": self._record.names[1]}
-        if (
-            self.time_unit
-            and domain.axis.kind == "numbers"
-            and self.time_unit != attrs["long_name"]
-        ):
-            attrs["units"] = self.time_unit
-        return domain.inside(times), {"time": ("time", domain.axis.decode(times), attrs)}
+    def _require_optimum(self, what: str) -> None:
+        if self._record.cv_score is None:
+            raise DataError(
+                f"{what} holds only at an optimum of the likelihood, and this fit by "
+                f"method={self.method!r} is not at one. Use method='newton'."
+            )
 
-    @property
-    def _components(self) -> dict[str, Any]:
-        return {"component": np.arange(1, self.n_components + 1)}
-
-    @property
-    def _attrs(self) -> dict[str, str]:
-        return {"time_unit": self.time_unit} if self.time_unit else {}
-
-    def _array(self, name: str, values: Array, coords: dict[str, Any]) -> xr.DataArray:
-        return xr.DataArray(values, coords, tuple(coords), name, self._attrs)
-
-    def _dataset(self, arrays: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
-        variables = {name: (tuple(coords), values) for name, values in arrays.items()}
-        return xr.Dataset(variables, coords, self._attrs)
+    def _doubts(self, close: list[int]) -> list[str]:
+        notes = []
+        if close:
+            pairs = ", ".join(f"{k} and {k + 1}" for k in close)
+            notes.append(
+                f"The eigenvalues of components {pairs} are too close for their eigenfunctions to "
+                "be told apart. Do not trust those components' intervals, though their span holds."
+            )
+        if lost := range(self._model.point.rank + 1, self.n_components + 1):
+            notes.append(
+                f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and "
+                "its intervals are unbounded."
+            )
+        for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE):
+            if flaw in self._record.flaws:
+                state = "unreliable" if flaw == NOT_CONVERGED else "singular"
+                notes.append(f"The fit is {state} ({flaw}), so no component's intervals hold.")
+        return notes
 
 
-def fitted(problem: Problem, options: Options, progress: bool = False) -> Fit:
+def fitted(problem: Problem, progress: bool = False) -> Fit:
     """Estimate, and warn of whatever is wrong with the result."""
-    model, record = estimate(problem, options, progress)
+    model, record = estimate(problem, progress)
     for message in record.warnings:
         warn(message, FitWarning)
-    return Fit(model, record, options, problem.data)
+    return Fit(model, record, problem.options, problem.data)

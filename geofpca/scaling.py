@@ -8,7 +8,9 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from .core import Array
+from .core.basis import Basis
 from .core.cohort import Curves
+from .covariates import Encoding
 from .data.container import LongitudinalData
 from .data.timeaxis import TimeAxis
 from .errors import DataError, quoted
@@ -59,6 +61,10 @@ class Domain:
     def unit(self, times: Array) -> Array:
         return (times - self.start) / self.length
 
+    def evaluate(self, basis: Basis, times: Array, derivative: int = 0) -> Array:
+        """A basis stretched over the domain, shape (time, size)."""
+        return basis(self.unit(times), derivative) / self.length**derivative
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -67,11 +73,14 @@ class Scaling:
     domain: Domain
     centre: PPoly
     spread: float
+    encoding: Encoding
 
     def curves(self, data: LongitudinalData) -> Curves:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
         values = (data.values - self.centre(times)) / self.spread
-        return Curves(self.domain.unit(times), values, data.offsets)
+        return Curves(
+            self.domain.unit(times), values, data.offsets, self.encoding.encode(data._covariates)
+        )
 
     def deviance(self, F: Any, visits: Any) -> Any:
         """−2 log-likelihood in the user's units, from the core's F."""
@@ -109,8 +118,9 @@ def tabulate(function: Callable[[Any], Any], domain: Domain, observed: Array) ->
         values = evaluate(breaks[:-1] + nodes * widths)
         local = np.linalg.solve(np.vander(nodes[:, 0]), values - values[0])
         local[-1] = values[0]
-        # A last, constant piece holds the value at the very end.
-        last = np.eye(6)[-1] * evaluate(breaks[-1:])
+        # A last, straight piece holds the value and the slope at the very end.
+        slope = np.polyval(np.polyder(local[:, -1]), 1) / widths[-1]
+        last = [0, 0, 0, 0, slope, evaluate(breaks[-1:])[0]]
         coefficients = np.column_stack([local / widths ** np.arange(6)[::-1, None], last])
         return PPoly(coefficients, np.append(breaks, domain.end + domain.length))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .errors import counted
 from .model import Model
+from .options import Options
 from .record import Record
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
@@ -16,43 +17,52 @@ def _title(record: Record) -> str:
     return f"Functional principal components of {value} over {time}"
 
 
-def _facts(model: Model, record: Record) -> dict[str, str]:
-    domain, candidates = model.scaling.domain, record.selection.sizes["candidate"]
+def facts(model: Model, record: Record, options: Options) -> dict[str, str]:
+    domain, candidates = model.scaling.domain, len(record.selection["selected"])
     unit = f" {domain.axis.unit}" if domain.axis.unit else ""
-    mean = record.mean.replace("_", " ")
-    if record.bandwidth is not None:
-        mean += f", bandwidth {record.bandwidth:.3g}{unit}"
-    size = f"{counted(model.rank, 'component')}, {counted(model.basis.size, 'basis function')}"
+    data = (
+        f"{counted(record.n_subjects, 'subject')}, {counted(record.n_observations, 'observation')}"
+    )
+    if record.n_dropped:
+        data += f" ({counted(record.n_dropped, 'incomplete row')} left out)"
+    mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
+    functions = "natural spline" if options.basis == "natural" else "basis function"
+    size = f"{counted(model.rank, 'component')}, {counted(model.layout.basis.size, functions)}"
+    size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
-    return {
-        "Data": record.overview,
+    fixed = " (fixed)" if options.noise_variance else ""
+    lines = {
+        "Data": data,
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
         "Model": size + (f" (the best of {candidates} by CV)" if candidates > 1 else ""),
-        "Mean": mean,
-        "Noise variance": f"{model.noise_variance:.5g}",
+        "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",
+        "Mean effects": ", ".join(model.terms),
+        "Scaled by": ", ".join(model.eigenvalue_terms),
+        "Noise variance": f"{model.noise_variance:.5g}{fixed}",
         "Log-likelihood": f"{record.log_likelihood:.2f}",
-        "CV score": f"{record.cv_score:.2f}",
-        "Status": status + (", SINGULAR" if record.singular else ""),
+        "CV score": "none, away from an optimum"
+        if record.cv_score is None
+        else f"{record.cv_score:.2f}",
+        "Status": f"{options.method}, {status}{', SINGULAR' if record.singular else ''}",
     }
+    return {name: line for name, line in lines.items() if line}
 
 
 def _components(model: Model) -> list[tuple[str, ...]]:
-    values = model.eigenvalues
-    shares = values / (values.sum() or 1)
     return [
-        (str(k + 1), f"{values[k]:.5g}", f"{shares[k]:.1%}", f"{total:.1%}")
-        for k, total in enumerate(np.cumsum(shares))
+        (str(k + 1), f"{model.eigenvalues[k]:.5g}", f"{model.shares[k]:.1%}", f"{total:.1%}")
+        for k, total in enumerate(np.cumsum(model.shares))
     ]
 
 
-def text(model: Model, record: Record) -> str:
+def text(model: Model, record: Record, options: Options) -> str:
     lines = [_title(record), *(f"Warning: {message}" for message in record.warnings), ""]
-    lines += [f"  {name:<16}{fact}" for name, fact in _facts(model, record).items()]
+    lines += [f"  {name:<16}{fact}" for name, fact in facts(model, record, options).items()]
     rows = ("".join(f"{cell:>12}" for cell in row)[1:] for row in [_HEADER, *_components(model)])
     return "\n".join([*lines, "", *rows])
 
 
-def html(model: Model, record: Record) -> str:
+def html(model: Model, record: Record, options: Options) -> str:
     def row(cells: tuple[str, ...], tags: tuple[str, ...], side: str) -> str:
         parts = (
             f'<{tag} style="text-align:{side};padding:2px 10px">{escape(cell)}</{tag}>'
@@ -64,10 +74,12 @@ def html(model: Model, record: Record) -> str:
         f'<p style="border-left:4px solid #d55e00;padding-left:8px"><b>Warning:</b> {escape(m)}</p>'
         for m in record.warnings
     )
-    facts = "".join(row(fact, ("th", "td"), "left") for fact in _facts(model, record).items())
+    about = "".join(
+        row(fact, ("th", "td"), "left") for fact in facts(model, record, options).items()
+    )
     components = row(_HEADER, ("th",) * 4, "right")
     components += "".join(row(cells, ("td",) * 4, "right") for cells in _components(model))
     return (
-        f"<div><p><b>{escape(_title(record))}</b></p>{warnings}<table>{facts}</table>"
+        f"<div><p><b>{escape(_title(record))}</b></p>{warnings}<table>{about}</table>"
         f'<table style="margin-top:1em">{components}</table></div>'
     )

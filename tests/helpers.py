@@ -55,7 +55,7 @@ def hide_one_visit(data, seed):
     """The data without one visit of each subject who has several, and those visits."""
     visits = np.diff(data.offsets)
     rows = (data.offsets[:-1] + np.random.default_rng(seed).integers(visits))[visits > 1]
-    frame = data.to_frame().set_axis(["subject", "time", "value"], axis=1)
+    frame = data.to_frame().iloc[:, :3].set_axis(["subject", "time", "value"], axis=1)
     return LongitudinalData.from_frame(frame.drop(rows)), frame.loc[rows]
 
 
@@ -87,8 +87,25 @@ def assert_curvatures(block, point):
     np.testing.assert_allclose(terms.curvatures(directions), expected, rtol=1e-9)
 
 
-def assert_orthonormal(fit):
+def assert_orthonormal(fit, atol=1e-7):
     time = np.linspace(*fit.domain, 2001)
     functions = fit.eigenfunctions(time).values
     gram = simpson(functions[:, None] * functions, x=time)
-    np.testing.assert_allclose(gram, np.eye(fit.n_components), atol=1e-7)
+    np.testing.assert_allclose(gram, np.eye(fit.n_components), atol=atol)
+
+
+EFFECTS = {"varying_effects": "group", "constant_effects": "age", "eigenvalue_effects": "age"}
+
+
+def with_covariates(seed=0, n=150):
+    """Group b adds t to the mean. A year of age adds 0.05, and 0.04 to the first log eigenvalue."""
+    rng = np.random.default_rng(seed)
+    group, age = rng.choice(list("abc"), n), rng.normal(50, 10, n)
+    subject = np.repeat(np.arange(n), rng.integers(3, 8, n))
+    time = rng.random(len(subject))
+    first, second = rng.normal(size=(2, n))[:, subject] * [[1.5], [0.6]]
+    value = np.sin(3 * time) + (group[subject] == "b") * time + 0.05 * age[subject]
+    value += first * np.exp(0.02 * (age[subject] - 50)) + second * 3**0.5 * (2 * time - 1)
+    value += 0.3 * rng.normal(size=len(time))
+    covariates = {"group": group[subject], "age": age[subject]}
+    return LongitudinalData.from_arrays(subject, time, value, covariates=covariates)

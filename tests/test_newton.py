@@ -6,11 +6,11 @@ import pytest
 from scipy.optimize import minimize
 
 import geofpca
-from geofpca.core.basis import Basis
 from geofpca.core.em import em_step
 from geofpca.core.newton import newton
 from geofpca.core.parameters import Point
 from geofpca.core.starts import optimise, settle
+from geofpca.options import Options
 from geofpca.problem import Problem
 
 
@@ -52,8 +52,10 @@ def test_em_never_raises_the_objective():
 
 
 def test_search_gets_past_a_local_optimum():
-    problem = Problem.prepare(geofpca.datasets.pbcseq("protime"), "local_linear", None)
-    objective = problem.objective(Basis(15))
+    problem = Problem.prepare(
+        geofpca.datasets.pbcseq("protime"), Options(mean="local_linear"), None, None
+    )
+    objective = problem.objective(15)
     single = [settle(objective, helpers.random_point(s, 15, 4), 4).end.value for s in range(8)]
     assert max(single) > min(single) + 1
     assert optimise(objective, 4).end.value < min(single) + 1e-3

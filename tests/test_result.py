@@ -48,7 +48,7 @@ def test_scores_and_trajectory_of_a_new_subject_equal_dense_conditioning(cd4_fit
     assert_allclose(scores.sd**2, covariance.diagonal())
 
     functions = fit.eigenfunctions(at).values
-    curve = fit.predict(new, at, level=0.9, noise=True).sel(subject="new")
+    curve = fit.predict(new, at, level=0.9, noise=True, plug_in=True).sel(subject="new")
     assert_allclose(curve.estimate, fit.mean(at) + estimate @ functions)
     assert_allclose(curve.sd**2, np.diag(functions.T @ covariance @ functions) + fit.noise_variance)
     assert_allclose(curve.upper - curve.lower, 2 * 1.644853627 * curve.sd)

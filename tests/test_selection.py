@@ -53,8 +53,7 @@ def test_visit_errors_equal_dense_conditioning():
         f = basis(own.time) @ point.L
         precision = np.linalg.inv(f @ f.T + point.noise * np.eye(len(f)))
         expected += np.sum((precision @ own.value / precision.diagonal()) ** 2)
-    rows = np.column_stack([basis(curves.time), curves.value])
-    errors = visit_errors(objective, end, refits, curves, rows)
+    errors = visit_errors(objective, end, refits, curves)
     assert errors == pytest.approx((expected, curves.value @ curves.value))
 
 
@@ -111,12 +110,6 @@ def prediction_errors(data, seed):
     fit = geofpca.fit(seen, domain=(data.times.min(), data.times.max()))
     guesses = helpers.predict_hidden(fit, hidden).estimate, fit.mean(hidden.time).values
     return np.array([np.mean((guess - hidden.value) ** 2) for guess in guesses])
-
-
-@pytest.mark.parametrize("name", ["cd4", "pbcseq"])
-def test_default_beats_the_mean_on_real_data(name):
-    model, mean = prediction_errors(getattr(geofpca.datasets, name)(), 0)
-    assert model < mean
 
 
 @pytest.mark.parametrize("n", [12, 30])

@@ -1,10 +1,10 @@
 """Spline bases that are orthonormal in L²[0, 1]."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 from . import Array
 
@@ -49,6 +49,10 @@ class Basis:
             ends = BSpline(knots, coefficients, degree)([0.0, 1.0], 2)
             coefficients = coefficients[:, 1:-1]
             coefficients[[0, -1]] = -np.linalg.solve(ends[:, [0, -1]], ends[:, 1:-1])
+        # The constant and the line come first, so that a penalty leaves whole coordinates free.
+        greville = np.convolve(knots[1:-1], np.ones(degree) / degree, "valid") if degree else [0]
+        coefficients = np.column_stack([np.ones(count), greville, coefficients[:, 1:-1]])
+        coefficients = coefficients[:, : self.size]
         nodes, weights = quadrature(self.breaks)
         values = BSpline(knots, coefficients, degree)(nodes)
         root = np.linalg.cholesky(values.T * weights @ values)
@@ -63,9 +67,22 @@ class Basis:
         """R = ∫ φ''φ''ᵀ."""
         nodes, weights = quadrature(self.breaks)
         curvature = self(nodes, 2)
+        curvature[:, :2] = 0
         return curvature.T * weights @ curvature
+
+    def projection(self, size: int) -> Array:
+        """Projects a function, given on an even grid of `size` points, onto this basis."""
+        grid = np.linspace(0, 1, size)
+        nodes, weights = quadrature(np.union1d(grid, self.breaks))
+        return self(nodes).T * weights @ CubicSpline(grid, np.eye(size))(nodes)
 
     def overlap(self, other: "Basis") -> Array:
         """∫ φψᵀ: projects coefficients in `other` onto this basis."""
         nodes, weights = quadrature(np.union1d(self.breaks, other.breaks))
         return self(nodes).T * weights @ other(nodes)
+
+
+@cache
+def spline_basis(size: int, natural: bool = False) -> Basis:
+    """A shared basis, so that its quadrature is done once."""
+    return Basis(size, natural)

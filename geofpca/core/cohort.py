@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,6 +31,10 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.visits)
+
+    @cached_property
+    def pooled(self) -> Array:
+        return self.gram.sum(-1)
 
     def take(self, subjects: Indices) -> "Block":
         return Block(*(a.take(subjects, -1) for a in (self.gram, self.visits, self.covariates)))
@@ -62,6 +67,20 @@ class Curves:
         covariates = None if self.covariates is None else self.covariates[start:stop]
         return Curves(self.time[rows], self.value[rows], offsets - offsets[0], covariates)
 
+    def split(self, size: int) -> list["Curves"]:
+        """Nearly equal parts of at most `size` subjects."""
+        cuts = np.linspace(0, len(self), -(-len(self) // size) + 1).astype(int)
+        return [self.part(start, stop) for start, stop in pairwise(cuts)]
+
+    def repeat(self, counts: Indices) -> "Curves":
+        """The curves in which subject i appears counts[i] times."""
+        subjects = np.repeat(np.arange(len(self)), counts)
+        visits = self.visits[subjects]
+        offsets = np.append(0, np.cumsum(visits))
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], visits)
+        covariates = None if self.covariates is None else self.covariates[subjects]
+        return Curves(self.time[rows], self.value[rows], offsets, covariates)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -76,6 +95,20 @@ class Layout:
     @property
     def mean_size(self) -> int:
         return self.mean.size * (1 + len(self.varying)) + len(self.constant) if self.mean else 0
+
+    @property
+    def block_size(self) -> int:
+        return max(
+            128, _BLOCK_NUMBERS // ((self.basis.size + 4) * (self.basis.size + self.mean_size))
+        )
+
+    def mean_map(self, covariates: Array) -> Array:
+        """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""
+        K = self.mean.size if self.mean else 0
+        weights = np.column_stack([np.ones(len(covariates)), covariates[:, self.varying]])
+        # The first basis function is the constant 1.
+        shifts = np.eye(K, 1) * covariates[:, None, self.constant]
+        return np.concatenate([np.kron(weights[:, None], np.eye(K)), shifts], axis=2)
 
     def rows(self, curves: Curves) -> Array:
         """Z = [Φᵀ X y]."""
@@ -115,9 +148,7 @@ class Cohort:
 
     @classmethod
     def build(cls, layout: Layout, curves: Curves) -> "Cohort":
-        step = max(128, _BLOCK_NUMBERS // (layout.basis.size + layout.mean_size + 1) ** 2)
-        parts = (curves.part(start, start + step) for start in range(0, len(curves), step))
-        return cls(layout, tuple(map(layout.block, parts)))
+        return cls(layout, tuple(map(layout.block, curves.split(layout.block_size))))
 
     @property
     def basis(self) -> Basis:
@@ -144,7 +175,7 @@ class Cohort:
     @cached_property
     def totals(self) -> tuple[Array, float]:
         """The pooled Gram matrix and the number of observations."""
-        return self.sum(lambda block: (block.gram.sum(-1), block.visits.sum()))
+        return self.sum(lambda block: (block.pooled, block.visits.sum()))
 
     def repeat(self, counts: Indices) -> "Cohort":
         """The cohort in which subject i appears counts[i] times."""

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from . import Array
+from . import Array, Indices
 from .cohort import Block
 from .parameters import Point
 
@@ -102,8 +102,9 @@ class Likelihood:
 
     @cached_property
     def A(self) -> Array:
-        A = _inner(self._whitened, self._whitened)
-        np.subtract(self.block.gram[:-1, :-1], A, out=A)
+        """Only its first M columns."""
+        A = _inner(self._whitened, self._whitened[:, : self._M])
+        np.subtract(self.block.gram[:-1, : self._M], A, out=A)
         A *= 1 / self.point.noise
         return A
 
@@ -121,7 +122,7 @@ class Likelihood:
     def _for_gamma(self, derivative: Array) -> Array:
         """A derivative (r, ..., n) in the log eigenvalues, as one in γ: (rq, ..., n)."""
         spread = np.einsum("k...n,qn->kq...n", derivative, self.block.covariates)
-        return spread.reshape(-1, *derivative.shape[1:])
+        return spread.reshape(self.point.gamma.size, *derivative.shape[1:])
 
     @cached_property
     def _half_slope(self) -> Array:
@@ -141,67 +142,96 @@ class Likelihood:
             parts.append(self._for_gamma(1 - self._energy))
         return np.concatenate(parts)
 
-    def _border(self) -> tuple[Array, Array]:
-        """Each subject's Hessian rows for the k parameters τ, β, γ: (k, rM, n) and (k, k, n)."""
+    def _border(self) -> tuple[Array, Indices]:
+        """Each subject's Hessian rows for τ and γ, in all the flat parameters, and their places."""
         M, mean, u, Sigma = self._M, self._mean, self.u, self.Sigma
-        W, a, n = self.W[:, :M], self.a[:M], len(self.block)
-        p = self.point.beta.size
-        k = 1 + p + self.point.gamma.size
-        with_L, own = np.empty((k, *W.shape)), np.empty((k, k, n))
-        beta, gamma = slice(1, 1 + p), slice(1 + p, k)
+        W, a, tau = self.W[:, :M], self.a[:M], self.point.B.size
+        gamma = tau + 1 + self.point.beta.size
+        places = np.append(tau, gamma + np.arange(self.point.gamma.size))
+        rows = np.empty((len(places), gamma + self.point.gamma.size, len(self.block)))
 
         Su, Wu = _times(Sigma, u), np.einsum("kjn,kn->jn", self.W, u)
         squared = np.einsum("ijn,ijn->in", Sigma, Sigma)
         shrinkage = np.einsum("kkn->kn", Sigma) - squared - 2 * u * Su
-        with_L[0] = u[:, None] * (a - Wu[:M]) + Su[:, None] * a - _inner(Sigma, W)
-        own[0, 0] = self.distance + (shrinkage - u**2).sum(0)
-        if p:
-            W_mean = self.W[:, mean].transpose(1, 0, 2)
-            np.multiply(self.A[mean, None, :M], u[:, None], out=with_L[beta])
-            with_L[beta] += W_mean[:, :, None] * a
-            own[beta, 0] = own[0, beta] = 2 * (self.a[mean] - Wu[mean])
-            own[beta, beta] = 2 * self.A[mean, mean]
+        with_L = u[:, None] * (a - Wu[:M]) + Su[:, None] * a - _inner(Sigma, W)
+        rows[0, :tau] = 2 * _rows(self._for_shared_L(with_L))
+        rows[0, tau] = self.distance + (shrinkage - u**2).sum(0)
+        rows[0, tau + 1 : gamma] = 2 * (self.a[mean] - Wu[mean])
         if self._scale is not None:
             uu = u[:, None] * u
-            rows = (Sigma + uu)[:, :, None] * W[:, None] - (Sigma * u[:, None])[:, :, None] * a
-            with_L[gamma] = self._for_gamma(rows)
-            own[gamma, 0] = own[0, gamma] = self._for_gamma(-shrinkage)
-            own[gamma, beta] = self._for_gamma(2 * u[:, None] * self.W[:, mean])
-            own[beta, gamma] = own[gamma, beta].transpose(1, 0, 2)
+            with_L = (Sigma + uu)[:, :, None] * W[:, None] - (Sigma * u[:, None])[:, :, None] * a
+            with_L = 2 * self._for_shared_L(with_L).reshape(len(u), tau, -1)
             pairs = np.eye(len(u))[:, :, None] * self._energy - Sigma * (Sigma + 2 * uu)
-            own[gamma, gamma] = self._for_gamma(self._for_gamma(pairs).transpose(1, 0, 2))
-        return 2 * self._for_shared_L(with_L).reshape(k, -1, n), own
+            rows[1:, :tau] = self._for_gamma(with_L)
+            rows[1:, tau] = rows[0, gamma:] = self._for_gamma(-shrinkage)
+            rows[1:, tau + 1 : gamma] = self._for_gamma(2 * u[:, None] * self.W[:, mean])
+            rows[1:, gamma:] = self._for_gamma(self._for_gamma(pairs).transpose(1, 0, 2))
+        return rows, places
+
+    def _shared_W(self, columns: slice) -> Array:
+        return self._for_shared_L(self.W[:, columns])
 
     def hessian(self) -> Array:
         """The sum of the subjects' Hessians. In L it is three matrix products."""
-        M, r = self._M, self.point.rank
+        M, r, size, mean = self._M, self.point.rank, self.point.B.size, self._mean
         u, Sigma = self.scores
         a, slope, uu = self.a[:M], _rows(self._half_slope), u[:, None] * u
-        paired = _rows(uu + Sigma) @ _rows(self.A[:M, :M]).T
+        paired = _rows(uu + Sigma) @ _rows(self.A[:M]).T
         paired += _rows(uu - Sigma) @ _rows(a[:, None] * a).T
         crossed = (slope @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3)
         in_L = paired.reshape(r, r, M, M).transpose(0, 2, 1, 3) - crossed
 
-        with_L, own = (part.sum(-1) for part in self._border())
-        size = r * M
-        hessian = np.empty((size + len(own), size + len(own)))
+        rows, places = self._border()
+        hessian = np.empty((rows.shape[1],) * 2)
         hessian[:size, :size] = 2 * in_L.reshape(size, size)
-        hessian[size:, :size], hessian[:size, size:], hessian[size:, size:] = with_L, with_L.T, own
+        hessian[places] = rows.sum(-1)
+        hessian[:, places] = hessian[places].T
+        if p := self.point.beta.size:
+            beta, whitened = slice(size + 1, size + 1 + p), self._whitened[:, mean]
+            mixed = (self.A[mean] @ u.T).mT + (self._shared_W(mean) @ a.T).transpose(1, 0, 2)
+            hessian[beta, :size] = 2 * mixed.reshape(p, size)
+            hessian[:size, beta] = hessian[beta, :size].T
+            own = self.block.pooled[mean, mean] - (whitened @ whitened.mT).sum(0)
+            hessian[beta, beta] = 2 * own / self.point.noise
         return hessian
 
     def curvatures(self, directions: Array) -> Array:
         """δᵢᵀHᵢδᵢ for each subject's own direction (parameters, n), without forming any Hᵢ."""
-        M, r = self._M, self.point.rank
-        flat, rest = directions[: r * M], directions[r * M :]
-        delta = flat.reshape(r, M, len(self.block))
+        M, r, size, mean = self._M, self.point.rank, self.point.B.size, self._mean
+        delta = directions[:size].reshape(r, M, len(self.block))
         u, Sigma = self.scores
         along, uu = _times(delta, self.a[:M]), u[:, None] * u
-        stiff = np.einsum("kin,ijn->kjn", delta, self.A[:M, :M])
+        stiff = np.einsum("kin,ijn->kjn", delta, self.A[:M])
         turn = np.einsum("kin,lin->kln", delta, self._half_slope)
-        in_L = (
+        half = (
             (uu + Sigma) * np.einsum("kin,lin->kln", stiff, delta)
             + (uu - Sigma) * along[:, None] * along
             - turn * turn.transpose(1, 0, 2)
         ).sum((0, 1))
-        with_L, own = self._border()
-        return 2 * in_L + (rest * (2 * _times(with_L, flat) + _times(own, rest))).sum(0)
+        if p := self.point.beta.size:
+            shift = directions[size + 1 : size + 1 + p]
+            moved = np.einsum("kin,kn->in", delta, u)
+            half += 2 * (shift * _times(self.A[mean], moved)).sum(0)
+            half += 2 * (along * _times(self._shared_W(mean), shift)).sum(0)
+            own = (shift * _times(self.block.gram[mean, mean], shift)).sum(0)
+            half += (own - (_times(self._whitened[:, mean], shift) ** 2).sum(0)) / self.point.noise
+        rows, places = self._border()
+        # The border's entries stand twice in the Hessian, except where they cross.
+        twice = 2 * directions
+        twice[places] /= 2
+        return 2 * half + (directions[places] * _times(rows, twice)).sum(0)
+
+    def score_slopes(self) -> Array:
+        """The derivatives of the conditional mean in `scores`, shape (r, parameters, n)."""
+        M, (u, Sigma) = self._M, self.scores
+        by_L = Sigma[:, :, None] * self.a[:M] - self._shared_W(slice(M))[:, None] * u[:, None]
+        by_tau = -self._for_shared_L(_times(self.Sigma, self.u)[:, None])
+        parts = [
+            by_L.reshape(len(u), self.point.B.size, len(self.block)),
+            by_tau,
+            -self._shared_W(self._mean),
+        ]
+        if self._scale is not None:
+            by_gamma = self._for_gamma(self.Sigma * self.u[:, None]).transpose(1, 0, 2)
+            parts.append(self._for_shared_L(by_gamma))
+        return np.concatenate(parts, axis=1)

@@ -80,13 +80,13 @@ class Steps:
 
 
 def descend(
-    objective: Objective, at: Expansion, steps: Steps, damping: float
+    objective: Objective, at: Expansion, steps: Steps, damping: float, length: float = 1.0
 ) -> tuple[Expansion, float] | None:
     """Damp the step until the objective falls. Gives the new state and the damping used."""
     allowed = at.value + objective.rounding(at.point)
     first = True
     while damping < 1e12:
-        step = steps.damped(damping) if damping else steps.full
+        step = length * (steps.damped(damping) if damping else steps.full)
         longest = np.abs(np.delete(step, at.chart.beta)).max()
         point = at.chart.move(step / max(1.0, longest / _LONGEST_STEP))
         # The first try nearly always succeeds, so its value is not computed separately.
@@ -98,16 +98,16 @@ def descend(
     return None
 
 
-def _without_idle_component(objective: Objective, before: Expansion, at: Expansion) -> Point | None:
+def without_idle_component(objective: Objective, before: Point, at: Expansion) -> Point | None:
     """The point without a shrinking component that no longer helps, if there is one.
 
     On the log scale Newton would need dozens of steps to take its eigenvalue to zero.
     """
     point = at.point
-    if not point.rank or point.rank != before.point.rank:
+    if not point.rank or point.rank != before.rank:
         return None
     least = int(point.zeta.argmin())
-    if point.zeta[least] > before.point.zeta[least] - 0.3:
+    if point.zeta[least] > before.zeta[least] - 0.3:
         return None
     smaller = point.take(np.delete(np.arange(point.rank), least))
     # Dropping a component always saves its penalty, which must not count in favour.
@@ -138,5 +138,5 @@ def newton(
         if moved is None:
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
         before, (at, damping) = at, moved
-        if (smaller := _without_idle_component(objective, before, at)) is not None:
+        if (smaller := without_idle_component(objective, before.point, at)) is not None:
             at = objective.expand(smaller)

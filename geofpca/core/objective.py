@@ -56,12 +56,21 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Objective:
-    """ΣFᵢ + penalty·tr(BᵀRB) + βᵀΩβ, where Ω is `mean_penalty`."""
+    """ΣFᵢ + penalty·tr(BᵀRB) + βᵀΩβ, where Ω weighs the roughness of the mean's curves."""
 
     cohort: Cohort
     penalty: float = 0.0
-    mean_penalty: Array | None = None
+    smoothing: tuple[float, ...] = ()  # the weights in Ω: the mean's, then each varying effect's
     fixed_noise: float | None = None
+
+    @cached_property
+    def mean_penalty(self) -> Array | None:
+        """Ω."""
+        layout = self.cohort.layout
+        if not layout.mean or not any(self.smoothing):
+            return None
+        curves = np.kron(np.diag(self.smoothing), layout.mean.roughness)
+        return np.pad(curves, (0, len(layout.constant)))
 
     def repeat(self, counts: Indices) -> "Objective":
         return replace(self, cohort=self.cohort.repeat(counts))
@@ -72,14 +81,14 @@ class Objective:
 
     def value(self, point: Point) -> float:
         (loss,) = self.cohort.sum(lambda block: (Likelihood(block, point).value.sum(),))
-        return float(loss) + self._penalties(point)
+        return float(loss) + self.penalties(point)
 
     def rounding(self, point: Point) -> float:
         """A generous bound on the rounding error of `value`."""
         gram, visits = self.cohort.totals
         return 4e-15 * (gram[-1, -1] / point.noise + visits * (1 + abs(point.tau)))
 
-    def _penalties(self, point: Point) -> float:
+    def penalties(self, point: Point) -> float:
         total = 0.0
         if self.penalty:
             total += self.penalty * np.vdot(point.B, self.cohort.basis.roughness @ point.B)
@@ -88,6 +97,9 @@ class Objective:
         return float(total)
 
     def expand(self, point: Point) -> Expansion:
+        if self.fixed_noise is not None:
+            point = replace(point, tau=float(np.log(self.fixed_noise)))
+
         def derivatives(block: Block) -> tuple[float, Array, Array]:
             terms = Likelihood(block, point)
             return terms.value.sum(), terms.gradients().sum(-1), terms.hessian()
@@ -109,5 +121,5 @@ class Objective:
         free = np.arange(chart.size)
         if self.fixed_noise is not None or (point.tau <= MIN_TAU and gradient[chart.tau] > 0):
             free = np.delete(free, chart.tau)
-        value = float(loss) + self._penalties(point)
+        value = float(loss) + self.penalties(point)
         return Expansion(chart, value, float(loss), gradient, hessian, free)

@@ -5,10 +5,13 @@ exp τ. β holds the coefficients of a mean estimated in the likelihood. A subje
 has the eigenvalues exp(ζ + γw). β and γ are empty in the plain model.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import Array, Indices, stiefel
 
@@ -46,6 +49,19 @@ class Point:
     @cached_property
     def L(self) -> Array:
         return self.B * np.exp(self.zeta / 2)
+
+    @property
+    def vector(self) -> Array:
+        """(B, ζ, τ, β, γ) in one row: coordinates that do not depend on any chart."""
+        return np.concatenate(
+            [self.B.T.ravel(), self.zeta, [self.tau], self.beta, self.gamma.ravel()]
+        )
+
+    def unpack(self, vectors: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """Bᵀ, ζ, τ, β and γ from arrays whose last axis is laid out like `vector`."""
+        shapes = self.B.T.shape, (self.rank,), (), self.beta.shape, self.gamma.shape
+        parts = np.split(vectors, np.cumsum([math.prod(shape) for shape in shapes[:-1]]), axis=-1)
+        return tuple(p.reshape(vectors.shape[:-1] + s) for p, s in zip(parts, shapes, strict=True))
 
     def take(self, components: Indices) -> "Point":
         return replace(

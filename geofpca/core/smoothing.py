@@ -1,36 +1,50 @@
 """The local linear mean, with its bandwidth chosen by cross-validation over subjects."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from . import Array, Indices
 from .cohort import Curves
 
 
-def folds(curves: Curves, count: int) -> Indices:
+def folds(curves: Curves) -> Indices:
     """A fold for each subject, set by its data alone so that labels and row order do not matter."""
     key = np.add.reduceat(np.cos(37 * curves.time + 11 * curves.value**2), curves.offsets[:-1])
-    return np.argsort(np.argsort(key)) % count
+    rank = np.argsort(np.argsort(key))
+    return rank if len(curves) <= 30 else rank % 10
 
 
-def linear_bins(time: Array, size: int) -> tuple[Indices, Array]:
+def _linear_bins(time: Array, size: int) -> tuple[Indices, Array]:
     """For a grid of `size` points on [0, 1]: the point left of each time, and the next's share."""
     position = time * (size - 1)
     left = np.minimum(position.astype(np.intp), size - 2)
     return left, position - left
 
 
-def _bin(curves: Curves, group: Indices, size: int) -> Array:
+def bin_weights(time: Array, size: int) -> csr_array:
+    """How each time is shared between its two grid points, shape (len(time), size)."""
+    left, share = _linear_bins(time, size)
+    entries = np.column_stack([1 - share, share]).ravel(), (left[:, None] + [0, 1]).ravel()
+    return csr_array((*entries, 2 * np.arange(len(time) + 1)), (len(time), size))
+
+
+def by_subject(curves: Curves) -> csr_array:
+    """The matrix that sums each subject's rows."""
+    return csr_array((np.ones(len(curves.time)), np.arange(len(curves.time)), curves.offsets))
+
+
+def binned(curves: Curves, group: Indices, groups: int, size: int) -> Array:
     """Σ1, Σt, Σt², Σy and Σty around each grid point, shape (5, groups, size)."""
-    left, share = linear_bins(curves.time, size)
-    cell = np.repeat(group, curves.visits) * size + left
-    t, y, cells = curves.time, curves.value, (group.max() + 1) * size
-    sums = np.empty((5, cells))
+    left, share = _linear_bins(curves.time, size)
+    cell, t, y = np.repeat(group, curves.visits) * size + left, curves.time, curves.value
+    sums = np.empty((5, groups * size))
     for total, term in zip(sums, (np.ones_like(t), t, t * t, y, t * y), strict=True):
-        total[:] = np.bincount(cell, term * (1 - share), cells)
-        total[1:] += np.bincount(cell, term * share, cells)[:-1]
-    return sums.reshape(5, -1, size)
+        total[:] = np.bincount(cell, term * (1 - share), len(total))
+        total[1:] += np.bincount(cell, term * share, len(total))[:-1]
+    return sums.reshape(5, groups, size)
 
 
 def trust(information: Array) -> Array:
@@ -42,6 +56,11 @@ def trust(information: Array) -> Array:
     return ramp * ramp * (3 - 2 * ramp)
 
 
+def bandwidth_ladder(size: int) -> Array:
+    """From twice the domain down to about one step of the grid."""
+    return 2 * 0.7 ** np.arange(int(np.log(2 * (size - 1)) / -np.log(0.7)) + 1)
+
+
 def kernel(size: int, bandwidth: float) -> Array:
     """Gaussian weights between the points of the grid, with a peak of one."""
     lags = np.arange(1 - size, size) / ((size - 1) * bandwidth)
@@ -50,49 +69,65 @@ def kernel(size: int, bandwidth: float) -> Array:
     return np.lib.stride_tricks.sliding_window_view(weights, size)[::-1].copy()
 
 
-def _line_weights(smoothed: Array, grid: Array) -> tuple[Array, Array, Array]:
-    """Weights on the smoothed Σy and Σty that give the local line's height, and its trust."""
-    count, first, second = smoothed[:3]
-    count = count + 1e-30
-    centre = first / count
-    spread = np.maximum(second / count - centre**2, 0) + 1e-10
-    lever = (grid - centre) / spread
-    return (1 - lever * centre) / count, lever / count, trust(count / (1 + lever * (grid - centre)))
+def _estimates(design: Array, values: Array, bandwidths: Array) -> Iterator[Array]:
+    """The curves for each bandwidth in turn, from binned (Σ1, Σt, Σt²) and (Σy, Σty)."""
+    size = design.shape[-1]
+    grid = np.linspace(0, 1, size)
+    estimate = values[0].sum(-1, keepdims=True) / (design[0].sum(-1, keepdims=True) + 1e-30)
+    for bandwidth in bandwidths:
+        K = kernel(size, bandwidth)
+        (count, first, second), (y, ty) = design @ K, values @ K
+        count += 1e-30
+        centre = first / count
+        lever = (grid - centre) / (np.maximum(second / count - centre**2, 0) + 1e-10)
+        local = (y + lever * (ty - centre * y)) / count
+        estimate = estimate + trust(count / (1 + lever * (grid - centre))) * (local - estimate)
+        yield estimate
 
 
 @dataclass(frozen=True)
 class LocalMean:
     curve: Array  # on an even grid over [0, 1]
-    bandwidths: Array  # from the widest down to the chosen one
+    bandwidth: float
 
-    @property
-    def bandwidth(self) -> float:
-        return float(self.bandwidths[-1])
+
+def grid_size(observations: int) -> int:
+    return 101 if observations < 5000 else 201 if observations < 100_000 else 401
+
+
+def cross_validate(held_out: Array, observations: int) -> LocalMean:
+    """The smoother with the least error on left-out folds, from the binned sums of each fold."""
+    everyone = held_out.sum(1, keepdims=True)
+    sums = np.concatenate([everyone - held_out, everyone], axis=1)
+    bandwidths, errors, curves = bandwidth_ladder(sums.shape[-1]), [], []
+    for estimate in _estimates(np.maximum(sums[:3], 0), sums[3:], bandwidths):
+        errors.append(np.vdot(estimate[:-1], held_out[0] * estimate[:-1] - 2 * held_out[3]))
+        curves.append(estimate[-1])
+    # Near-ties go to the wider bandwidth, so that rounding does not decide.
+    best = int(np.argmax(np.array(errors) <= min(errors) + 1e-9 * observations))
+    return LocalMean(curves[best], float(bandwidths[best]))
+
+
+def _down_to(bandwidth: float, size: int) -> Array:
+    ladder = bandwidth_ladder(size)
+    return ladder[ladder > 0.99 * bandwidth]
+
+
+def smooth_at(sums: Array, bandwidth: float) -> Array:
+    """The curve for a given bandwidth, from the pooled sums (5, 1, size)."""
+    *_, curve = _estimates(sums[:3], sums[3:], _down_to(bandwidth, sums.shape[-1]))
+    return curve[0]
+
+
+def responses(sums: Array, bandwidth: float) -> Array:
+    """How that curve responds to each binned Σy and Σty, shape (2, size, size)."""
+    size = sums.shape[-1]
+    units = np.eye(2 * size).reshape(2 * size, 2, size).transpose(1, 0, 2).copy()
+    *_, curves = _estimates(sums[:3], units, _down_to(bandwidth, size))
+    return curves.reshape(2, size, size)
 
 
 def local_linear_mean(curves: Curves) -> LocalMean:
     """Smooth the pooled observations. Kernel weights are interpolated from a grid."""
-    size = 101 if len(curves.time) < 5000 else 201 if len(curves.time) < 100_000 else 401
-    grid = np.linspace(0, 1, size)
-    held_out = _bin(curves, folds(curves, len(curves) if len(curves) <= 30 else 10), size)
-    everyone = held_out.sum(1, keepdims=True)
-    training = np.concatenate(
-        [np.maximum(everyone[:3] - held_out[:3], 0), everyone[3:] - held_out[3:]]
-    )
-    sums = np.concatenate([training, everyone], axis=1)
-
-    bandwidths = 2 * 0.7 ** np.arange(int(np.log(2 * (size - 1)) / -np.log(0.7)) + 1)
-    estimate = np.broadcast_to(
-        sums[3].sum(-1, keepdims=True) / sums[0].sum(-1, keepdims=True), sums[0].shape
-    )
-    errors, estimates = [], []
-    for bandwidth in bandwidths:
-        smoothed = (sums.reshape(-1, size) @ kernel(size, bandwidth)).reshape(sums.shape)
-        on_y, on_ty, weight = _line_weights(smoothed, grid)
-        estimate = estimate + weight * (on_y * smoothed[3] + on_ty * smoothed[4] - estimate)
-        predicted = estimate[:-1]
-        errors.append((predicted * (held_out[0] * predicted - 2 * held_out[3])).sum())
-        estimates.append(estimate[-1])
-    # Near-ties go to the wider bandwidth, so that rounding does not decide.
-    best = int(np.argmax(np.array(errors) <= min(errors) + 1e-9 * len(curves.time)))
-    return LocalMean(estimates[best], bandwidths[: best + 1])
+    fold, count = folds(curves), len(curves.time)
+    return cross_validate(binned(curves, fold, fold.max() + 1, grid_size(count)), count)

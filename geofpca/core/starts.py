@@ -62,7 +62,7 @@ def null_point(objective: Objective) -> Point:
 def resize(objective: Objective, point: Point, rank: int) -> Point:
     """The leading components of `point`, filled up from what it leaves unexplained."""
     if point.rank >= rank:
-        return point.leading(rank)
+        return _with_loadings(point, point.leading(rank).L)
     directions, excess = (a[..., : rank - point.rank] for a in unexplained(objective, point))
     new = directions * np.sqrt(np.maximum(excess, 0.05))
     return _with_loadings(point, np.hstack([point.L, new]))
@@ -137,7 +137,20 @@ def optimise(
     doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
     if doubtful and min(values) < hopeless:
         found += [solve(start) for start in _random_points(objective, null, rank)]
+    if objective.penalty:
+        # A lost component saves its penalty, which must not count in favour.
+        most = max(solution.point.rank for solution in found)
+        found = [solution for solution in found if solution.point.rank == most]
     return best_of(found)
+
+
+def with_covariates(objective: Objective, solution: Solution, solver: Solver) -> Solution:
+    """From the optimum with common eigenvalues to the one where covariates scale them."""
+    point, count = solution.point, len(objective.cohort.layout.scaling)
+    if not count or point.gamma.size:
+        return solution
+    scaled = solver(objective, replace(point, gamma=np.zeros((point.rank, count))))
+    return replace(scaled, trace=solution.trace + scaled.trace)
 
 
 def best_of(solutions: Sequence[Solution]) -> Solution:

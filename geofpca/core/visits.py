@@ -8,7 +8,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from . import Array
 from .cohort import Curves
 from .likelihood import Likelihood
 from .objective import Expansion, Objective
@@ -16,15 +15,14 @@ from .parameters import Point
 
 
 def visit_errors(
-    objective: Objective, at: Expansion, refits: Mapping[int, Point], curves: Curves, rows: Array
+    objective: Objective, at: Expansion, refits: Mapping[int, Point], curves: Curves
 ) -> tuple[float, float]:
     """The sums of squared errors of the model and of its mean alone.
 
-    `rows` is [Φᵀ X y]. The parameters without a subject come from `refits`, or else from one
-    Newton step.
+    The parameters without a subject come from `refits`, or else from one Newton step.
     """
     point, jacobian, owner, starts = at.point, at.chart.jacobian, curves.owner, curves.offsets[:-1]
-    M, r = point.B.shape
+    (M, r), rows = point.B.shape, objective.cohort.layout.rows(curves)
     (gradients,) = objective.cohort.join(lambda block: (Likelihood(block, point).gradients(),))
     steps = gradients.T @ jacobian.T @ at.inverse @ jacobian
     loadings = point.L.T + steps[:, : r * M].reshape(len(curves), r, M)

@@ -92,3 +92,28 @@ def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
     except TypeError:
         order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
     return np.append(np.argsort(order), -1)[codes], labels[order].rename(None)
+
+
+def per_subject(column: pd.Series, codes: Indices, labels: pd.Index) -> pd.Series:
+    """A covariate with one entry for each subject: floats, or else categories."""
+    column = column.infer_objects()
+    if column.dtype.kind in "iuf":
+        column = pd.Series(as_numbers(column), name=column.name)
+    elif column.dtype.kind in "mM":
+        raise DataError(f"Covariate {column.name!r} holds times. Convert it to a number.")
+    elif not isinstance(column.dtype, pd.CategoricalDtype):
+        # Numbers with a little text among them are a mistake, not categories.
+        distinct = column.dropna().unique()
+        numeric = sum(
+            isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in distinct
+        )
+        if len(distinct) / 2 < numeric < len(distinct) and numeric > 5:
+            as_numbers(column)
+        column = column.map(str, na_action="ignore").astype("category")
+    groups = column.reset_index(drop=True)[codes >= 0].groupby(codes[codes >= 0])
+    if (changing := groups.nunique().to_numpy() > 1).any():
+        raise DataError(
+            f"Covariate {column.name!r} changes within subject {listing(labels[changing], 3)}. "
+            "Covariates describe the subject: use one value for each, such as that at baseline."
+        )
+    return groups.first()

@@ -1,7 +1,7 @@
 """The one container for longitudinal data."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +10,13 @@ import xarray as xr
 
 from ..core import Array, Indices
 from ..errors import DataError, DataWarning, counted, listing, warn
-from .columns import as_column, as_labels, as_numbers, pick
+from .columns import as_column, as_labels, as_numbers, per_subject, pick
 from .layouts import flatten_lists, flatten_xarray
 from .timeaxis import TimeAxis
+
+
+def _listed(names: Sequence[Hashable]) -> list[Hashable]:
+    return [names] if isinstance(names, str) else list(names)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,7 +36,8 @@ class LongitudinalData:
     value_name: str = "value"
     n_dropped: int = 0
     dropped_subjects: tuple[Hashable, ...] = ()
-    _axis: TimeAxis = field(default_factory=TimeAxis)
+    _axis: TimeAxis
+    _covariates: pd.DataFrame  # a row for each subject
 
     def __post_init__(self) -> None:
         for array in (self.offsets, self.times, self.values):
@@ -46,34 +51,41 @@ class LongitudinalData:
         subject: Hashable = "subject",
         time: Hashable = "time",
         value: Hashable = "value",
+        covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
     ) -> Self:
         """From a long table, with one row for each visit, in any order.
 
-        Rows with a missing subject, time or value are left out, with a `DataWarning`.
+        `covariates` are columns that describe the subject, as numbers or categories. Rows with a
+        missing subject, time or value are left out, with a `DataWarning`, and so are subjects who
+        lack a covariate in every row.
         `time_unit` is the unit that dates and durations are measured in ("days" if left out).
         For times that are numbers it is only a label.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"from_frame needs a pandas DataFrame, not a {type(frame).__name__}.")
-        columns = [pick(frame, name) for name in (subject, time, value)]
-        if len({subject, time, value}) < 3:
-            raise DataError(
-                "subject, time and value must be three different columns, not "
-                f"{listing([subject, time, value])}."
-            )
+        names = [subject, time, value, *_listed(covariates)]
+        columns = [pick(frame, name) for name in names]
         return cls._from_columns(columns, time_unit)
 
     @classmethod
     def from_arrays(
-        cls, subject: Any, time: Any, value: Any, *, time_unit: str | None = None
+        cls,
+        subject: Any,
+        time: Any,
+        value: Any,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        time_unit: str | None = None,
     ) -> Self:
         """From three equally long sequences, with one entry for each visit."""
         given = {"subject": subject, "time": time, "value": value}
-        columns = [as_column(column, name) for name, column in given.items()]
+        extra = {} if covariates is None else covariates
+        columns = [as_column(column, name) for name, column in (*given.items(), *extra.items())]
         if len({len(column) for column in columns}) > 1:
             raise DataError(
-                "subject, time and value must be equally long, but their lengths are "
+                "subject, time, value and any covariates must be equally long, but their lengths "
+                "are "
                 f"{listing(map(len, columns))}."
             )
         return cls._from_columns(columns, time_unit)
@@ -85,13 +97,16 @@ class LongitudinalData:
         values: Sequence[Any] | Mapping[Hashable, Any],
         *,
         subjects: Sequence[Hashable] | None = None,
+        covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
     ) -> Self:
         """From one sequence of times and one of values for each subject.
 
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
+        Each covariate has one entry for each subject, in the same order.
         """
-        return cls.from_frame(flatten_lists(times, values, subjects), time_unit=time_unit)
+        extra = {} if covariates is None else covariates
+        return cls._from_columns(flatten_lists(times, values, subjects, extra), time_unit)
 
     @classmethod
     def from_xarray(
@@ -101,6 +116,7 @@ class LongitudinalData:
         subject: Hashable = "subject",
         time: Hashable = "time",
         value: Hashable | None = None,
+        covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
     ) -> Self:
         """From xarray data that are long, or subject × time and padded with NaN.
@@ -108,28 +124,43 @@ class LongitudinalData:
         `subject` and `time` name coordinates or variables. The times may be shared, or each
         subject's own. `value` can be left out where only one variable could be meant.
         """
-        frame, value = flatten_xarray(source, subject, time, value)
+        frame, value = flatten_xarray(source, subject, time, value, _listed(covariates))
         time_unit = time_unit or (
             source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
         )
-        return cls.from_frame(frame, subject=subject, time=time, value=value, time_unit=time_unit)
+        return cls.from_frame(
+            frame,
+            subject=subject,
+            time=time,
+            value=value,
+            covariates=covariates,
+            time_unit=time_unit,
+        )
 
     @classmethod
     def _from_columns(cls, columns: list[pd.Series], time_unit: str | None) -> Self:
-        subject, time, value = columns
+        subject, time, value, *extra = columns
+        if len(set(names := [str(column.name) for column in columns])) < len(names):
+            raise DataError(f"Each column can have only one role, but these are {listing(names)}.")
         if subject.empty:
             raise DataError("The data are empty: there are no rows.")
         codes, labels = as_labels(subject)
         axis, times = TimeAxis.infer(time, time_unit)
         values = as_numbers(value)
 
-        gaps = codes < 0, np.isnan(times), np.isnan(values)
+        covariates = pd.DataFrame(
+            {str(column.name): per_subject(column, codes, labels) for column in extra},
+            index=pd.RangeIndex(len(labels)),
+        )
+
+        gaps = [codes < 0, np.isnan(times), np.isnan(values)]
+        gaps += [np.append(column.isna(), False)[codes] for _, column in covariates.items()]
         causes = ", ".join(
             f"{gap.sum():,} with no {column.name!r}"
             for gap, column in zip(gaps, columns, strict=True)
             if gap.any()
         )
-        rows = np.flatnonzero(~(gaps[0] | gaps[1] | gaps[2]))
+        rows = np.flatnonzero(~np.any(gaps, axis=0))
         if not len(rows):
             raise DataError(f"The data are empty once incomplete rows are left out ({causes}).")
         rows = rows[np.lexsort((values[rows], times[rows], codes[rows]))]
@@ -153,6 +184,7 @@ class LongitudinalData:
             n_dropped=dropped,
             dropped_subjects=lost,
             _axis=axis,
+            _covariates=covariates[visits > 0].reset_index(drop=True),
         )
 
     @property
@@ -167,15 +199,20 @@ class LongitudinalData:
     def time_unit(self) -> str | None:
         return self._axis.unit
 
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """A row for each subject."""
+        return self._covariates.set_axis(self.subjects).copy()
+
     def to_frame(self) -> pd.DataFrame:
         """The long table, under the original column names."""
-        return pd.DataFrame(
-            {
-                self.subject_name: self.subjects.repeat(np.diff(self.offsets)),
-                self.time_name: self._axis.decode(self.times),
-                self.value_name: self.values,
-            }
-        )
+        owner = np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
+        columns = {
+            self.subject_name: self.subjects[owner],
+            self.time_name: self._axis.decode(self.times),
+            self.value_name: self.values,
+        }
+        return pd.DataFrame(columns).join(self._covariates.iloc[owner].reset_index(drop=True))
 
     def __repr__(self) -> str:
         visits = np.diff(self.offsets)

@@ -20,8 +20,10 @@ def _entries(sequence: Any, name: str) -> list[Any]:
     return [None if entry is np.ma.masked else entry for entry in sequence]
 
 
-def flatten_lists(times: Any, values: Any, subjects: Any) -> pd.DataFrame:
-    """A table of subject, time and value, from a sequence of each for every subject."""
+def flatten_lists(
+    times: Any, values: Any, subjects: Any, covariates: Mapping[str, Any]
+) -> list[pd.Series]:
+    """The columns of subject, time, value and covariates, from sequences for every subject."""
     if isinstance(times, Mapping) or isinstance(values, Mapping):
         both = isinstance(times, Mapping) and isinstance(values, Mapping)
         if not both or times.keys() != values.keys() or subjects is not None:
@@ -49,17 +51,23 @@ def flatten_lists(times: Any, values: Any, subjects: Any) -> pd.DataFrame:
         if not times[i]:
             # An incomplete row, so that the loss of this subject is reported.
             times[i], values[i] = [None], [None]
-    return pd.DataFrame(
-        {
-            "subject": labels.repeat([len(own) for own in times]).reset_index(drop=True),
-            "time": as_column(chain.from_iterable(times), "time"),
-            "value": as_column(chain.from_iterable(values), "value"),
-        }
-    )
+    described = [labels.rename("subject"), *(as_column(v, name) for name, v in covariates.items())]
+    for column in described:
+        if len(column) != len(labels):
+            raise DataError(
+                f"{column.name!r} has {len(column)} entries for {len(labels)} subjects."
+            )
+    subject, *extra = (column.repeat([len(own) for own in times]) for column in described)
+    time, value = chain.from_iterable(times), chain.from_iterable(values)
+    return [subject, as_column(time, "time"), as_column(value, "value"), *extra]
 
 
 def flatten_xarray(
-    source: Any, subject: Hashable, time: Hashable, value: Hashable | None
+    source: Any,
+    subject: Hashable,
+    time: Hashable,
+    value: Hashable | None,
+    covariates: list[Hashable],
 ) -> tuple[pd.DataFrame, Hashable]:
     """A long table without the padding, and the name of its column of values."""
     if isinstance(source, xr.DataArray):
@@ -68,11 +76,12 @@ def flatten_xarray(
     if not isinstance(source, xr.Dataset):
         raise DataError(f"from_xarray needs a DataArray or Dataset, not a {type(source).__name__}.")
     if value is None:
-        others = [name for name in source.data_vars if name not in (subject, time)]
+        others = [name for name in source.data_vars if name not in (subject, time, *covariates)]
         if len(others) != 1:
             raise DataError(f"Say which variable holds the values with value=: {listing(others)}.")
         (value,) = others
-    for name in (subject, time, value):
+    names = (subject, time, value, *covariates)
+    for name in names:
         if name not in source.variables and not (name == subject and name in source.dims):
             raise DataError(
                 f"There is no variable {name!r}. The variables are {listing(source.variables)}."
@@ -83,10 +92,11 @@ def flatten_xarray(
             f"{value!r} has the dimensions {listing(values.dims)}, which are not just those of "
             f"{subject!r} and {time!r}. Select along the others first."
         )
-    spread = (a.broadcast_like(values).transpose(*values.dims) for a in (labels, times, values))
-    frame = pd.DataFrame(
-        {name: v.values.ravel() for name, v in zip((subject, time, value), spread, strict=True)}
-    )
+    for name in covariates:
+        if not set(source[name].dims) <= set(values.dims):
+            raise DataError(f"Covariate {name!r} has dimensions that {value!r} does not.")
+    spread = {name: source[name].broadcast_like(values).transpose(*values.dims) for name in names}
+    frame = pd.DataFrame({name: array.values.ravel() for name, array in spread.items()})
     if values.ndim == 2:
         padding = frame[value].isna() & (frame[time].isna() | (times.ndim == 1))
         # A subject with nothing but padding keeps one incomplete row, so that it is reported.

@@ -1,0 +1,34 @@
+"""How smooth a mean estimated in the likelihood should be, by restricted maximum likelihood."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from .objective import Expansion, Objective
+
+# A fixed ladder lets the alternation with Newton's method end exactly, and soon.
+LADDER = 10 ** np.arange(-9, 3.1, 0.5)
+FIRST_GUESS = float(LADDER[12])
+
+
+def tune(objective: Objective, at: Expansion) -> tuple[float, ...]:
+    """The best weight for each of the mean's curves, given the covariance and the other weights."""
+    basis, beta = objective.cohort.layout.mean, at.chart.beta
+    if basis is None or basis.size < 3:
+        return objective.smoothing
+    # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
+    normal = at.hessian[beta, beta] / 2
+    target = normal @ at.point.beta - at.gradient[beta] / 2
+    normal = normal + 1e-10 * np.diag(normal.diagonal())
+    R, weights = basis.roughness[2:, 2:], list(objective.smoothing)
+    for j, weight in enumerate(weights):
+        curved = slice(j * basis.size + 2, (j + 1) * basis.size)
+        inverse = np.linalg.pinv(normal, 1e-15, hermitian=True)
+        precision = np.linalg.pinv(inverse[curved, curved], 1e-15, hermitian=True)
+        information, axes = eigh(precision - weight * R, R)
+        signal = axes.T @ precision @ inverse[curved] @ target
+        information = np.maximum(information, 0)
+        total = information + LADDER[:, None]
+        criterion = (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
+        weights[j] = float(LADDER[criterion <= criterion.min() + 1e-6][-1])
+        normal[curved, curved] += (weights[j] - weight) * R
+    return tuple(weights)

@@ -1,0 +1,103 @@
+"""The sampling covariance of the parameters, and what it adds to each subject's curve."""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtr, ndtri
+
+from . import Array
+from .cohort import Block, Curves, Layout
+from .likelihood import Likelihood
+from .objective import Objective
+from .parameters import Point
+from .smoothing import bin_weights, by_subject
+
+
+def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
+    """The covariance of `point.vector` if the model holds, and by the sandwich formula.
+
+    A penalty counts as a prior in both, so that its bias is allowed for on average.
+    """
+    at = objective.expand(point)
+    chart, n = at.chart, len(objective.cohort)
+
+    def moments(block: Block) -> tuple[Array, Array]:
+        gradients = chart.jacobian @ Likelihood(block, point).gradients()
+        return gradients.sum(1), gradients @ gradients.T
+
+    total, squares = objective.cohort.sum(moments)
+    meat = (squares - np.outer(total, total) / n) * n / (n - 1)
+    frame = chart.frame.reshape(len(chart.frame), point.B.size)
+    stiff = (chart.frame @ objective.cohort.basis.roughness).reshape(frame.shape)
+    meat[chart.tangent, chart.tangent] += 4 * objective.penalty * stiff @ frame.T
+    if objective.mean_penalty is not None:
+        meat[chart.beta, chart.beta] += 4 * objective.mean_penalty
+    embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
+    bread = embedding @ at.inverse
+    return 2 * bread @ embedding.T, bread @ meat @ bread.T
+
+
+def smoother_covariance(residuals: Curves, responses: Array) -> Array:
+    """The sum over subjects of the squared influence on a linear smoother's coefficients.
+
+    `responses` (2, grid, coefficients) is how they respond to the binned Σy and Σty.
+    """
+    sums = by_subject(residuals) * residuals.value
+    bins = bin_weights(residuals.time, responses.shape[1])
+    influence = (sums @ bins) @ responses[0] + ((sums * residuals.time) @ bins) @ responses[1]
+    return influence.T @ influence
+
+
+def root(covariance: Array) -> Array:
+    """Rows whose outer products add up to `covariance`."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def coefficients(
+    layout: Layout, point: Point, curves: Curves, errors: Array
+) -> tuple[Array, Array]:
+    """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
+
+    The rows of `errors` are independent errors of `point.vector`, carried through to first order.
+    """
+    terms, n, L = Likelihood(layout.block(curves), point), len(curves), point.L
+    u, Sigma = terms.scores
+    covariates = np.empty((n, 0)) if curves.covariates is None else curves.covariates
+    to_mean = layout.mean_map(covariates)
+    estimate = np.hstack([(L @ u).T, to_mean @ point.beta])
+
+    B, zeta, tau, beta, gamma = point.unpack(errors)
+    loadings = B * np.exp(point.zeta / 2)[:, None] + L.T * zeta[:, :, None] / 2
+    flat = np.column_stack(
+        [
+            loadings.reshape(len(errors), L.size),
+            tau,
+            beta,
+            gamma.reshape(len(errors), point.gamma.size),
+        ]
+    )
+    moves = L @ (flat @ terms.score_slopes()).transpose(2, 0, 1) + np.tensordot(
+        u.T, loadings.T, (1, 1)
+    )
+    moves = np.concatenate([moves, to_mean @ beta.T], axis=1)
+    covariance = moves @ moves.mT
+    covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
+    return estimate, covariance
+
+
+def critical_value(level: float, variance: Array, neighbours: Array) -> Array:
+    """How many standard deviations hold a normal curve at all the times along the last axis.
+
+    `neighbours` are the covariances of successive times. It is the lesser of two upper bounds:
+    Bonferroni's, and the chance of starting outside plus the expected number of crossings.
+    """
+    scale = np.sqrt(variance[..., 1:] * variance[..., :-1])
+    correlation = np.divide(np.abs(neighbours), scale, np.ones_like(scale), where=scale > 0)
+    length = np.arccos(np.minimum(correlation, 1)).sum(-1, keepdims=True)
+    low = np.full_like(length, ndtri((1 + level) / 2))
+    high = np.full_like(length, -ndtri((1 - level) / (2 * max(variance.shape[-1], 1))))
+    for _ in range(40):
+        middle = (low + high) / 2
+        enough = 2 * ndtr(-middle) + length / np.pi * np.exp(-(middle**2) / 2) < 1 - level
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
