@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .core import Array
-from .core.uncertainty import coefficients, critical_value
+from .core.uncertainty import coefficients, critical_value, root
 from .data.container import LongitudinalData
 from .model import Model
+from .sampling import Uncertainty
 
 # Equal eigenvalues look this many standard errors apart about once in a hundred times.
 _DISTINCT = 3.0
@@ -103,7 +104,7 @@ def close_pairs(model: Model, errors: Array) -> list[int]:
 
 def trajectories(
     model: Model,
-    errors: Array,
+    uncertainty: Uncertainty | None,
     data: LongitudinalData,
     times: Array,
     *,
@@ -112,7 +113,12 @@ def trajectories(
     derivative: int,
     simultaneous: bool,
 ) -> dict[str, Array]:
-    """Each subject's curve and its band, (subject, time), with `errors` of the parameters."""
+    """Each subject's curve and its band, (subject, time). It is plug-in without `uncertainty`."""
+    errors, freedom = model.point.vector[None][:0], np.inf
+    if uncertainty:
+        # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
+        # about as much as the parameters' errors add.
+        model, errors, freedom = uncertainty.model, root(2 * uncertainty.plain), uncertainty.freedom
     scaling, layout = model.scaling, model.layout
     order = np.argsort(times, kind="stable")
     bases = filter(None, (layout.basis, layout.mean))
@@ -121,13 +127,16 @@ def trajectories(
     estimate, sd, half = np.empty((3, data.n_subjects, len(times)))
     step, start = max(1, 2**21 // (splines.shape[1] * (len(times) + len(errors) + 1))), 0
     for curves in scaling.curves(data).split(step):
-        mean, covariance = coefficients(layout, model.point, curves, errors)
+        mean, covariance, factor = coefficients(layout, model.point, curves, errors, freedom)
         spread = splines @ covariance
         variance = np.maximum(np.einsum("ntj,tj->nt", spread, splines), 0)
         variance += model.noise_variance if noise else 0
         neighbours = np.einsum("ntj,tj->nt", spread[:, 1:], splines[:-1]) if simultaneous else None
         rows = slice(start, start := start + len(curves))
-        estimate[rows, order], sd[rows, order] = mean @ splines.T, np.sqrt(variance)
+        estimate[rows, order], sd[rows, order] = (
+            mean @ splines.T,
+            np.sqrt(variance * factor[:, None]),
+        )
         half[rows] = _widest(level, variance, neighbours) * sd[rows]
     estimate += scaling.centre(times, derivative)
     return {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}

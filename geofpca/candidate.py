@@ -29,7 +29,11 @@ _EM_START_STEPS = 50
 
 
 def _solve(
-    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], hopeless: float
+    problem: Problem,
+    objective: Objective,
+    rank: int,
+    hints: Sequence[Point],
+    hopeless: float | None,
 ) -> tuple[Objective, Solution]:
     """The optimum, and its objective once the smoothness of a joint mean has settled."""
     options = problem.options
@@ -74,7 +78,7 @@ class Candidate:
         objective: Objective,
         rank: int,
         hints: Sequence[Point],
-        hopeless: float,
+        hopeless: float | None,
     ) -> "Candidate":
         objective, solution = _solve(problem, objective, rank, hints, hopeless)
         cv = problem.options.cv
@@ -82,7 +86,7 @@ class Candidate:
         pending: Sequence[int] = ()
         if cv == "exact":
             pending = range(len(objective.cohort))
-        elif cv == "approximate":
+        elif cv == "approximate" and solution.converged:
             pending = crossval.unreliable(objective, scores).tolist()
         return cls(objective, rank, solution, scores, tuple(pending))
 

@@ -31,7 +31,7 @@ def fit(
     domain: tuple[Any, Any] | None = None,
     basis: str = "bspline",
     method: str = "newton",
-    penalty: float | Iterable[float] | str | None = None,
+    penalty: float | Iterable[float] | str = 0,
     noise_variance: float | None = None,
     constant_effects: str | Iterable[str] = (),
     varying_effects: str | Iterable[str] = (),
@@ -61,8 +61,7 @@ def fit(
         "newton", "alternating" (the paper's two-step Newton) or "em", which all maximise the
         likelihood, or "local_linear", which smooths the covariance.
     penalty
-        The weight of the eigenfunctions' roughness: a number, candidates, or "auto". If left out
-        it is "auto" when `n_basis` is left out too, and otherwise 0.
+        The weight of the eigenfunctions' roughness: a number, candidates, or "auto".
     noise_variance
         The noise variance, if it is known.
     constant_effects, varying_effects
@@ -87,8 +86,6 @@ def fit(
         If the data or an option cannot be used.
     """
     check_choice("method", method, list(ITERATIONS))
-    if penalty is None:
-        penalty = "auto" if n_basis is None and method in ("newton", "alternating") else 0
     options = Options(
         n_basis=sizes("n_basis", n_basis),
         n_components=sizes("n_components", n_components),

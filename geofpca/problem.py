@@ -70,10 +70,11 @@ def _smooth(data: LongitudinalData, domain: Domain) -> tuple[PPoly, float]:
     return CubicSpline(grid, level + spread * mean.curve), mean.bandwidth * domain.length
 
 
-def _mean_size(data: LongitudinalData) -> int:
+def _mean_size(data: LongitudinalData, domain: Domain) -> int:
     """Enough splines for the penalty, and not their number, to set the mean's smoothness."""
     distinct = len(np.unique(data.times[:: 1 + data.n_observations // 20_000]))
-    return min(15 if data.n_observations < 10_000 else 25, 2 * distinct)
+    wanted = 4 + round(domain.length / (2 * _smooth(data, domain)[1]))
+    return min(max(wanted, 10), 40, max(4, 3 * distinct - 2))
 
 
 def layout_of(options: Options, encoding: Encoding, n_basis: int) -> Layout:
@@ -105,7 +106,9 @@ class Problem:
             trend = np.polyfit(domain.unit(times), data.values - data.values.mean(), 1)
             line = [[trend[0] / domain.length], [trend[1] + data.values.mean()]]
             centre = PPoly(line, [domain.start, domain.end])
-            options = replace(options, mean_n_basis=options.mean_n_basis or _mean_size(data))
+            options = replace(
+                options, mean_n_basis=options.mean_n_basis or _mean_size(data, domain)
+            )
             if options.mean_n_basis == 1:
                 centre = constant(float(data.values.mean()), domain)
         else:

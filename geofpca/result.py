@@ -230,9 +230,9 @@ class Fit:
     ) -> xr.Dataset:
         """Each subject's curve given its visits, with a band.
 
-        The band includes the uncertainty of the fitted parameters, unless `plug_in` is set or the
-        fit is no optimum of the likelihood. `noise` widens it to hold a new observation.
-        `simultaneous` widens it to hold a subject's curve at all the times at once.
+        The band allows for the uncertainty of the fitted parameters and for unusually variable
+        subjects, unless `plug_in` is set or the fit is no optimum of the likelihood. `noise` widens
+        it to hold a new observation, and `simultaneous` to hold at all the times at once.
         """
         check_level(level)
         _check_derivative(derivative)
@@ -240,12 +240,9 @@ class Fit:
             raise DataError("Noise has no derivative. Give either noise=True or derivative=1.")
         data, times = self._subjects(data), self._labels.times(time)
         plug_in = plug_in or self._record.cv_score is None
-        model, errors = self._model, self._model.point.vector[None][:0]
-        if not plug_in:
-            model, errors = self._uncertainty.model, root(self._uncertainty.plain)
         arrays = bands.trajectories(
-            model,
-            errors,
+            self._model,
+            None if plug_in else self._uncertainty,
             data,
             times,
             level=level,

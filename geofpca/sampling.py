@@ -12,7 +12,7 @@ from .core.newton import newton
 from .core.objective import Objective
 from .core.smoothing import binned, grid_size, responses, smooth_at
 from .core.starts import settle, with_covariates
-from .core.uncertainty import covariances, smoother_covariance
+from .core.uncertainty import covariances, smoother_covariance, tail_freedom
 from .model import Model
 from .problem import Problem
 
@@ -24,6 +24,7 @@ class Uncertainty:
     model: Model  # the fit's own, widened if its mean is a smoother
     plain: Array
     sandwich: Array
+    freedom: float  # of the subjects' tails
 
 
 def widened(model: Model, bandwidth: float | None) -> Model:
@@ -45,10 +46,11 @@ def _pooled_bins(curves: Curves, size: int) -> Array:
 
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
-    both = covariances(_objective(problem, model), model.point)
+    objective = _objective(problem, model)
+    both, freedom = covariances(objective, model.point), tail_freedom(objective, model.point)
     wide = widened(model, problem.bandwidth)
     if problem.bandwidth is None or wide.layout.mean is None:
-        return Uncertainty(model, *both)
+        return Uncertainty(model, *both, freedom)
     size, n = grid_size(problem.data.n_observations), problem.data.n_subjects
     on_grid = responses(
         _pooled_bins(problem.curves, size), problem.bandwidth / model.scaling.domain.length
@@ -59,7 +61,7 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     others = np.delete(places, beta)
     joined = np.zeros((2, len(places), len(places)))
     joined[:, others[:, None], others], joined[:, beta[:, None], beta] = both, of_mean * n / (n - 1)
-    return Uncertainty(wide, *joined)
+    return Uncertainty(wide, joined[0], joined[1], freedom)
 
 
 class Bootstrap:

@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from .candidate import PREDICTS_POORLY, Candidate
 from .core.basis import Basis
-from .core.design import least_coverage
+from .core.design import supports
 from .core.objective import Objective
 from .core.parameters import Point
 from .core.starts import SAME_OPTIMUM, project
@@ -18,7 +18,6 @@ from .problem import Problem
 _SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
 _PENALTIES = tuple(float(f"{digit}e{power}") for power in range(-6, 0) for digit in (1, 3))
 _MOST_COMPONENTS = 20
-_LEAST_COVERAGE = 5.0
 # The most that a better local optimum, or refitting, is expected to lower a score by.
 _OPTIMUM_MARGIN = 15.0
 _REFIT_MARGIN = 1.0
@@ -90,22 +89,25 @@ class Search:
         return self._best
 
     def _search_sizes(self, least: int) -> None:
-        """Unpenalised bases for as long as they help, and then a richer one with a penalty."""
+        """The bases that the design supports, for as long as they help.
+
+        An automatic penalty comes afterwards, on a basis somewhat richer than the best without.
+        """
         penalties, idle = self._options.penalty, 0
-        sizes = (least, *(M for M in _SIZES if least < M))
-        for M in sizes:
+        supported: list[int] = []
+        for M in (least, *(M for M in _SIZES if least < M)):
             objective, before = self._problem.objective(M), self._best
-            supported = not self.tried or least_coverage(objective.cohort) >= _LEAST_COVERAGE
-            for penalty in penalties or (0.0,):
-                if supported or penalty:
+            if not supported or supports(objective.cohort):
+                supported.append(M)
+                for penalty in penalties or (0.0,):
                     self._search_ranks(replace(objective, penalty=penalty))
             idle = 0 if self._best is not before else idle + 1
             # Knots that are not nested make scores jump about, most of all in small bases.
             if (M >= 10 and idle >= 4) or (M >= 15 and idle >= 2):
                 break
-        if penalties is None:
-            wanted = max(10, 1.25 * self._leader.objective.cohort.basis.size)
-            rich = next((M for M in sizes if wanted <= M), sizes[-1])
+        wanted = max(10, 1.25 * self._leader.objective.cohort.basis.size)
+        rich = next((M for M in supported if wanted <= M), supported[-1])
+        if penalties is None and rich > 2:
             self._follow_penalty(self._problem.objective(rich), self._leader.rank)
 
     def _search_penalties(self, objective: Objective) -> None:
@@ -190,7 +192,7 @@ class Search:
         if self._best:
             objective = replace(objective, smoothing=self._best.objective.smoothing)
         rival = np.inf if self._standing.unsound else self._standing.score
-        hopeless = np.inf
+        hopeless = None
         if not (options.n_basis and options.n_components):
             # Each parameter adds about 2 to the score.
             hopeless = rival + _OPTIMUM_MARGIN - 1.5 * rank * (basis.size - (rank - 1) / 2)

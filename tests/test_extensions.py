@@ -102,11 +102,13 @@ def test_joint_mean_survives_dropout():
     )
     data = LongitudinalData.from_frame(frame[~left.groupby(frame.subject).cummax()])
     time = np.linspace(0.1, 0.9, 9)
-    joint, pooled = (
-        np.abs(geofpca.fit(data, mean=mean, **SIZE).mean(time) - 2 * np.sin(3 * time)).max()
-        for mean in ("joint", "local_linear")
-    )
-    assert joint < 0.12 < 0.5 < pooled
+    covered = {}
+    for mean in ("joint", "local_linear"):
+        band = geofpca.fit(data, mean=mean, **SIZE).intervals(0.999, time).mean_function.values
+        covered[mean] = (band[:, 0] < 2 * np.sin(3 * time)) & (2 * np.sin(3 * time) < band[:, 1])
+        assert np.ptp(band, axis=1).max() < 0.5
+    assert covered["joint"].all()
+    assert not covered["local_linear"].any()
 
 
 def test_cv_accounts_for_the_joint_mean():

@@ -2,6 +2,7 @@ import helpers
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 import geofpca
 from geofpca import LongitudinalData
@@ -101,7 +102,10 @@ def test_default_suits_the_design(design):
     fit = geofpca.fit(helpers.sample(**DESIGNS[design]))
     assert fit.converged
     assert not fit.singular
-    assert 0.045 < fit.noise_variance < 0.18
+    # Sampling error on the degrees of freedom that the scores leave, and 2% for the basis.
+    freedom = fit.data.n_observations - 2 * fit.data.n_subjects
+    low, high = np.array(chi2.interval(0.998, freedom)) / freedom
+    assert 0.98 * low < fit.noise_variance / 0.09 < 1.02 * high
     assert fit.covariance().max() < 3 * 1.72
 
 

@@ -25,7 +25,10 @@ def test_sandwich_agrees_with_the_bootstrap(mean):
     bootstrap = fit.intervals(0.8, TIMES, method="bootstrap", n_resamples=500)
     assert sandwich.eigenfunctions.dims == ("component", "time", "bound")
     assert sandwich.bound.values.tolist() == ["lower", "upper"]
-    for name in ("eigenvalues", "noise_variance", "eigenfunctions", "mean_function"):
+    # Only the bootstrap sees how the error of a smoothed mean leaks into the noise variance.
+    for name in ["eigenvalues", "eigenfunctions", "mean_function"] + ["noise_variance"] * (
+        mean == "joint"
+    ):
         assert_allclose(widths(sandwich[name]), widths(bootstrap[name]), rtol=0.2)
         assert (abs(sandwich[name] - bootstrap[name]) < 0.25 * widths(sandwich[name])).all()
 
@@ -94,7 +97,7 @@ def test_bands_carry_the_parameters_errors_as_finite_differences_do():
     for error in root(fit._uncertainty.plain):
         added += ((moved(1e-5 * error) - moved(-1e-5 * error)).estimate / 2e-5) ** 2
     full, plug_in = (fit.predict(time=TIMES, plug_in=flag) for flag in (False, True))
-    assert_allclose(full.sd**2 - plug_in.sd**2, added, rtol=1e-5)
+    assert_allclose(full.sd**2 - plug_in.sd**2, 2 * added, rtol=1e-5)
     assert_allclose(full.estimate, plug_in.estimate)
 
 
@@ -125,3 +128,15 @@ def test_default_bands_cover_hidden_visits(name):
     assert hidden.value.between(bands.lower, bands.upper).mean() >= 0.91
     errors = (guess - hidden.value for guess in (bands.estimate, fit.mean(hidden.time).values))
     assert np.less(*(np.mean(error**2) for error in errors))
+
+
+def test_bands_widen_for_variable_subjects_only_where_the_cohort_has_them(cd4_fit):
+    calm, wild = [0.0, 0.1, -0.1, 0.0], [-3.0, 3, -3, 3]
+    for fit, unit, widens in (
+        (cd4_fit, 10, True),
+        (geofpca.fit(helpers.sample(), **SIZE), 1, False),
+    ):
+        time = np.linspace(*fit.domain, 4)
+        values = fit.mean(time).values + unit * np.array([calm, wild])
+        sd = fit.predict(LongitudinalData.from_lists([time, time], values), time[1], noise=True).sd
+        assert (sd[1] > 1.3 * sd[0]) == widens

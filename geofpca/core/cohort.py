@@ -39,6 +39,14 @@ class Block:
     def take(self, subjects: Indices) -> "Block":
         return Block(*(a.take(subjects, -1) for a in (self.gram, self.visits, self.covariates)))
 
+    def extend(self, other: "Block") -> "Block":
+        pairs = (
+            (self.gram, other.gram),
+            (self.visits, other.visits),
+            (self.covariates, other.covariates),
+        )
+        return Block(*(np.concatenate(pair, -1) for pair in pairs))
+
 
 @dataclass(frozen=True)
 class Curves:
@@ -179,11 +187,14 @@ class Cohort:
 
     def repeat(self, counts: Indices) -> "Cohort":
         """The cohort in which subject i appears counts[i] times."""
-        blocks = []
+        blocks: list[Block] = []
         ends = np.cumsum([len(block) for block in self.blocks])
         for block, own in zip(self.blocks, np.split(counts, ends[:-1]), strict=True):
-            if (own == 1).all():
-                blocks.append(block)
-            elif own.any():
-                blocks.append(block.take(np.repeat(np.arange(len(block)), own)))
+            if not own.any():
+                continue
+            if (own != 1).any():
+                block = block.take(np.repeat(np.arange(len(block)), own))
+            if blocks and len(blocks[-1]) + len(block) <= self.layout.block_size:
+                block = blocks.pop().extend(block)
+            blocks.append(block)
         return Cohort(self.layout, tuple(blocks))

@@ -11,10 +11,11 @@ import numpy as np
 from . import Array, Indices
 from .cohort import Block
 from .design import leverage
-from .likelihood import Likelihood
-from .newton import newton
+from .newton import Steps, newton
 from .objective import Expansion, Objective
 from .parameters import Point
+
+_LARGE_FIRST_ORDER, _LARGE_SECOND_ORDER, _LARGE_LEVERAGE = 3.0, 0.3, 0.3
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def approximate(objective: Objective, at: Expansion, *, separate: bool = False) 
     inverse = at.inverse
 
     def expand(block: Block) -> tuple[Array, Array, Array]:
-        terms = Likelihood(block, point)
+        terms = objective.terms(block, point)
         flat_gradients = terms.gradients()
         gradients = chart.jacobian @ flat_gradients
         steps = inverse @ gradients
@@ -66,9 +67,19 @@ def approximate(objective: Objective, at: Expansion, *, separate: bool = False) 
 
 def refit_without(objective: Objective, at: Expansion, curve: int) -> tuple[Point, float]:
     """The fit to all the other curves, and the loss of this one under it."""
-    alone = (np.arange(len(objective.cohort)) == curve).astype(np.intp)
-    others = newton(objective.repeat(1 - alone), at.point, tolerance=1e-5, max_iterations=40)
-    return others.point, float(objective.repeat(alone).losses(others.point)[0])
+    chosen = (np.arange(len(objective.cohort)) == curve).astype(np.intp)
+    alone, start = objective.repeat(chosen), at.point
+    (flat,) = alone.cohort.sum(lambda block: (alone.terms(block, at.point).gradient,))
+    gradient = at.chart.jacobian @ flat
+    step = at.inverse @ gradient
+    if step @ gradient < _LARGE_FIRST_ORDER and np.abs(step).max() < 0.5:
+        start = at.chart.move(step)
+    others = newton(objective.repeat(1 - chosen), start, tolerance=1e-3, max_iterations=40)
+    point = others.point
+    # The last step is worth taking, but not worth checking.
+    if others.converged and np.abs(step := Steps(others.end).full).max() < 0.1:
+        point = others.end.chart.move(step)
+    return point, float(alone.losses(point)[0])
 
 
 def unreliable(objective: Objective, scores: CurveScores) -> Indices:
@@ -77,12 +88,10 @@ def unreliable(objective: Objective, scores: CurveScores) -> Indices:
     Besides those with large terms, these are the curves that nearly alone cover some stretch of
     time. The fit bends to such a curve, so its gradient is small although much depends on it.
     """
-    doubt = np.maximum.reduce(
-        [
-            np.abs(scores.second_order) / 0.3,
-            scores.first_order / 3,
-            leverage(objective.cohort) / 0.3,
-        ]
-    )
+    first, second = scores.first_order, np.abs(scores.second_order)
+    doubt = leverage(objective.cohort) / _LARGE_LEVERAGE
+    # Where the second-order terms are small and spread thin, the rest is a few percent at most.
+    if second.sum() > 0.13 * first.sum() or second.max() > 0.0125 * first.sum():
+        doubt = np.maximum.reduce([doubt, second / _LARGE_SECOND_ORDER, first / _LARGE_FIRST_ORDER])
     curves = np.flatnonzero(doubt > 1)
     return curves[np.argsort(-doubt[curves], kind="stable")]

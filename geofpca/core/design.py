@@ -12,15 +12,6 @@ def _spectrum(cohort: Cohort) -> tuple[Array, Array]:
     return np.maximum(values, 1e-12 * values[-1]), vectors
 
 
-def least_coverage(cohort: Cohort) -> float:
-    """How many observations' worth of information the least observed function of the basis has.
-
-    It is the least Σf(t)² over the visits, among functions with ∫f² = 1. With evenly spread visits
-    that is their number. It is zero if some function vanishes at every visit.
-    """
-    return float(_spectrum(cohort)[0][0])
-
-
 def leverage(cohort: Cohort) -> Array:
     """For each subject, a close upper bound on its largest share of the visits to any function."""
     values, vectors = _spectrum(cohort)
@@ -31,3 +22,18 @@ def leverage(cohort: Cohort) -> Array:
         return (np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share))),)
 
     return cohort.join(norms)[0]
+
+
+def supports(cohort: Cohort) -> bool:
+    """Whether the visits pin down every function of the basis.
+
+    A function's coverage is Σf(t)² over the visits, where ∫f² = 1. With evenly spread visits that
+    is their number. A thinly covered function that also rests on one subject lets the variance
+    explode where nobody was seen, which cross-validation cannot notice.
+    """
+    coverage, observations = _spectrum(cohort)[0][0], cohort.totals[1]
+    if coverage < 5:
+        return False
+    return bool(
+        coverage > observations / 10 or cohort.basis.size <= 2 or leverage(cohort).max() < 0.5
+    )

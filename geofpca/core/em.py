@@ -5,9 +5,12 @@ from scipy.linalg.lapack import dposv
 
 from . import Array
 from .cohort import Block
-from .likelihood import Likelihood
+from .likelihood import kronecker_sum
 from .objective import Objective
 from .parameters import Point
+
+_STRIDE = 1.6
+_WORTHWHILE = 0.05  # the fall in F for each subject
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
@@ -19,20 +22,20 @@ def _solve(matrix: Array, vector: Array) -> Array:
     return np.linalg.lstsq(matrix, vector)[0] if failed else solution
 
 
-def em_step(objective: Objective, point: Point) -> tuple[Point, float]:
+def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Point, float]:
     """The next point, and F at the given one.
 
     The M step regresses the values on all the columns of L, and on the mean's, together. It also
     estimates the covariance of the scores and folds that into L, which speeds EM up greatly.
+    A `stride` above one goes that much further, which is quicker still but may not lower F.
     """
     M, r = point.B.shape
     size, mean = r * M, slice(M, -1)
 
     def moments(block: Block) -> tuple[float, Array, Array, Array]:
-        terms = Likelihood(block, point)
-        n = len(block)
-        second = (terms.Sigma + terms.u[:, None] * terms.u).reshape(r * r, n)
-        in_L = second @ block.gram[:M, :M].reshape(M * M, n).T
+        terms = objective.terms(block, point)
+        second = terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u)
+        in_L = kronecker_sum(second, block.gram[:M, :M])
         with_rest = block.gram[M:, :M] @ terms.u.T
         return terms.value.sum(), second.sum(-1), in_L, with_rest
 
@@ -40,7 +43,7 @@ def em_step(objective: Objective, point: Point) -> tuple[Point, float]:
     gram, visits = objective.cohort.totals
     with_rest = with_rest.mT.reshape(len(gram) - M, size)
     normal = np.empty((size + point.beta.size,) * 2)
-    normal[:size, :size] = in_L.reshape(r, r, M, M).transpose(0, 2, 1, 3).reshape(size, size)
+    normal[:size, :size] = in_L
     normal[size:, :size], normal[:size, size:] = with_rest[:-1], with_rest[:-1].T
     normal[size:, size:] = gram[mean, mean]
     target = np.concatenate([with_rest[-1], gram[-1, mean]])
@@ -55,18 +58,24 @@ def em_step(objective: Objective, point: Point) -> tuple[Point, float]:
     solution = _solve(penalised, target)
 
     squares = gram[-1, -1] - 2 * solution @ target + solution @ normal @ solution
-    variances, axes = np.linalg.eigh(second.reshape(r, r) / len(objective.cohort))
+    variances, axes = np.linalg.eigh(second / len(objective.cohort))
     L = solution[:size].reshape(r, M).T @ axes * np.sqrt(np.maximum(variances, 0))
-    noise = objective.fixed_noise or squares / visits
+    noise = max(squares / visits, 1e-10)
+    if stride != 1:
+        L = point.L + stride * (L @ axes.T - point.L)
+        noise *= (noise / point.noise) ** (stride - 1)
+    noise = objective.fixed_noise or noise
     return Point.from_loadings(L, noise, solution[size:]), float(loss)
 
 
 def warm_up(objective: Objective, point: Point, steps: int = 30) -> Point:
     """EM steps, for as long as they gain enough to be cheaper than Newton's."""
-    previous = np.inf
+    best, least = point, np.inf
     for _ in range(steps):
-        point, loss = em_step(objective, point)
-        if previous - loss < 0.05 * len(objective.cohort):
-            break
-        previous = loss
+        following, loss = em_step(objective, point, _STRIDE)
+        if loss > least:
+            return em_step(objective, best)[0]
+        if least - loss < _WORTHWHILE * len(objective.cohort):
+            return following
+        best, least, point = point, loss, following
     return point

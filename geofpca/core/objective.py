@@ -72,15 +72,24 @@ class Objective:
         curves = np.kron(np.diag(self.smoothing), layout.mean.roughness)
         return np.pad(curves, (0, len(layout.constant)))
 
+    def terms(self, block: Block, point: Point) -> Likelihood:
+        """The likelihood of a block. Where it is the only one, the last is kept for reuse."""
+        if len(self.cohort) > len(block):
+            return Likelihood(block, point)
+        terms = self.__dict__.get("_last")
+        if terms is None or terms.point is not point or terms.block is not block:
+            terms = self.__dict__["_last"] = Likelihood(block, point)
+        return terms
+
     def repeat(self, counts: Indices) -> "Objective":
         return replace(self, cohort=self.cohort.repeat(counts))
 
     def losses(self, point: Point) -> Array:
         """F for each subject."""
-        return self.cohort.join(lambda block: (Likelihood(block, point).value,))[0]
+        return self.cohort.join(lambda block: (self.terms(block, point).value,))[0]
 
     def value(self, point: Point) -> float:
-        (loss,) = self.cohort.sum(lambda block: (Likelihood(block, point).value.sum(),))
+        (loss,) = self.cohort.sum(lambda block: (self.terms(block, point).value.sum(),))
         return float(loss) + self.penalties(point)
 
     def rounding(self, point: Point) -> float:
@@ -101,8 +110,8 @@ class Objective:
             point = replace(point, tau=float(np.log(self.fixed_noise)))
 
         def derivatives(block: Block) -> tuple[float, Array, Array]:
-            terms = Likelihood(block, point)
-            return terms.value.sum(), terms.gradients().sum(-1), terms.hessian()
+            terms = self.terms(block, point)
+            return terms.value.sum(), terms.gradient, terms.hessian()
 
         loss, flat_gradient, flat_hessian = self.cohort.sum(derivatives)
         chart = Chart(point)

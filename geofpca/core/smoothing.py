@@ -1,7 +1,7 @@
 """The local linear mean, with its bandwidth chosen by cross-validation over subjects."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -69,20 +69,25 @@ def kernel(size: int, bandwidth: float) -> Array:
     return np.lib.stride_tricks.sliding_window_view(weights, size)[::-1].copy()
 
 
-def _estimates(design: Array, values: Array, bandwidths: Array) -> Iterator[Array]:
-    """The curves for each bandwidth in turn, from binned (Σ1, Σt, Σt²) and (Σy, Σty)."""
-    size = design.shape[-1]
-    grid = np.linspace(0, 1, size)
-    estimate = values[0].sum(-1, keepdims=True) / (design[0].sum(-1, keepdims=True) + 1e-30)
-    for bandwidth in bandwidths:
-        K = kernel(size, bandwidth)
-        (count, first, second), (y, ty) = design @ K, values @ K
-        count += 1e-30
-        centre = first / count
-        lever = (grid - centre) / (np.maximum(second / count - centre**2, 0) + 1e-10)
-        local = (y + lever * (ty - centre * y)) / count
-        estimate = estimate + trust(count / (1 + lever * (grid - centre))) * (local - estimate)
-        yield estimate
+@cache
+def _kernels(size: int) -> Array:
+    return np.array([kernel(size, bandwidth) for bandwidth in bandwidth_ladder(size)])
+
+
+def _estimates(design: Array, values: Array, count: int) -> Array:
+    """The curves for the `count` widest bandwidths, from binned (Σ1, Σt, Σt²) and (Σy, Σty)."""
+    grid, K = np.linspace(0, 1, design.shape[-1]), _kernels(design.shape[-1])[:count]
+    (weight, first, second), (y, ty) = design[:, None] @ K, values[:, None] @ K
+    weight += 1e-30
+    centre = first / weight
+    lever = (grid - centre) / (np.maximum(second / weight - centre**2, 0) + 1e-10)
+    curves = (y + lever * (ty - centre * y)) / weight
+    doubts = 1 - trust(weight / (1 + lever * (grid - centre)))
+    wider = values[0].sum(-1, keepdims=True) / (design[0].sum(-1, keepdims=True) + 1e-30)
+    for curve, doubt in zip(curves, doubts, strict=True):
+        curve += doubt * (wider - curve)
+        wider = curve
+    return curves
 
 
 @dataclass(frozen=True)
@@ -99,32 +104,28 @@ def cross_validate(held_out: Array, observations: int) -> LocalMean:
     """The smoother with the least error on left-out folds, from the binned sums of each fold."""
     everyone = held_out.sum(1, keepdims=True)
     sums = np.concatenate([everyone - held_out, everyone], axis=1)
-    bandwidths, errors, curves = bandwidth_ladder(sums.shape[-1]), [], []
-    for estimate in _estimates(np.maximum(sums[:3], 0), sums[3:], bandwidths):
-        errors.append(np.vdot(estimate[:-1], held_out[0] * estimate[:-1] - 2 * held_out[3]))
-        curves.append(estimate[-1])
+    bandwidths = bandwidth_ladder(sums.shape[-1])
+    curves = _estimates(np.maximum(sums[:3], 0), sums[3:], len(bandwidths))
+    errors = (curves[:, :-1] * (held_out[0] * curves[:, :-1] - 2 * held_out[3])).sum((1, 2))
     # Near-ties go to the wider bandwidth, so that rounding does not decide.
-    best = int(np.argmax(np.array(errors) <= min(errors) + 1e-9 * observations))
-    return LocalMean(curves[best], float(bandwidths[best]))
+    best = int(np.argmax(errors <= errors.min() + 1e-9 * observations))
+    return LocalMean(curves[best, -1], float(bandwidths[best]))
 
 
-def _down_to(bandwidth: float, size: int) -> Array:
-    ladder = bandwidth_ladder(size)
-    return ladder[ladder > 0.99 * bandwidth]
+def _rungs(bandwidth: float, size: int) -> int:
+    return int((bandwidth_ladder(size) > 0.99 * bandwidth).sum())
 
 
 def smooth_at(sums: Array, bandwidth: float) -> Array:
     """The curve for a given bandwidth, from the pooled sums (5, 1, size)."""
-    *_, curve = _estimates(sums[:3], sums[3:], _down_to(bandwidth, sums.shape[-1]))
-    return curve[0]
+    return _estimates(sums[:3], sums[3:], _rungs(bandwidth, sums.shape[-1]))[-1, 0]
 
 
 def responses(sums: Array, bandwidth: float) -> Array:
     """How that curve responds to each binned Σy and Σty, shape (2, size, size)."""
     size = sums.shape[-1]
     units = np.eye(2 * size).reshape(2 * size, 2, size).transpose(1, 0, 2).copy()
-    *_, curves = _estimates(sums[:3], units, _down_to(bandwidth, size))
-    return curves.reshape(2, size, size)
+    return _estimates(sums[:3], units, _rungs(bandwidth, size))[-1].reshape(2, size, size)
 
 
 def local_linear_mean(curves: Curves) -> LocalMean:

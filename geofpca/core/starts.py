@@ -10,7 +10,6 @@ from . import Array, stiefel
 from .basis import Basis
 from .cohort import Block
 from .em import em_step, warm_up
-from .likelihood import Likelihood
 from .newton import Solution, newton
 from .objective import Objective
 from .parameters import Point
@@ -20,6 +19,9 @@ Solver = Callable[[Objective, Point], Solution]
 # Two optima are the same if their objectives differ by less than this.
 SAME_OPTIMUM = 1e-3
 _RANDOM_STARTS = 4
+_SAMPLE = 1000
+# The variance of an angle of the span, and excess variances relative to what the fit expects.
+_SHARP, _LITTLE_LEFT, _MUCH_LEFT = 0.005, 0.75, 2.0
 
 
 def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
@@ -31,8 +33,8 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
     M = len(point.B)
 
     def slopes(block: Block) -> tuple[Array, Array]:
-        terms = Likelihood(block, point)
-        return terms.A[:M, :M].sum(-1), terms.a[:M] @ terms.a[:M].T
+        terms = objective.terms(block, point)
+        return terms.pooled_A(slice(M)), terms.a[:M] @ terms.a[:M].T
 
     expected, seen = objective.cohort.sum(slopes)
     # The ridge keeps new components out of stretches of time with hardly any visits.
@@ -105,7 +107,43 @@ def _random_points(objective: Objective, like: Point, rank: int) -> Iterator[Poi
     shape = np.linalg.solve(design + 0.1 * np.eye(M), design)
     generator = np.random.default_rng(0)
     for _ in range(_RANDOM_STARTS):
-        yield _with_loadings(like, shape @ generator.normal(size=(M, rank)) / np.sqrt(M * rank))
+        L = shape @ generator.normal(size=(M, rank)) / np.sqrt(M * rank)
+        yield warm_up(objective, Point.from_loadings(L, 1.0, like.beta))
+
+
+def _excess(objective: Objective, solution: Solution) -> float:
+    """How strong the best component is that the solution leaves out."""
+    return float(unexplained(objective, solution.point)[1].max(initial=0))
+
+
+def _is_clear(objective: Objective, solution: Solution) -> bool:
+    """Whether the span is sharply determined and leaves little unexplained.
+
+    Rival optima come from a left-out component that could take the place of a fitted one, or from
+    stretches of time where the data hardly pin the fit down.
+    """
+    end, r = solution.end, solution.point.rank
+    if not (solution.converged and end.identified):
+        return False
+    outward = slice(r * (r - 1) // 2, end.chart.tangent.stop)
+    variance = 2 * np.linalg.eigvalsh(end.inverse[outward, outward]).max(initial=0)
+    return variance < _SHARP and _excess(objective, solution) < _LITTLE_LEFT
+
+
+def _starts(objective: Objective, rank: int, hints: Sequence[Point]) -> Iterator[Point]:
+    for hint in hints:
+        start = resize(objective, hint, rank)
+        yield start if hint.rank == rank else warm_up(objective, start)
+    if (every := len(objective.cohort) // _SAMPLE) >= 4:
+        # The slow first steps need only some of the subjects.
+        sample = objective.repeat((np.arange(len(objective.cohort)) % every == 0).astype(np.intp))
+        pilot = optimise(replace(sample, penalty=objective.penalty / every), rank, hopeless=-np.inf)
+        yield resize(objective, pilot.point, rank)
+    null = null_point(objective)
+    yield warm_up(objective, resize(objective, null, rank))
+    # Spare components let EM rank the leading ones, rather than keep those it met first.
+    spare = warm_up(objective, resize(objective, null, min(rank + 2, len(null.B))))
+    yield warm_up(objective, spare.leading(rank))
 
 
 def optimise(
@@ -113,30 +151,28 @@ def optimise(
     rank: int,
     hints: Sequence[Point] = (),
     solver: Solver = newton,
-    hopeless: float = np.inf,
+    hopeless: float | None = None,
 ) -> Solution:
-    """The best optimum from at least two starts, and from more where those disagree.
+    """The best optimum from one start if that is clear, else from two, and more if doubt remains.
 
-    `hints` are fits of neighbouring models, in this basis and of any rank. No more starts are
-    spent on a model whose objective stays above `hopeless`.
+    `hints` are fits of neighbouring models, in this basis and of any rank. An automatic search
+    gives `hopeless`, and spends no random starts on a model whose objective stays above it.
     """
-    null = null_point(objective)
-    starts = [resize(objective, hint, rank) for hint in hints]
-    if len(starts) < 2:
-        # Spare components let EM rank the leading ones, rather than keep those it met first.
-        spare = resize(objective, null, min(rank + 2, len(null.B)))
-        starts.append(warm_up(objective, spare).leading(rank))
-    if len(starts) < 2:
-        starts.append(resize(objective, null, rank))
 
     def solve(start: Point) -> Solution:
-        return settle(objective, warm_up(objective, start), rank, solver)
+        return settle(objective, start, rank, solver)
 
-    found = [solve(start) for start in starts]
+    starts = _starts(objective, rank, hints)
+    first = solve(next(starts))
+    if _is_clear(objective, first):
+        return first
+    found = [first, solve(next(starts))]
     values = [solution.end.value for solution in found]
     doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
-    if doubtful and min(values) < hopeless:
-        found += [solve(start) for start in _random_points(objective, null, rank)]
+    if hopeless is None:
+        doubtful = doubtful or _excess(objective, first) > _MUCH_LEFT
+    if doubtful and (hopeless is None or min(values) < hopeless):
+        found += [solve(start) for start in _random_points(objective, first.point, rank)]
     if objective.penalty:
         # A lost component saves its penalty, which must not count in favour.
         most = max(solution.point.rank for solution in found)

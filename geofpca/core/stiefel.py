@@ -6,13 +6,19 @@ by column, so entry (m, k) has index kM + m.
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.linalg.lapack import dgeqrf, dorgqr, dormqr
 
 from . import Array
 
 
 def complement(B: Array) -> Array:
     """An orthonormal basis of the directions orthogonal to B, shape (M, M − r)."""
-    return np.linalg.qr(B, mode="complete")[0][:, B.shape[1] :]
+    M, r = B.shape
+    if r == 0:
+        return np.eye(M)
+    # LAPACK directly, since NumPy's checks cost more than a factorisation this small.
+    reflectors, scales, *_ = dgeqrf(B)
+    return dormqr("L", "N", reflectors, scales, np.eye(M), M)[0][:, r:]
 
 
 def frame(B: Array) -> Array:
@@ -38,7 +44,9 @@ def geodesic(B: Array, velocity: Array) -> Array:
         return B
     generator = np.zeros((2 * r, 2 * r))
     rotation = B.T @ velocity
-    Q, R = np.linalg.qr(velocity - B @ rotation)
+    outward = velocity - B @ rotation
+    Q = dorgqr(*dgeqrf(outward)[:2])[0]
+    R = Q.T @ outward
     generator[:r, :r] = (rotation - rotation.T) / 2
     generator[r:, :r], generator[:r, r:] = R, -R.T
     end = np.hstack([B, Q]) @ expm(generator)[:, :r]

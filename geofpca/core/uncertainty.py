@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtr, ndtri
+from scipy.special import gammaln, ndtr, ndtri
 
 from . import Array
 from .cohort import Block, Curves, Layout
@@ -21,7 +21,7 @@ def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
     chart, n = at.chart, len(objective.cohort)
 
     def moments(block: Block) -> tuple[Array, Array]:
-        gradients = chart.jacobian @ Likelihood(block, point).gradients()
+        gradients = chart.jacobian @ objective.terms(block, point).gradients()
         return gradients.sum(1), gradients @ gradients.T
 
     total, squares = objective.cohort.sum(moments)
@@ -34,6 +34,22 @@ def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
     embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
     bread = embedding @ at.inverse
     return 2 * bread @ embedding.T, bread @ meat @ bread.T
+
+
+def tail_freedom(objective: Objective, point: Point) -> float:
+    """Degrees of freedom for subjects who differ in how variable they are, or else infinity.
+
+    They are those of the likeliest multivariate t with the fitted mean and covariance.
+    """
+    nu = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
+
+    def gains(block: Block) -> tuple[Array]:
+        m, q = block.visits, np.maximum(objective.terms(block, point).distance, 0)
+        t = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu / 2 - 1)
+        return ((t - (nu + m) / 2 * np.log1p(q / (nu - 2)) + q / 2).sum(1),)
+
+    (gain,) = objective.cohort.sum(gains)
+    return float(nu[gain.argmax(), 0]) if gain.max() > 3 else np.inf
 
 
 def smoother_covariance(residuals: Curves, responses: Array) -> Array:
@@ -54,11 +70,12 @@ def root(covariance: Array) -> Array:
 
 
 def coefficients(
-    layout: Layout, point: Point, curves: Curves, errors: Array
-) -> tuple[Array, Array]:
+    layout: Layout, point: Point, curves: Curves, errors: Array, freedom: float
+) -> tuple[Array, Array, Array]:
     """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
 
     The rows of `errors` are independent errors of `point.vector`, carried through to first order.
+    The third result is how much more variable than the model each subject has shown itself to be.
     """
     terms, n, L = Likelihood(layout.block(curves), point), len(curves), point.L
     u, Sigma = terms.scores
@@ -82,7 +99,8 @@ def coefficients(
     moves = np.concatenate([moves, to_mean @ beta.T], axis=1)
     covariance = moves @ moves.mT
     covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
-    return estimate, covariance
+    excess = np.maximum(terms.distance - curves.visits, 0) / (freedom + curves.visits - 2)
+    return estimate, covariance, 1 + excess
 
 
 def critical_value(level: float, variance: Array, neighbours: Array) -> Array:
