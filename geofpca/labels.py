@@ -49,9 +49,8 @@ class Labels:
             "bound": ["lower", "upper"],
         }
         if times is not None:
-            attrs = {"long_name": self.time_name}
-            if axis.kind == "numbers" and axis.unit and axis.unit != self.time_name:
-                attrs["units"] = axis.unit
+            # Not "units", which would turn plain numbers into durations on the way through netCDF.
+            attrs = {"long_name": self.time_name} | self.attrs
             known |= {dim: (dim, axis.decode(times), attrs) for dim in ("time", "time_2")}
         return {dim: known[dim] for dim in dims if dim in known}
 

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .errors import DataError, check_choice, check_count, is_number, quoted
+from .limits import MAX_BASIS, MAX_PARAMETERS
 
-MAX_BASIS = 200
-# The Hessian has the square of this many entries.
-MAX_PARAMETERS = 4000
 ITERATIONS = {"newton": 200, "alternating": 2000, "em": 5000, "local_linear": 1}
 
 Mean = str | float | Callable[[Any], Any]

@@ -36,7 +36,7 @@ def widened(model: Model, bandwidth: float | None) -> Model:
     return replace(model, layout=layout, point=replace(point, beta=np.zeros(size)))
 
 
-def _objective(problem: Problem, model: Model) -> Objective:
+def objective_of(problem: Problem, model: Model) -> Objective:
     objective = problem.objective(model.layout.basis.size)
     return replace(objective, penalty=model.penalty, smoothing=model.smoothing)
 
@@ -46,7 +46,7 @@ def _pooled_bins(curves: Curves, size: int) -> Array:
 
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
-    objective = _objective(problem, model)
+    objective = objective_of(problem, model)
     both, freedom = covariances(objective, model.point), tail_freedom(objective, model.point)
     wide = widened(model, problem.bandwidth)
     if problem.bandwidth is None or wide.layout.mean is None:
@@ -69,7 +69,7 @@ class Bootstrap:
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self._problem, self._model = problem, model
-        self._objective = _objective(problem, model)
+        self._objective = objective_of(problem, model)
         self._wide = widened(model, problem.bandwidth)
 
     def _resampled(self, counts: Indices) -> tuple[Objective, Array | None]:

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import matplotlib.pyplot
 import pytest
 from hypothesis import settings
 
@@ -25,3 +26,10 @@ def cd4():
 @pytest.fixture(scope="session")
 def cd4_fit(cd4):
     return geofpca.fit(cd4, n_basis=5, n_components=3)
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    matplotlib.use("agg")
+    yield
+    matplotlib.pyplot.close("all")

@@ -114,5 +114,5 @@ def test_degenerate_data_give_finite_results_or_a_data_error(rows, options):
     except DataError:
         return
     assert np.isfinite([fit.cv_score, fit.log_likelihood, fit.noise_variance]).all()
-    assert np.isfinite(fit.predict().to_array()).all()
-    assert np.isfinite(fit.scores().to_array()).all()
+    assert np.isfinite(fit.predict().to_dataarray()).all()
+    assert np.isfinite(fit.scores().to_dataarray()).all()

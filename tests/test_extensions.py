@@ -71,7 +71,9 @@ def test_smoothness_maximises_the_dense_restricted_likelihood():
     curved = X[:, 2:] @ np.linalg.inv(layout.mean.roughness[2:, 2:]) @ X[:, 2:].T
     P += 1e4 * X[:, :2] @ X[:, :2].T
     density = [multivariate_normal(cov=P + curved / w).logpdf(curves.value) for w in LADDER[4:]]
-    assert tune(objective, objective.expand(point)) == (LADDER[4:][np.argmax(density)],)
+    assert tune(objective, objective.expand(point)) == (
+        LADDER[4:][np.argmax(density - np.log(LADDER[4:]) / 4)],
+    )
 
 
 def test_unpenalised_joint_mean_matches_lme4():

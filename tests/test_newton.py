@@ -77,5 +77,5 @@ def test_too_many_components_give_a_singular_fit():
     assert (fit.converged, fit.singular, smaller.singular) == (True, True, False)
     assert fit.log_likelihood == pytest.approx(smaller.log_likelihood, abs=1e-6)
     assert "SINGULAR" in repr(fit)
-    assert (fit.scores().sel(component=6).to_array() == 0).all()
+    assert (fit.scores().sel(component=6).to_dataarray() == 0).all()
     helpers.assert_orthonormal(fit)

@@ -29,6 +29,9 @@ def tune(objective: Objective, at: Expansion) -> tuple[float, ...]:
         information = np.maximum(information, 0)
         total = information + LADDER[:, None]
         criterion = (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
+        # A mild prior against a straight line, whose bands would deny any chance of curvature.
+        if information.max() > 1e-6:
+            criterion += np.log(LADDER) / 2
         weights[j] = float(LADDER[criterion <= criterion.min() + 1e-6][-1])
         normal[curved, curved] += (weights[j] - weight) * R
     return tuple(weights)

@@ -1,0 +1,64 @@
+"""A comparison as one figure."""
+
+import math
+
+import matplotlib.pyplot as plt
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from geofpca.plot.style import COLOURS, label_time
+
+from .comparison import MAX_PARETO_K
+
+_SOURCES = (("mle", "MLE", COLOURS[0], "-"), ("posterior", "Posterior", COLOURS[1], "--"))
+
+
+def _curves(ax: Axes, comparison: xr.Dataset, name: str, title: str) -> None:
+    for source, label, colour, line in _SOURCES:
+        own = comparison.sel(source=source)
+        time = label_time(ax, comparison.time)
+        ax.plot(time, own[name], line, color=colour, label=label)
+        ax.fill_between(time, *own[f"{name}_interval"].values.T, color=colour, alpha=0.2, lw=0)
+    ax.set_title(title)
+
+
+def _eigenvalues(ax: Axes, comparison: xr.Dataset) -> None:
+    for (source, _, colour, _), shift, marker in zip(_SOURCES, (-0.1, 0.1), "os", strict=True):
+        own = comparison.sel(source=source)
+        ax.plot(own.component + shift, own.eigenvalues, marker, color=colour)
+        ax.vlines(own.component + shift, *own.eigenvalues_interval.values.T, color=colour)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(title="Eigenvalues", xlabel="Component", yscale="log")
+
+
+def _left_out(ax: Axes, comparison: xr.Dataset) -> None:
+    cv, loo = comparison.elpd.values
+    high = comparison.pareto_k.values > MAX_PARETO_K
+    ax.axhline(0, color="0.6", lw=1)
+    ax.plot(loo[~high], (cv - loo)[~high], ".", color="0.25", alpha=0.6)
+    if high.any():
+        ax.plot(loo[high], (cv - loo)[high], "x", color=COLOURS[1], label=f"k > {MAX_PARETO_K}")
+        ax.legend()
+    ax.set(title="Left-out log density", xlabel="PSIS-LOO", ylabel="CV − PSIS-LOO")
+
+
+def plot(comparison: xr.Dataset) -> Figure:
+    """The mean, eigenfunctions, eigenvalues and left-out densities of both analyses."""
+    count = comparison.sizes["component"] + 3
+    columns = 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(3.6 * columns, 2.8 * rows + 0.6), layout="constrained")
+    mean, *shapes, values, left_out = (
+        figure.add_subplot(rows, columns, k + 1) for k in range(count)
+    )
+    _curves(mean, comparison, "mean_function", "Mean")
+    for k, ax in enumerate(shapes, 1):
+        _curves(ax, comparison.sel(component=k), "eigenfunctions", f"Eigenfunction {k}")
+    _eigenvalues(values, comparison)
+    _left_out(left_out, comparison)
+    mean.legend()
+    level, verdict = comparison.attrs["level"], comparison.attrs["verdict"]
+    figure.suptitle(f"MLE against posterior, with {level:.0%} intervals: {verdict}")
+    return figure

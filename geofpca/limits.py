@@ -1,0 +1,29 @@
+"""Sizes past which work is refused at once, rather than left to run out of memory."""
+
+import math
+
+from .errors import DataError
+
+MAX_FILE_BYTES = 2 * 2**30
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 20_000
+MAX_BASIS = 200
+# The Hessian has the square of this many entries.
+MAX_PARAMETERS = 4_000
+MAX_RESULT = 200_000_000
+
+
+def check_result(what: str, *shape: int) -> None:
+    if math.prod(shape) > MAX_RESULT:
+        raise DataError(
+            f"{what} would hold {' × '.join(f'{size:,}' for size in shape)} numbers, above the "
+            f"limit of {MAX_RESULT:,}. Ask for fewer times or subjects at once."
+        )
+
+
+def check_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise DataError(
+            f"The data have more than {MAX_ROWS:,} rows, the limit for data in memory. Use "
+            "geofpca.DistributedData."
+        )

@@ -1,0 +1,53 @@
+"""What all the plots share: colours, axes and safe labels."""
+
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ..data.timeaxis import SECONDS
+
+# Okabe and Ito's colours. Lines differ in dashes too, so colour is never the only cue.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def literal(text: object, longest: int = 50) -> str:
+    """A user's text, which matplotlib must not read as mathematics."""
+    shown = " ".join(str(text).split())
+    shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
+    # The space keeps a leading underscore from hiding a legend entry.
+    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+
+
+def positions(time: xr.DataArray, values: Any = None) -> Any:
+    """Where to draw these times, or `values` of the same kind. Durations become numbers."""
+    values = time.values if values is None else values
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s") / SECONDS[time.attrs.get("time_unit", "days")]
+    return values
+
+
+def label_time(ax: Axes, time: xr.DataArray, which: str = "x") -> Any:
+    """Name an axis after the user's time column, and give the positions of `time` on it."""
+    axis, name = ax.xaxis if which == "x" else ax.yaxis, time.attrs.get("long_name", "time")
+    unit = time.attrs.get("time_unit")
+    if time.dtype.kind == "M":
+        locator = mdates.AutoDateLocator(maxticks=7, minticks=3)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    elif unit and unit != name:
+        name = f"{name} ({unit})"
+    axis.set_label_text(literal(name))
+    return positions(time)
