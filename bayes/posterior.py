@@ -14,7 +14,7 @@ from geofpca.core.parameters import Point
 from geofpca.errors import check_choice, check_count
 from geofpca.limits import check_result
 from geofpca.options import names
-from geofpca.threads import one_blas_thread
+from geofpca.parallel import one_blas_thread
 
 from . import compat
 from .graph import build
@@ -48,7 +48,7 @@ class _Quantities:
         self._centre, self._data, self._curves = (
             model.scaling.centre(times),
             fit.data,
-            fit._problem.curves,
+            fit._model.scaling.curves(fit.data),
         )
         self._rows = model.layout.rows(self._curves)
         self._observed_centre = model.scaling.centre(fit.data.times)
@@ -74,9 +74,7 @@ class _Quantities:
 
         cohort, normal = self._objective.cohort, self._generator.standard_normal
         if conditional:
-            F, u, Sigma = cohort.join(
-                lambda b: ((t := self._objective.terms(b, point)).value, *t.scores)
-            )
+            F, u, Sigma = self._objective.join(point, lambda terms: (terms.value, *terms.scores))
             found["log_likelihood"] = -model.scaling.deviance(F, self._curves.visits) / 2
         if not wanted:
             return found

@@ -6,7 +6,6 @@ import numpy as np
 
 from geofpca import DataError, Fit
 from geofpca.core import Array, stiefel
-from geofpca.core.cohort import Block
 from geofpca.core.objective import Objective
 from geofpca.core.parameters import Point
 from geofpca.errors import is_number, quoted
@@ -67,12 +66,14 @@ class Coordinates:
         if not isinstance(fit, Fit):
             raise DataError(f"Give the result of geofpca.fit, not a {type(fit).__name__}.")
         priors, point = priors or Priors(), fit._model.point
-        objective, M = objective_of(fit._problem, fit._model), len(point.B)
+        objective, M = (
+            objective_of(fit._local_problem("Sampling the posterior"), fit._model),
+            len(point.B),
+        )
 
-        def information(block: Block) -> tuple[Array]:
-            return (objective.terms(block, point).pooled_A(slice(M + point.beta.size)),)
-
-        (pooled,) = objective.cohort.sum(information)
+        (pooled,) = objective.sum(
+            point, lambda terms: (terms.pooled_A(slice(M + point.beta.size)),)
+        )
         outside = stiefel.complement(point.B)
         seen, axes = np.linalg.eigh(outside.T @ pooled[:M, :M] @ outside)
         frame = np.hstack([point.B, outside @ axes]) * priors.component_sd / np.sqrt(M)

@@ -4,6 +4,7 @@ from importlib.metadata import version
 
 from . import datasets
 from .data.container import LongitudinalData
+from .data.distributed import DistributedData
 from .data.simulation import simulate
 from .errors import DataError, DataWarning, FitWarning
 from .fitting import fit
@@ -14,6 +15,7 @@ __version__ = version("geofpca")
 __all__ = [
     "DataError",
     "DataWarning",
+    "DistributedData",
     "Fit",
     "FitWarning",
     "LongitudinalData",

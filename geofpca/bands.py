@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
+from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
 from .core import Array
 from .core.uncertainty import coefficients, critical_value, root
 from .data.container import LongitudinalData
+from .errors import listing
 from .model import Model
 from .sampling import Uncertainty
 
@@ -95,7 +97,7 @@ def intervals(
     return bounds
 
 
-def close_pairs(model: Model, errors: Array) -> list[int]:
+def _close_pairs(model: Model, errors: Array) -> list[int]:
     """Each component k whose eigenvalue cannot be told from that of k + 1."""
     gaps = -np.diff(model.point.zeta)
     spread = np.linalg.norm(np.diff(model.point.unpack(errors)[1], axis=1), axis=0)
@@ -112,8 +114,8 @@ def trajectories(
     noise: bool,
     derivative: int,
     simultaneous: bool,
-) -> dict[str, Array]:
-    """Each subject's curve and its band, (subject, time). It is plug-in without `uncertainty`."""
+) -> tuple[Array, ...]:
+    """Each subject's curve, its sd and its band, (subject, time). Plug-in without `uncertainty`."""
     errors, freedom = model.point.vector[None][:0], np.inf
     if uncertainty:
         # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
@@ -139,4 +141,25 @@ def trajectories(
         )
         half[rows] = _widest(level, variance, neighbours) * sd[rows]
     estimate += scaling.centre(times, derivative)
-    return {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}
+    return estimate, sd, estimate - half, estimate + half
+
+
+def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> list[str]:
+    """Warnings for the components whose intervals cannot be trusted."""
+    notes = []
+    if close := _close_pairs(model, errors):
+        notes.append(
+            f"The eigenvalues of components {', '.join(f'{k} and {k + 1}' for k in close)} are too "
+            "close for their eigenfunctions to be told apart. Do not trust the intervals of those "
+            "components."
+        )
+    if lost := range(model.point.rank + 1, model.rank + 1):
+        notes.append(
+            f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and its "
+            "intervals are unbounded."
+        )
+    for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE):
+        if flaw in flaws:
+            state = "unreliable" if flaw == NOT_CONVERGED else "singular"
+            notes.append(f"The fit is {state} ({flaw}), so no component's intervals hold.")
+    return notes

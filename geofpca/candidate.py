@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -10,10 +11,20 @@ from .core import crossval, solvers
 from .core.crossval import CurveScores
 from .core.em import em_step
 from .core.newton import Solution, newton
-from .core.objective import Objective
+from .core.objective import Expansion, Objective
 from .core.parameters import MIN_TAU, Point
 from .core.smoothness import tune
-from .core.starts import Solver, null_point, optimise, resize, settle, with_covariates
+from .core.starts import (
+    Solver,
+    null_point,
+    optimise,
+    resize,
+    settle,
+    starting_points,
+    with_covariates,
+)
+from .data.container import LongitudinalData
+from .parallel import Workers
 from .problem import Problem
 
 NOT_CONVERGED = "did not converge"
@@ -39,7 +50,12 @@ def _solve(
     options = problem.options
     solver: Solver = partial(_SOLVERS[options.method], max_iterations=options.max_iterations)
     if options.start == "auto" and options.method != "em":
-        solution = optimise(objective, rank, hints, solver, hopeless)
+        starts = starting_points(objective, rank, hints)
+        start = next(starts)
+        if options.mean_penalty is None:
+            # The first start is close enough for the smoothness, which saves solving twice.
+            objective = replace(objective, smoothing=tune(objective, start))
+        solution = optimise(objective, rank, chain([start], starts), solver, hopeless)
     else:
         start = null_point(objective)
         if options.start == "local_linear":
@@ -52,7 +68,7 @@ def _solve(
 
     seen = {objective.smoothing}
     while options.mean_penalty is None and solution.converged and len(seen) < 8:
-        if (smoothing := tune(objective, solution.end)) in seen:
+        if (smoothing := tune(objective, solution.point)) in seen:
             break
         seen.add(smoothing)
         objective = replace(objective, smoothing=smoothing)
@@ -62,13 +78,17 @@ def _solve(
     return objective, solution
 
 
+def _refit(objective: Objective, at: Expansion, curves: Sequence[int]) -> list[tuple[Point, float]]:
+    return [crossval.refit_without(objective, at, curve) for curve in curves]
+
+
 @dataclass(frozen=True)
 class Candidate:
     objective: Objective
     rank: int
     solution: Solution
     scores: CurveScores
-    pending: tuple[int, ...]  # the curves still to be refitted
+    pending: tuple[int, ...]  # the places in `scores` of the curves still to be refitted
     refits: dict[int, Point] = field(default_factory=dict)  # the fits without those that were
 
     @classmethod
@@ -82,24 +102,37 @@ class Candidate:
     ) -> "Candidate":
         objective, solution = _solve(problem, objective, rank, hints, hopeless)
         cv = problem.options.cv
-        scores = crossval.approximate(objective, solution.end, separate=cv == "paper")
+        list_all = cv == "exact" or isinstance(problem.data, LongitudinalData)
+        scores = crossval.approximate(
+            objective, solution.end, separate=cv == "paper", list_all=list_all
+        )
         pending: Sequence[int] = ()
         if cv == "exact":
             pending = range(len(objective.cohort))
         elif cv == "approximate" and solution.converged:
-            pending = crossval.unreliable(objective, scores).tolist()
+            pending = scores.unreliable.tolist()
         return cls(objective, rank, solution, scores, tuple(pending))
 
-    def refined(self, rival: float) -> "Candidate":
+    def refined(self, rival: float, workers: Workers) -> "Candidate":
         """With the pending curves refitted, unless it becomes clear that `rival` scores better."""
-        scores, pending, refits = self.scores, list(self.pending), dict(self.refits)
-        refitted = scores.refitted.copy()
-        scores = replace(scores, refitted=refitted)
-        # A pending curve's second-order term may be wild, so it must not rule the candidate out.
-        while pending and scores.total - scores.second_order[pending].sum() <= rival:
-            curve = pending.pop(0)
-            refits[curve], loss = crossval.refit_without(self.objective, self.solution.end, curve)
-            refitted[curve] = loss - scores.loss[curve]
+        scores, pending, refits = self.scores, list(self.pending), {}
+        scores = replace(scores, refitted=scores.refitted.copy())
+
+        def may_win() -> bool:
+            # A pending curve's second-order term may be wild, so it must not rule the model out.
+            return bool(pending) and scores.total - scores.second_order[pending].sum() <= rival
+
+        if not may_win():
+            return self
+        curves = scores.curves[pending].tolist()
+        batch = 1 if workers.processes == 1 else -(-len(curves) // (4 * workers.processes))
+        batches = (curves[start : start + batch] for start in range(0, len(curves), batch))
+        done = workers.map(partial(_refit, self.objective, self.solution.end), batches)
+        for curve, (point, loss) in zip(curves, chain.from_iterable(done), strict=True):
+            place = pending.pop(0)
+            refits[curve], scores.refitted[place] = point, loss - scores.loss[place]
+            if not may_win():
+                break
         return replace(self, scores=scores, pending=tuple(pending), refits=refits)
 
     @property

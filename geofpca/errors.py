@@ -1,5 +1,6 @@
 """What geofpca raises and warns about, and the checks and phrases that its messages share."""
 
+import importlib
 import math
 import sys
 import warnings
@@ -64,3 +65,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 def check_level(level: float) -> None:
     if not is_number(level) or not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {quoted(level)}.")
+
+
+def require(module: str, extra: str) -> Any:
+    """Import a module that only an extra installs, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module}. In the geofpca folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -5,10 +5,10 @@ import numpy as np
 from .candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
 from .errors import DataError
 from .model import Model
+from .parallel import one_blas_thread
 from .problem import Problem
 from .record import Record, of_search, of_smoother
-from .selection import Search
-from .threads import one_blas_thread
+from .selection import search
 
 # For the covariance smoother: enough splines to hold its surface, and the share it keeps.
 _SMOOTHER_BASIS = 30
@@ -31,10 +31,9 @@ def _by_smoothing(problem: Problem) -> tuple[Model, Record]:
 
 
 def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
-    search = Search(problem, progress)
-    chosen = search.run()
+    chosen, tried = search(problem, progress)
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
-    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(search.tried) > 1:
+    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(tried) > 1:
         raise DataError(
             "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
             "Raise max_iterations, or give one n_basis and one n_components."
@@ -42,7 +41,7 @@ def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
     if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
         flaws += (NO_NOISE,)
     model = Model.at(problem.scaling, objective, point, chosen.rank)
-    return model, of_search(problem, model, chosen, list(search.tried.values()), flaws)
+    return model, of_search(problem, model, chosen, tried, flaws)
 
 
 def estimate(problem: Problem, progress: bool) -> tuple[Model, Record]:

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from .data.container import LongitudinalData
+from .data.distributed import DistributedData
 from .errors import DataError, check_choice, is_number, quoted
 from .options import ITERATIONS, Mean, Options, names, single, sizes, weights
+from .parallel import one_blas_thread
 from .problem import Problem
 from .result import Fit, fitted
 
@@ -23,7 +25,7 @@ def _kind_of_mean(mean: Mean | None, method: str) -> str:
 
 
 def fit(
-    data: LongitudinalData,
+    data: LongitudinalData | DistributedData,
     *,
     n_basis: int | Iterable[int] | None = None,
     n_components: int | Iterable[int] | None = None,
@@ -41,6 +43,7 @@ def fit(
     cv: str = "approximate",
     start: str = "auto",
     max_iterations: int | None = None,
+    n_jobs: int = 1,
     progress: bool = False,
 ) -> Fit:
     """Estimate the functional principal components of `data`.
@@ -77,6 +80,8 @@ def fit(
         "auto" tries several starts. "em" and "local_linear" start once, from that estimate.
     max_iterations
         The most steps that one run of the optimiser may take.
+    n_jobs
+        The number of cores to use, or -1 for all. The result does not depend on it.
     progress
         Show a progress bar on work that takes over a second.
 
@@ -103,4 +108,5 @@ def fit(
         varying_effects=names(varying_effects),
         eigenvalue_effects=names(eigenvalue_effects),
     )
-    return fitted(Problem.prepare(data, options, mean, domain), progress)
+    with one_blas_thread():
+        return fitted(Problem.prepare(data, options, mean, domain, n_jobs), progress)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .core import Array
+from .limits import check_result
 from .model import Model
 
 _GRID = 101
@@ -33,7 +34,9 @@ class Labels:
         domain = self.model.scaling.domain
         if time is None:
             return np.linspace(domain.start, domain.end, _GRID)
-        return domain.inside(domain.axis.encode(time))
+        times, layout = domain.inside(domain.axis.encode(time)), self.model.layout
+        check_result("The curves", len(times), layout.basis.size + layout.mean_size)
+        return times
 
     @property
     def attrs(self) -> dict[str, Any]:

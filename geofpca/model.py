@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .core import Array
-from .core.cohort import Cohort, Layout
+from .core.blocks import Layout
+from .core.cohort import Cohort
 from .core.likelihood import Likelihood
 from .core.objective import Objective
 from .core.parameters import Point
@@ -111,8 +113,19 @@ class Model:
         return mean.T @ roots, np.sqrt(np.einsum("kkn->nk", covariance)) @ roots
 
     def log_density(self, data: LongitudinalData) -> tuple[Array, Array]:
-        """Each subject's log density, and its squared Mahalanobis distance from the mean."""
+        """Each subject's log density, and the chance of a larger distance from the mean."""
         F, distance = self._cohort(data).join(
             lambda block: ((terms := Likelihood(block, self.point)).value, terms.distance)
         )
-        return -self.scaling.deviance(F, np.diff(data.offsets)) / 2, np.maximum(distance, 0)
+        visits = np.diff(data.offsets)
+        return -self.scaling.deviance(F, visits) / 2, chdtrc(visits, np.maximum(distance, 0))
+
+    def residuals(self, data: LongitudinalData) -> Array:
+        """Each value less its subject's estimated curve."""
+        curves, point, M = self.scaling.curves(data), self.point, self.layout.basis.size
+        parts = []
+        for part in curves.split(self.layout.block_size):
+            rows, u = self.layout.rows(part), Likelihood(self.layout.block(part), point).scores[0]
+            own = (rows[:, :M] @ point.L * u.T[part.owner]).sum(1)
+            parts.append(part.value - rows[:, M:-1] @ point.beta - own)
+        return np.concatenate(parts) * self.scaling.spread

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
+from .contest import Key, Standing, Tried
 from .core.newton import Step
+from .data.container import LongitudinalData
 from .errors import counted
 from .model import Model
 from .problem import Problem
-from .selection import Key, Standing, Tried
 
 Table = dict[str, NDArray[Any]]
 
@@ -142,18 +143,17 @@ def of_search(
     tried: Sequence[Tried],
     flaws: tuple[str, ...],
 ) -> Record:
-    scores, visits, deviance = (
-        chosen.scores,
-        np.diff(problem.data.offsets),
-        problem.scaling.deviance,
-    )
-    by_subject: Table = {
-        "cv_score": deviance(scores.loss + scores.optimism, visits),
-        "log_likelihood": -deviance(scores.loss, visits) / 2,
-        "first_order": scores.first_order,
-        "second_order": scores.second_order,
-        "refitted": np.isfinite(scores.refitted),
-    }
+    scores, deviance = chosen.scores, problem.scaling.deviance
+    by_subject: Table = {}
+    if isinstance(problem.data, LongitudinalData):
+        visits = np.diff(problem.data.offsets)
+        by_subject = {
+            "cv_score": deviance(scores.loss + scores.optimism, visits),
+            "log_likelihood": -deviance(scores.loss, visits) / 2,
+            "first_order": scores.first_order,
+            "second_order": scores.second_order,
+            "refitted": np.isfinite(scores.refitted),
+        }
     solution = chosen.solution
     return _record(problem, model, tried, flaws, str(solution.stop), solution.trace, by_subject)
 

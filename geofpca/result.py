@@ -1,37 +1,35 @@
 """The result of a fit, as labelled xarray objects."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc
-from tqdm.auto import tqdm
 
 from . import bands, summary
-from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
 from .core.uncertainty import root
 from .data.container import LongitudinalData
+from .data.distributed import Data
 from .errors import (
     DataError,
     FitWarning,
     check_choice,
-    check_count,
     check_level,
     is_number,
-    listing,
     quoted,
     warn,
 )
 from .estimation import estimate
 from .labels import Labels
+from .limits import check_result
 from .model import Model
 from .options import Options
-from .problem import Problem, check_is_data
+from .parallel import Workers, one_blas_thread
+from .problem import Problem, in_memory
 from .record import Record, Table
-from .sampling import Bootstrap, Uncertainty, uncertainty
-from .threads import one_blas_thread
+from .sampling import Uncertainty, bootstrap, uncertainty
+from .survey import check_is_data
 
 
 def _copy(table: Table) -> Table:
@@ -54,11 +52,17 @@ class Fit:
     _model: Model
     _record: Record
     _options: Options
-    _data: LongitudinalData
+    _data: Data | None
+    _saved_uncertainty: Uncertainty | None = None
 
     @property
-    def data(self) -> LongitudinalData:
-        """The data that were fitted."""
+    def data(self) -> Any:
+        """The data that were fitted: a `LongitudinalData`, or a `DistributedData`."""
+        if self._data is None:
+            raise DataError(
+                "This fit was saved without its observations. It can score and predict data that "
+                "you pass it, but cannot show or refit its own."
+            )
         return self._data
 
     @property
@@ -171,8 +175,11 @@ class Fit:
     def cross_validation(self) -> xr.Dataset:
         """Each subject's part of `cv_score` and of `log_likelihood`."""
         self._require_optimum("A CV score")
-        table = _copy(self._record.by_subject)
-        return self._labels.dataset(table, ("subject",), subject=self.data.subjects)
+        subjects, table = (
+            in_memory(self.data, "CV by subject").subjects,
+            _copy(self._record.by_subject),
+        )
+        return self._labels.dataset(table, ("subject",), subject=subjects)
 
     def mean(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
         """The mean curve."""
@@ -196,30 +203,44 @@ class Fit:
     def covariance(self, time: Any = None) -> xr.DataArray:
         """The covariance of the curves, without the noise."""
         times = self._labels.times(time)
+        check_result("The covariance", len(times), len(times))
         roots = self._model.eigenfunctions(times).T * np.sqrt(self._model.eigenvalues)
         return self._labels.array("covariance", roots @ roots.T, times)
 
-    def scores(self, data: LongitudinalData | None = None) -> xr.Dataset:
+    def scores(self, data: Data | None = None) -> xr.Dataset:
         """Each subject's expected scores and their standard deviations, given the fitted model."""
         data = self._subjects(data)
-        arrays = dict(zip(("estimate", "sd"), self._model.scores(data), strict=True))
+        arrays = dict(
+            zip(
+                ("estimate", "sd"),
+                data._by_subject(self._model.scores, 2, self.n_components),
+                strict=True,
+            )
+        )
         return self._labels.dataset(arrays, ("subject", "component"), subject=data.subjects)
 
-    def log_density(self, data: LongitudinalData | None = None) -> xr.DataArray:
+    def log_density(self, data: Data | None = None) -> xr.DataArray:
         """The log density of each subject's values.
 
         Its coordinate `p_value`, the chance of lying further from the mean, compares subjects with
         different numbers of visits.
         """
         data = self._subjects(data)
-        density, distance = self._model.log_density(data)
-        p_value = "subject", chdtrc(np.diff(data.offsets), distance)
-        coords = {"subject": data.subjects, "p_value": p_value}
+        density, p_value = data._by_subject(self._model.log_density, 2)
+        coords = {"subject": data.subjects, "p_value": ("subject", p_value)}
         return xr.DataArray(density, coords, "subject", "log_density")
+
+    def residuals(self, data: LongitudinalData | None = None) -> xr.DataArray:
+        """Each value less its subject's estimated curve, in the order of `data.to_frame()`."""
+        return xr.DataArray(
+            self._model.residuals(in_memory(self._subjects(data), "A residual")),
+            dims="observation",
+            name="residual",
+        )
 
     def predict(
         self,
-        data: LongitudinalData | None = None,
+        data: Data | None = None,
         time: Any = None,
         level: float = 0.95,
         noise: bool = False,
@@ -240,16 +261,18 @@ class Fit:
             raise DataError("Noise has no derivative. Give either noise=True or derivative=1.")
         data, times = self._subjects(data), self._labels.times(time)
         plug_in = plug_in or self._record.cv_score is None
-        arrays = bands.trajectories(
+        compute = partial(
+            bands.trajectories,
             self._model,
             None if plug_in else self._uncertainty,
-            data,
-            times,
+            times=times,
             level=level,
             noise=noise,
             derivative=derivative,
             simultaneous=simultaneous,
         )
+        names = "estimate", "sd", "lower", "upper"
+        arrays = dict(zip(names, data._by_subject(compute, 4, len(times)), strict=True))
         curves = self._labels.dataset(arrays, ("subject", "time"), times, subject=data.subjects)
         return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
 
@@ -262,6 +285,7 @@ class Fit:
         method: str = "sandwich",
         n_resamples: int = 400,
         seed: int = 0,
+        n_jobs: int = 1,
         progress: bool = False,
     ) -> xr.Dataset:
         """Confidence intervals for the eigenvalues, noise, eigenfunctions, mean and effects.
@@ -274,22 +298,16 @@ class Fit:
         self._require_optimum("An interval")
         times, model = self._labels.times(time), self._uncertainty.model
         errors = root(self._uncertainty.sandwich)
-        notes = self._doubts(bands.close_pairs(model, errors))
+        check_result(
+            "The intervals' work",
+            max(len(errors), n_resamples * (method == "bootstrap")),
+            self.n_components,
+            len(times),
+        )
+        notes = bands.doubts(model, self._record.flaws, errors)
         margins: bands.Margins = bands.Wald(level, self._record.n_subjects - 1)
         if method == "bootstrap":
-            seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
-                check_count("n_resamples", n_resamples, 20)
-            )
-            with one_blas_thread():
-                refit = Bootstrap(self._problem, self._model)
-                draws = np.array(
-                    [
-                        refit(s)
-                        for s in tqdm(
-                            seeds, "Resampling", delay=1, leave=False, disable=not progress
-                        )
-                    ]
-                )
+            draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
             errors, margins = draws - model.point.vector, bands.Percentile(level)
             if failed := np.isnan(draws).any(1).sum():
                 notes.append(
@@ -331,14 +349,18 @@ class Fit:
 
     @property
     def _problem(self) -> Problem:
-        return Problem(self.data, self._options, self._model.scaling, self.bandwidth)
+        return Problem(self.data, self._options, self._model.scaling, self.bandwidth, Workers())
+
+    def _local_problem(self, task: str) -> Problem:
+        in_memory(self.data, task)
+        return self._problem
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         with one_blas_thread():
-            return uncertainty(self._problem, self._model)
+            return self._saved_uncertainty or uncertainty(self._problem, self._model)
 
-    def _subjects(self, data: LongitudinalData | None) -> LongitudinalData:
+    def _subjects(self, data: Data | None) -> Data:
         if data is None:
             return self.data
         check_is_data(data)
@@ -350,25 +372,6 @@ class Fit:
                 f"{what} holds only at an optimum of the likelihood, and this fit by "
                 f"method={self.method!r} is not at one. Use method='newton'."
             )
-
-    def _doubts(self, close: list[int]) -> list[str]:
-        notes = []
-        if close:
-            pairs = ", ".join(f"{k} and {k + 1}" for k in close)
-            notes.append(
-                f"The eigenvalues of components {pairs} are too close for their eigenfunctions to "
-                "be told apart. Do not trust those components' intervals, though their span holds."
-            )
-        if lost := range(self._model.point.rank + 1, self.n_components + 1):
-            notes.append(
-                f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and "
-                "its intervals are unbounded."
-            )
-        for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE):
-            if flaw in self._record.flaws:
-                state = "unreliable" if flaw == NOT_CONVERGED else "singular"
-                notes.append(f"The fit is {state} ({flaw}), so no component's intervals hold.")
-        return notes
 
 
 def fitted(problem: Problem, progress: bool = False) -> Fit:

@@ -1,20 +1,25 @@
 """How the estimates would vary from sample to sample: by formula, or by the bootstrap."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from tqdm.auto import tqdm
 
-from .core import Array, Indices
+from .core import Array
 from .core.basis import spline_basis
-from .core.cohort import Cohort, Curves
+from .core.cohort import Cohort
+from .core.curves import Curves
 from .core.newton import newton
 from .core.objective import Objective
 from .core.smoothing import binned, grid_size, responses, smooth_at
 from .core.starts import settle, with_covariates
 from .core.uncertainty import covariances, smoother_covariance, tail_freedom
+from .errors import check_count
 from .model import Model
-from .problem import Problem
+from .parallel import Workers, one_blas_thread
+from .problem import Problem, in_memory
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,10 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     if problem.bandwidth is None or wide.layout.mean is None:
         return Uncertainty(model, *both, freedom)
     size, n = grid_size(problem.data.n_observations), problem.data.n_subjects
-    on_grid = responses(
-        _pooled_bins(problem.curves, size), problem.bandwidth / model.scaling.domain.length
-    )
-    of_mean = smoother_covariance(problem.curves, on_grid @ wide.layout.mean.projection(size).T)
+    (sums,) = problem.parts.sum(lambda curves: (_pooled_bins(curves, size),))
+    on_grid = responses(sums, problem.bandwidth / model.scaling.domain.length)
+    on_splines = on_grid @ wide.layout.mean.projection(size).T
+    (of_mean,) = problem.parts.sum(lambda curves: (smoother_covariance(curves, on_splines),))
     places = np.arange(len(wide.point.vector))
     beta = wide.point.unpack(places)[3]
     others = np.delete(places, beta)
@@ -64,45 +69,77 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     return Uncertainty(wide, joined[0], joined[1], freedom)
 
 
-class Bootstrap:
+@dataclass(frozen=True)
+class _Bootstrap:
     """Refits to resampled subjects, with the size, penalties and bandwidth held as they are."""
 
-    def __init__(self, problem: Problem, model: Model) -> None:
-        self._problem, self._model = problem, model
-        self._objective = objective_of(problem, model)
-        self._wide = widened(model, problem.bandwidth)
+    model: Model
+    wide: Model
+    objective: Objective
+    curves: Curves
+    bandwidth: float | None
 
-    def _resampled(self, counts: Indices) -> tuple[Objective, Array | None]:
-        """The objective for these subjects, and the change in a local linear mean."""
-        problem, scaling, splines = self._problem, self._model.scaling, self._wide.layout.mean
-        if problem.bandwidth is None or splines is None:
-            return self._objective.repeat(counts), None
-        size = grid_size(problem.data.n_observations)
+    def _recentred(self, curves: Curves) -> tuple[Curves, Array | None]:
+        """The curves around their own local linear mean, and how far that mean has moved."""
+        scaling, splines = self.model.scaling, self.wide.layout.mean
+        if self.bandwidth is None or splines is None:
+            return curves, None
+        size = grid_size(len(self.curves.time))
         grid, domain = np.linspace(0, 1, size), scaling.domain
         old = scaling.centre(domain.start + domain.length * grid) / scaling.spread
         old = CubicSpline(grid, old - old.mean())
-        curves = problem.curves.repeat(counts)
         sums = _pooled_bins(replace(curves, value=curves.value + old(curves.time)), size)
-        change = smooth_at(sums, problem.bandwidth / domain.length) - old(grid)
+        change = smooth_at(sums, self.bandwidth / domain.length) - old(grid)
         curves = replace(curves, value=curves.value - CubicSpline(grid, change)(curves.time))
-        cohort = Cohort.build(self._model.layout, curves)
-        return replace(self._objective, cohort=cohort), splines.projection(size) @ change
+        return curves, splines.projection(size) @ change
 
-    def __call__(self, seed: np.random.SeedSequence) -> Array:
+    def replicate(self, seed: np.random.SeedSequence) -> Array:
         """One replicate of the widened `point.vector`. It is NaN where there is no estimate."""
-        start, n = self._model.point, self._problem.data.n_subjects
+        start, n = self.model.point, len(self.curves)
         counts = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n)
-        objective, change = self._resampled(counts)
+        curves, change = self._recentred(self.curves.repeat(counts))
+        objective = replace(self.objective, cohort=Cohort.build(self.model.layout, curves))
         solution = with_covariates(objective, settle(objective, start, start.rank), newton)
         point, vector = (
             solution.point.leading(start.rank),
-            np.full_like(self._wide.point.vector, np.nan),
+            np.full_like(self.wide.point.vector, np.nan),
         )
         if solution.converged:
-            B, zeta, tau, beta, gamma = self._wide.point.unpack(vector)
+            B, zeta, tau, beta, gamma = self.wide.point.unpack(vector)
             r = point.rank
             B[:r] = (point.B * np.where((point.B * start.B[:, :r]).sum(0) < 0, -1, 1)).T
             zeta[:r], zeta[r:], tau[()] = point.zeta, -700, point.tau
             beta[:] = point.beta if change is None else change
             gamma[:r, : point.gamma.shape[1]] = point.gamma
         return vector
+
+    def __call__(self, seeds: list[np.random.SeedSequence]) -> list[Array]:
+        return [self.replicate(seed) for seed in seeds]
+
+
+def bootstrap(
+    problem: Problem, model: Model, count: int, seed: int, n_jobs: int, progress: bool
+) -> Array:
+    """Replicates of the widened `point.vector`, each from its own seed whoever computes it."""
+    curves = model.scaling.curves(in_memory(problem.data, "The bootstrap"))
+    refit = _Bootstrap(
+        model,
+        widened(model, problem.bandwidth),
+        objective_of(problem, model),
+        curves,
+        problem.bandwidth,
+    )
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
+        check_count("n_resamples", count, 20)
+    )
+    with one_blas_thread():
+        batches = Workers.of(n_jobs, 0).map(refit, (seeds[k : k + 5] for k in range(0, count, 5)))
+        rows = tqdm(
+            chain.from_iterable(batches),
+            "Resampling",
+            count,
+            delay=1,
+            leave=False,
+            disable=not progress,
+        )
+        return np.array(list(rows))

@@ -9,7 +9,7 @@ from scipy.interpolate import PPoly
 
 from .core import Array
 from .core.basis import Basis
-from .core.cohort import Curves
+from .core.curves import Curves
 from .covariates import Encoding
 from .data.container import LongitudinalData
 from .data.timeaxis import TimeAxis
@@ -23,18 +23,13 @@ class Domain:
     end: float
 
     @classmethod
-    def of(cls, data: LongitudinalData, given: Any) -> "Domain":
+    def of(cls, axis: TimeAxis, observed: Array, given: Any) -> "Domain":
         """The given (start, end), or else the observed range."""
-        ends = [data.times.min(), data.times.max()]
-        if given is not None:
-            ends = list(data._axis.encode(given, "domain"))
-            if len(ends) != 2 or ends[0] >= ends[1]:
-                raise DataError(
-                    f"domain must be (start, end) with start < end, not {quoted(given)}."
-                )
-        domain = cls(data._axis, float(ends[0]), float(ends[1]))
-        if not 1e-40 < domain.length < 1e40:
-            raise DataError(f"The times span {domain.length:.3g}. Express them in another unit.")
+        ends = [observed.min(), observed.max()] if given is None else axis.encode(given, "domain")
+        if len(ends) != 2 or not 0 < float(ends[1]) - float(ends[0]) < 1e40:
+            raise DataError(f"domain must be (start, end) with start < end, not {quoted(given)}.")
+        domain = cls(axis, float(ends[0]), float(ends[1]))
+        domain.inside(observed[[0, -1]])
         return domain
 
     @property
@@ -91,11 +86,15 @@ def constant(value: float, domain: Domain) -> PPoly:
     return PPoly([[value]], [domain.start, domain.end])
 
 
-def tabulate(function: Callable[[Any], Any], domain: Domain, observed: Array) -> PPoly:
+def tabulate(
+    function: Callable[[Any], Any],
+    domain: Domain,
+    observed: Callable[[Callable[[Array], Array]], Array],
+) -> PPoly:
     """A known mean as piecewise polynomials, so that a fit holds numbers and no code.
 
     Pieces are halved until they match to ten digits. Any observed time that is still off, as at a
-    jump, starts a piece of its own, where the match is exact.
+    jump, starts a piece of its own, where the match is exact. `observed` filters the times.
     """
 
     def evaluate(times: Array) -> Array:
@@ -133,5 +132,8 @@ def tabulate(function: Callable[[Any], Any], domain: Domain, observed: Array) ->
         if not off.any() or len(breaks) > 10_000:
             break
         breaks = np.union1d(breaks, probes[0, off])
-    off = np.abs(pieces(breaks)(observed) - evaluate(observed)) > 10 * tolerance
-    return pieces(np.union1d(breaks, observed[off]))
+    table = pieces(breaks)
+    off = observed(
+        lambda times: np.unique(times[np.abs(table(times) - evaluate(times)) > 10 * tolerance])
+    )
+    return pieces(np.union1d(breaks, off))

@@ -7,7 +7,9 @@ from scipy.stats import multivariate_normal
 
 from geofpca import LongitudinalData
 from geofpca.core.basis import Basis
-from geofpca.core.cohort import Cohort, Curves, Layout
+from geofpca.core.blocks import Layout
+from geofpca.core.cohort import Cohort
+from geofpca.core.curves import Curves
 from geofpca.core.likelihood import Likelihood
 from geofpca.core.objective import Objective
 from geofpca.core.parameters import Point
@@ -109,3 +111,11 @@ def with_covariates(seed=0, n=150):
     value += 0.3 * rng.normal(size=len(time))
     covariates = {"group": group[subject], "age": age[subject]}
     return LongitudinalData.from_arrays(subject, time, value, covariates=covariates)
+
+
+def losses(objective, point):
+    return objective.join(point, lambda terms: (terms.value,))[0]
+
+
+def blocks(objective):
+    return objective.cohort.map(lambda block: block)

@@ -11,7 +11,8 @@ from scipy.stats import multivariate_normal
 import geofpca
 from geofpca import DataError, DataWarning, LongitudinalData
 from geofpca.core.basis import Basis
-from geofpca.core.cohort import Cohort, Layout
+from geofpca.core.blocks import Layout
+from geofpca.core.cohort import Cohort
 from geofpca.core.likelihood import Likelihood
 from geofpca.core.objective import Objective
 from geofpca.core.smoothness import LADDER, tune
@@ -48,13 +49,13 @@ def test_taylor(name, rank, penalty):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_curvatures(name):
     objective, point = case(name)
-    helpers.assert_curvatures(objective.cohort.blocks[0], point)
+    helpers.assert_curvatures(helpers.blocks(objective)[0], point)
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_score_slopes_equal_finite_differences(name):
     objective, point = case(name)
-    (block,), chart = objective.cohort.blocks, objective.expand(point).chart
+    (block,), chart = helpers.blocks(objective), objective.expand(point).chart
     step = 1e-6 * np.random.default_rng(0).normal(size=chart.size)
     ahead, behind = (Likelihood(block, chart.move(s)).scores[0] for s in (step, -step))
     slopes = step @ chart.jacobian @ Likelihood(block, point).score_slopes()
@@ -71,9 +72,7 @@ def test_smoothness_maximises_the_dense_restricted_likelihood():
     curved = X[:, 2:] @ np.linalg.inv(layout.mean.roughness[2:, 2:]) @ X[:, 2:].T
     P += 1e4 * X[:, :2] @ X[:, :2].T
     density = [multivariate_normal(cov=P + curved / w).logpdf(curves.value) for w in LADDER[4:]]
-    assert tune(objective, objective.expand(point)) == (
-        LADDER[4:][np.argmax(density - np.log(LADDER[4:]) / 4)],
-    )
+    assert tune(objective, point) == (LADDER[4:][np.argmax(density - np.log(LADDER[4:]) / 4)],)
 
 
 def test_unpenalised_joint_mean_matches_lme4():

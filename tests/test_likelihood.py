@@ -1,3 +1,5 @@
+import pickle
+
 import helpers
 import numpy as np
 import pytest
@@ -6,9 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from geofpca.core import cohort
+from geofpca.core import blocks, cohort
 from geofpca.core.basis import Basis
 from geofpca.core.likelihood import Likelihood
+from geofpca.core.objective import Objective
 
 SIZES = [(1, 1), (4, 1), (4, 4), (6, 3), (9, 2)]
 
@@ -23,7 +26,9 @@ def test_likelihood_is_the_multivariate_normal(M, r, seed):
         f = Basis(M)(own.time) @ point.L
         normal = multivariate_normal(cov=f @ f.T + point.noise * np.eye(len(f)))
         expected.append(-2 * normal.logpdf(own.value) - len(f) * np.log(2 * np.pi))
-    assert_allclose(helpers.objective(M, seed, 5, (1, 8)).losses(point), expected, atol=1e-10)
+    assert_allclose(
+        helpers.losses(helpers.objective(M, seed, 5, (1, 8)), point), expected, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize(("M", "r"), SIZES)
@@ -34,24 +39,28 @@ def test_taylor_expansion_along_geodesics(M, r, seed):
 
 @pytest.mark.parametrize(("M", "r"), SIZES)
 def test_curvatures_equal_each_subjects_own_hessian(M, r):
-    (block,), point = helpers.objective(M, 1, 6).cohort.blocks, helpers.random_point(1, M, r)
+    (block,), point = helpers.blocks(helpers.objective(M, 1, 6)), helpers.random_point(1, M, r)
     helpers.assert_curvatures(block, point)
 
 
-def test_blocks_add_up(monkeypatch):
-    point = helpers.random_point(0, 5, 2)
-    whole = helpers.objective(5, 0, 300)
-    monkeypatch.setattr(cohort, "_BLOCK_NUMBERS", 1)
+@pytest.mark.parametrize("kept_bytes", [0, 2**30])
+def test_blocks_add_up_whether_kept_or_rebuilt(monkeypatch, kept_bytes):
+    point, whole = helpers.random_point(0, 5, 2), helpers.objective(5, 0, 300)
+    hessian, losses = whole.expand(point).hessian, helpers.losses(whole, point)
+    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 1)
+    monkeypatch.setattr(cohort, "_KEPT_BYTES", kept_bytes)
     split = helpers.objective(5, 0, 300)
-    assert (len(whole.cohort.blocks), len(split.cohort.blocks)) == (1, 3)
-    assert_allclose(split.expand(point).hessian, whole.expand(point).hessian, atol=1e-9)
-    counts = np.random.default_rng(0).integers(0, 3, 300)
-    assert split.repeat(counts).value(point) == pytest.approx(counts @ whole.losses(point))
+    assert (len(helpers.blocks(whole)), len(helpers.blocks(split))) == (1, 3)
+    assert_allclose(split.expand(point).hessian, hessian, atol=1e-9)
+    for subject in (0, 100, 299):
+        others = pickle.loads(pickle.dumps(Objective(split.cohort.without(subject))))
+        assert_allclose(helpers.losses(others, point), np.delete(losses, subject))
+        assert Objective(split.cohort.only(subject)).value(point) == pytest.approx(losses[subject])
 
 
 def test_derivatives_stay_finite_as_an_eigenvalue_vanishes():
     point = helpers.random_point(0, 5, 3)
     point.zeta[-1] = -700
-    terms = Likelihood(helpers.objective(5).cohort.blocks[0], point)
+    terms = Likelihood(helpers.blocks(helpers.objective(5))[0], point)
     assert np.isfinite(terms.hessian()).all()
-    assert_allclose(terms.value, helpers.objective(5).losses(point.leading(2)))
+    assert_allclose(terms.value, helpers.losses(helpers.objective(5), point.leading(2)))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import geofpca
 from geofpca import DataError, FitWarning
-from geofpca.core.cohort import Curves
+from geofpca.core.curves import Curves
 from geofpca.core.surface import smooth_covariance
 
 EASY, TRUTH = geofpca.simulate("easy", seed=0)

@@ -1,9 +1,12 @@
 """What the visit times alone say about a basis."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from . import Array
-from .cohort import Block, Cohort
+from .blocks import Block
+from .cohort import Cohort
 
 
 def _spectrum(cohort: Cohort) -> tuple[Array, Array]:
@@ -12,16 +15,16 @@ def _spectrum(cohort: Cohort) -> tuple[Array, Array]:
     return np.maximum(values, 1e-12 * values[-1]), vectors
 
 
-def leverage(cohort: Cohort) -> Array:
-    """For each subject, a close upper bound on its largest share of the visits to any function."""
+def leverage(cohort: Cohort) -> Callable[[Block], Array]:
+    """For a block, a close bound on each subject's largest share of the visits to any function."""
     values, vectors = _spectrum(cohort)
     inverse, M = vectors / values @ vectors.T, len(values)
 
-    def norms(block: Block) -> tuple[Array]:
+    def norms(block: Block) -> Array:
         share = inverse @ block.gram[:M, :M]
-        return (np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share))),)
+        return np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share)))
 
-    return cohort.join(norms)[0]
+    return norms
 
 
 def supports(cohort: Cohort) -> bool:
@@ -34,6 +37,7 @@ def supports(cohort: Cohort) -> bool:
     coverage, observations = _spectrum(cohort)[0][0], cohort.totals[1]
     if coverage < 5:
         return False
-    return bool(
-        coverage > observations / 10 or cohort.basis.size <= 2 or leverage(cohort).max() < 0.5
-    )
+    if coverage > observations / 10 or cohort.basis.size <= 2:
+        return True
+    shares = leverage(cohort)
+    return max(cohort.map(lambda block: float(shares(block).max()))) < 0.5

@@ -4,8 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from . import Array
-from .cohort import Block
-from .likelihood import kronecker_sum
+from .likelihood import Likelihood, kronecker_sum
 from .objective import Objective
 from .parameters import Point
 
@@ -32,14 +31,14 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     M, r = point.B.shape
     size, mean = r * M, slice(M, -1)
 
-    def moments(block: Block) -> tuple[float, Array, Array, Array]:
-        terms = objective.terms(block, point)
+    def moments(terms: Likelihood) -> tuple[float, Array, Array, Array]:
+        block = terms.block
         second = terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u)
         in_L = kronecker_sum(second, block.gram[:M, :M])
         with_rest = block.gram[M:, :M] @ terms.u.T
         return terms.value.sum(), second.sum(-1), in_L, with_rest
 
-    loss, second, in_L, with_rest = objective.cohort.sum(moments)
+    loss, second, in_L, with_rest = objective.sum(point, moments)
     gram, visits = objective.cohort.totals
     with_rest = with_rest.mT.reshape(len(gram) - M, size)
     normal = np.empty((size + point.beta.size,) * 2)

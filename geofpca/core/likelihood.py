@@ -19,7 +19,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from . import Array, Indices
-from .cohort import Block
+from .blocks import Block
 from .parameters import Point
 
 

@@ -1,14 +1,19 @@
 """What Newton's method minimises: F summed over a cohort, plus any roughness penalties."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from . import Array, Indices, stiefel
-from .cohort import Block, Cohort
+from .blocks import Block
+from .cohort import Cohort
 from .likelihood import Likelihood
 from .parameters import MIN_TAU, Chart, Point
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,10 @@ class Objective:
     penalty: float = 0.0
     smoothing: tuple[float, ...] = ()  # the weights in Ω: the mean's, then each varying effect's
     fixed_noise: float | None = None
+    _last: list[Likelihood] = field(default_factory=list, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, (self.cohort, self.penalty, self.smoothing, self.fixed_noise)
 
     @cached_property
     def mean_penalty(self) -> Array | None:
@@ -72,25 +81,38 @@ class Objective:
         curves = np.kron(np.diag(self.smoothing), layout.mean.roughness)
         return np.pad(curves, (0, len(layout.constant)))
 
-    def terms(self, block: Block, point: Point) -> Likelihood:
-        """The likelihood of a block. Where it is the only one, the last is kept for reuse."""
-        if len(self.cohort) > len(block):
-            return Likelihood(block, point)
-        terms = self.__dict__.get("_last")
-        if terms is None or terms.point is not point or terms.block is not block:
-            terms = self.__dict__["_last"] = Likelihood(block, point)
-        return terms
+    def _on_blocks(self, point: Point, function: Callable[[Likelihood], T]) -> Callable[[Block], T]:
+        """`function` of a block's likelihood. A cohort of one block reuses its last likelihood."""
+        if len(self.cohort.sizes) > 1 or len(self.cohort) > self.cohort.layout.block_size:
+            return lambda block: function(Likelihood(block, point))
+        last = self._last
 
-    def repeat(self, counts: Indices) -> "Objective":
-        return replace(self, cohort=self.cohort.repeat(counts))
+        def reusing(block: Block) -> T:
+            if not (last and last[0].point is point and last[0].block is block):
+                last[:] = [Likelihood(block, point)]
+            return function(last[0])
 
-    def losses(self, point: Point) -> Array:
-        """F for each subject."""
-        return self.cohort.join(lambda block: (self.terms(block, point).value,))[0]
+        return reusing
+
+    def map(self, point: Point, function: Callable[[Likelihood], T]) -> list[T]:
+        return self.cohort.map(self._on_blocks(point, function))
+
+    def sum(
+        self, point: Point, function: Callable[[Likelihood], tuple[Any, ...]]
+    ) -> tuple[Any, ...]:
+        return self.cohort.sum(self._on_blocks(point, function))
+
+    def join(
+        self, point: Point, function: Callable[[Likelihood], tuple[Array, ...]]
+    ) -> tuple[Array, ...]:
+        return self.cohort.join(self._on_blocks(point, function))
+
+    def loss(self, point: Point) -> float:
+        """F, without the penalties."""
+        return float(self.sum(point, lambda terms: (terms.value.sum(),))[0])
 
     def value(self, point: Point) -> float:
-        (loss,) = self.cohort.sum(lambda block: (self.terms(block, point).value.sum(),))
-        return float(loss) + self.penalties(point)
+        return self.loss(point) + self.penalties(point)
 
     def rounding(self, point: Point) -> float:
         """A generous bound on the rounding error of `value`."""
@@ -109,11 +131,9 @@ class Objective:
         if self.fixed_noise is not None:
             point = replace(point, tau=float(np.log(self.fixed_noise)))
 
-        def derivatives(block: Block) -> tuple[float, Array, Array]:
-            terms = self.terms(block, point)
-            return terms.value.sum(), terms.gradient, terms.hessian()
-
-        loss, flat_gradient, flat_hessian = self.cohort.sum(derivatives)
+        loss, flat_gradient, flat_hessian = self.sum(
+            point, lambda terms: (terms.value.sum(), terms.gradient, terms.hessian())
+        )
         chart = Chart(point)
         gradient = chart.jacobian @ flat_gradient
         hessian = chart.hessian(flat_gradient, flat_hessian)

@@ -7,14 +7,24 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from . import Array, Indices
-from .cohort import Curves
+from .curves import Curves
+from .parts import Parts
 
 
-def folds(curves: Curves) -> Indices:
-    """A fold for each subject, set by its data alone so that labels and row order do not matter."""
-    key = np.add.reduceat(np.cos(37 * curves.time + 11 * curves.value**2), curves.offsets[:-1])
-    rank = np.argsort(np.argsort(key))
-    return rank if len(curves) <= 30 else rank % 10
+def fingerprints(curves: Curves) -> Array:
+    """A number for each subject, set by its data alone and not by labels or the order of rows."""
+    return np.add.reduceat(np.cos(37 * curves.time + 11 * curves.value**2), curves.offsets[:-1])
+
+
+def _few(parts: Parts[Curves], subjects: int) -> Array | None:
+    return np.unique(np.concatenate(parts.gather(fingerprints))) if subjects <= 30 else None
+
+
+def folds(curves: Curves, few: Array | None = None) -> tuple[Indices, int]:
+    """Each subject's fold, and their number: ten, or one for each of a `few` fingerprints."""
+    if few is not None:
+        return np.searchsorted(few, fingerprints(curves)), len(few)
+    return np.floor(100 * fingerprints(curves)).astype(np.intp) % 10, 10
 
 
 def _linear_bins(time: Array, size: int) -> tuple[Indices, Array]:
@@ -100,7 +110,7 @@ def grid_size(observations: int) -> int:
     return 101 if observations < 5000 else 201 if observations < 100_000 else 401
 
 
-def cross_validate(held_out: Array, observations: int) -> LocalMean:
+def _cross_validate(held_out: Array, observations: int) -> LocalMean:
     """The smoother with the least error on left-out folds, from the binned sums of each fold."""
     everyone = held_out.sum(1, keepdims=True)
     sums = np.concatenate([everyone - held_out, everyone], axis=1)
@@ -128,7 +138,9 @@ def responses(sums: Array, bandwidth: float) -> Array:
     return _estimates(sums[:3], units, _rungs(bandwidth, size))[-1].reshape(2, size, size)
 
 
-def local_linear_mean(curves: Curves) -> LocalMean:
+def local_linear_mean(parts: Parts[Curves]) -> LocalMean:
     """Smooth the pooled observations. Kernel weights are interpolated from a grid."""
-    fold, count = folds(curves), len(curves.time)
-    return cross_validate(binned(curves, fold, fold.max() + 1, grid_size(count)), count)
+    subjects, observations = parts.sum(lambda curves: (len(curves), len(curves.time)))
+    few, size = _few(parts, subjects), grid_size(observations)
+    (sums,) = parts.sum(lambda curves: (binned(curves, *folds(curves, few), size),))
+    return _cross_validate(sums, observations)

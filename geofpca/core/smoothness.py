@@ -3,22 +3,25 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from .objective import Expansion, Objective
+from .objective import Objective
+from .parameters import Point
 
 # A fixed ladder lets the alternation with Newton's method end exactly, and soon.
 LADDER = 10 ** np.arange(-9, 3.1, 0.5)
 FIRST_GUESS = float(LADDER[12])
 
 
-def tune(objective: Objective, at: Expansion) -> tuple[float, ...]:
+def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     """The best weight for each of the mean's curves, given the covariance and the other weights."""
-    basis, beta = objective.cohort.layout.mean, at.chart.beta
-    if basis is None or basis.size < 3:
+    basis, penalty = objective.cohort.layout.mean, objective.mean_penalty
+    if basis is None or penalty is None or basis.size < 3:
         return objective.smoothing
+    mean = slice(len(point.B), len(point.B) + point.beta.size)
+    normal, pull = objective.sum(point, lambda terms: (terms.pooled_A(mean), terms.a[mean].sum(1)))
     # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
-    normal = at.hessian[beta, beta] / 2
-    target = normal @ at.point.beta - at.gradient[beta] / 2
-    normal = normal + 1e-10 * np.diag(normal.diagonal())
+    target = normal @ point.beta + pull
+    normal += penalty
+    normal += 1e-10 * np.diag(normal.diagonal())
     R, weights = basis.roughness[2:, 2:], list(objective.smoothing)
     for j, weight in enumerate(weights):
         curved = slice(j * basis.size + 2, (j + 1) * basis.size)

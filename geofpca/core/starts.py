@@ -8,8 +8,8 @@ from scipy.linalg import eigh
 
 from . import Array, stiefel
 from .basis import Basis
-from .cohort import Block
 from .em import em_step, warm_up
+from .likelihood import Likelihood
 from .newton import Solution, newton
 from .objective import Objective
 from .parameters import Point
@@ -32,11 +32,10 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
     """
     M = len(point.B)
 
-    def slopes(block: Block) -> tuple[Array, Array]:
-        terms = objective.terms(block, point)
+    def slopes(terms: Likelihood) -> tuple[Array, Array]:
         return terms.pooled_A(slice(M)), terms.a[:M] @ terms.a[:M].T
 
-    expected, seen = objective.cohort.sum(slopes)
+    expected, seen = objective.sum(point, slopes)
     # The ridge keeps new components out of stretches of time with hardly any visits.
     metric = expected + 0.02 * np.trace(expected) / M * np.eye(M)
     metric += (
@@ -78,11 +77,11 @@ def project(point: Point, source: Basis, target: Basis) -> Point:
 def _grow(objective: Objective, point: Point) -> Point | None:
     """One more component, small enough to lower F, or None if none can."""
     directions, excess = unexplained(objective, point)
-    loss = objective.losses(point).sum()
+    loss = objective.loss(point)
     variance = excess[0]
     while variance > 1e-5:
         L = np.column_stack([point.L, directions[:, 0] * np.sqrt(variance)])
-        if objective.losses(grown := _with_loadings(point, L)).sum() < loss - 1e-7:
+        if objective.loss(grown := _with_loadings(point, L)) < loss - 1e-7:
             return grown
         variance /= 4
     return None
@@ -130,14 +129,19 @@ def _is_clear(objective: Objective, solution: Solution) -> bool:
     return variance < _SHARP and _excess(objective, solution) < _LITTLE_LEFT
 
 
-def _starts(objective: Objective, rank: int, hints: Sequence[Point]) -> Iterator[Point]:
+def starting_points(
+    objective: Objective, rank: int, hints: Sequence[Point] = ()
+) -> Iterator[Point]:
+    """From `hints`, which are fits of neighbouring models in this basis, and then from the data."""
     for hint in hints:
         start = resize(objective, hint, rank)
         yield start if hint.rank == rank else warm_up(objective, start)
     if (every := len(objective.cohort) // _SAMPLE) >= 4:
         # The slow first steps need only some of the subjects.
-        sample = objective.repeat((np.arange(len(objective.cohort)) % every == 0).astype(np.intp))
-        pilot = optimise(replace(sample, penalty=objective.penalty / every), rank, hopeless=-np.inf)
+        sample = replace(
+            objective, cohort=objective.cohort.sample(every), penalty=objective.penalty / every
+        )
+        pilot = optimise(sample, rank, hopeless=-np.inf)
         yield resize(objective, pilot.point, rank)
     null = null_point(objective)
     yield warm_up(objective, resize(objective, null, rank))
@@ -149,20 +153,20 @@ def _starts(objective: Objective, rank: int, hints: Sequence[Point]) -> Iterator
 def optimise(
     objective: Objective,
     rank: int,
-    hints: Sequence[Point] = (),
+    starts: Iterator[Point] | None = None,
     solver: Solver = newton,
     hopeless: float | None = None,
 ) -> Solution:
     """The best optimum from one start if that is clear, else from two, and more if doubt remains.
 
-    `hints` are fits of neighbouring models, in this basis and of any rank. An automatic search
-    gives `hopeless`, and spends no random starts on a model whose objective stays above it.
+    An automatic search gives `hopeless`, and spends no random starts on a model whose objective
+    stays above it.
     """
 
     def solve(start: Point) -> Solution:
         return settle(objective, start, rank, solver)
 
-    starts = _starts(objective, rank, hints)
+    starts = starts or starting_points(objective, rank)
     first = solve(next(starts))
     if _is_clear(objective, first):
         return first

@@ -7,9 +7,10 @@ from scipy.optimize import minimize_scalar
 
 from . import Array
 from .basis import Basis
-from .cohort import Curves
+from .curves import Curves
 from .objective import Objective
 from .parameters import MIN_TAU, Point
+from .parts import Local
 from .smoothing import (
     bandwidth_ladder,
     bin_weights,
@@ -50,8 +51,8 @@ class Surface:
 
 def _bin_pairs(curves: Curves, size: int) -> Array:
     """The counts and the sums of products over pairs of distinct visits, (2, folds, size, size)."""
-    fold, weights = folds(curves), bin_weights(curves.time, size)
-    sums = np.empty((2, fold.max() + 1, size, size))
+    (fold, count), weights = folds(curves), bin_weights(curves.time, size)
+    sums = np.empty((2, count, size, size))
     for total, factor in zip(sums, (np.ones_like(curves.value), curves.value), strict=True):
         visits = (weights * factor[:, None]).tocsr()
         subjects, owners = by_subject(curves) @ visits, fold[curves.owner]
@@ -116,7 +117,9 @@ def smooth_covariance(curves: Curves) -> Surface:
 
     ridge, information = _ridge(counts[-1], products[-1], bandwidth)
     diagonal = covariance.diagonal() + trust(information) * (ridge - covariance.diagonal())
-    variance = local_linear_mean(Curves(curves.time, curves.value**2, curves.offsets)).curve
+    variance = local_linear_mean(
+        Local((Curves(curves.time, curves.value**2, curves.offsets),))
+    ).curve
     grid = np.linspace(0, 1, size)
     excess = np.interp(grid, np.linspace(0, 1, len(variance)), variance) - diagonal
     # The middle half of the domain, away from the bias at its ends.

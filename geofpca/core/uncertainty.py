@@ -5,7 +5,8 @@ from scipy.linalg import block_diag
 from scipy.special import gammaln, ndtr, ndtri
 
 from . import Array
-from .cohort import Block, Curves, Layout
+from .blocks import Layout
+from .curves import Curves
 from .likelihood import Likelihood
 from .objective import Objective
 from .parameters import Point
@@ -20,11 +21,11 @@ def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
     at = objective.expand(point)
     chart, n = at.chart, len(objective.cohort)
 
-    def moments(block: Block) -> tuple[Array, Array]:
-        gradients = chart.jacobian @ objective.terms(block, point).gradients()
+    def moments(terms: Likelihood) -> tuple[Array, Array]:
+        gradients = chart.jacobian @ terms.gradients()
         return gradients.sum(1), gradients @ gradients.T
 
-    total, squares = objective.cohort.sum(moments)
+    total, squares = objective.sum(point, moments)
     meat = (squares - np.outer(total, total) / n) * n / (n - 1)
     frame = chart.frame.reshape(len(chart.frame), point.B.size)
     stiff = (chart.frame @ objective.cohort.basis.roughness).reshape(frame.shape)
@@ -43,12 +44,12 @@ def tail_freedom(objective: Objective, point: Point) -> float:
     """
     nu = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
 
-    def gains(block: Block) -> tuple[Array]:
-        m, q = block.visits, np.maximum(objective.terms(block, point).distance, 0)
+    def gains(terms: Likelihood) -> tuple[Array]:
+        m, q = terms.block.visits, np.maximum(terms.distance, 0)
         t = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu / 2 - 1)
         return ((t - (nu + m) / 2 * np.log1p(q / (nu - 2)) + q / 2).sum(1),)
 
-    (gain,) = objective.cohort.sum(gains)
+    (gain,) = objective.sum(point, gains)
     return float(nu[gain.argmax(), 0]) if gain.max() > 3 else np.inf
 
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .cohort import Curves
+from .curves import Curves
 from .objective import Expansion, Objective
 from .parameters import Point
 
@@ -22,7 +22,7 @@ def visit_errors(
     """
     point, jacobian, owner, starts = at.point, at.chart.jacobian, curves.owner, curves.offsets[:-1]
     (M, r), rows = point.B.shape, objective.cohort.layout.rows(curves)
-    (gradients,) = objective.cohort.join(lambda block: (objective.terms(block, point).gradients(),))
+    (gradients,) = objective.join(point, lambda terms: (terms.gradients(),))
     steps = gradients.T @ jacobian.T @ at.inverse @ jacobian
     loadings = point.L.T + steps[:, : r * M].reshape(len(curves), r, M)
     noise = point.noise * np.exp(np.clip(steps[:, r * M], -2, 2))

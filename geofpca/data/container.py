@@ -1,7 +1,7 @@
 """The one container for longitudinal data."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from ..core import Array, Indices
+from ..core.curves import even_cuts
+from ..core.parts import Local, Parts
 from ..errors import DataError, DataWarning, counted, listing, warn
+from ..limits import check_result, check_rows
 from .columns import as_column, as_labels, as_numbers, per_subject, pick
 from .layouts import flatten_lists, flatten_xarray
 from .timeaxis import TimeAxis
 
+_PART = 5000  # subjects
 
-def _listed(names: Sequence[Hashable]) -> list[Hashable]:
+
+class EmptyData(DataError):
+    """No complete row is left."""
+
+
+def listed(names: Sequence[Hashable]) -> list[Hashable]:
     return [names] if isinstance(names, str) else list(names)
 
 
@@ -53,6 +62,7 @@ class LongitudinalData:
         value: Hashable = "value",
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
+        since_first_visit: bool = False,
     ) -> Self:
         """From a long table, with one row for each visit, in any order.
 
@@ -60,13 +70,14 @@ class LongitudinalData:
         missing subject, time or value are left out, with a `DataWarning`, and so are subjects who
         lack a covariate in every row.
         `time_unit` is the unit that dates and durations are measured in ("days" if left out).
-        For times that are numbers it is only a label.
+        For times that are numbers it is only a label. With `since_first_visit`, time counts
+        from each subject's first visit.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"from_frame needs a pandas DataFrame, not a {type(frame).__name__}.")
-        names = [subject, time, value, *_listed(covariates)]
+        names = [subject, time, value, *listed(covariates)]
         columns = [pick(frame, name) for name in names]
-        return cls._from_columns(columns, time_unit)
+        return cls._from_columns(columns, time_unit, since_first_visit)
 
     @classmethod
     def from_arrays(
@@ -77,6 +88,7 @@ class LongitudinalData:
         *,
         covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
+        since_first_visit: bool = False,
     ) -> Self:
         """From three equally long sequences, with one entry for each visit."""
         given = {"subject": subject, "time": time, "value": value}
@@ -88,7 +100,7 @@ class LongitudinalData:
                 "are "
                 f"{listing(map(len, columns))}."
             )
-        return cls._from_columns(columns, time_unit)
+        return cls._from_columns(columns, time_unit, since_first_visit)
 
     @classmethod
     def from_lists(
@@ -99,6 +111,7 @@ class LongitudinalData:
         subjects: Sequence[Hashable] | None = None,
         covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
+        since_first_visit: bool = False,
     ) -> Self:
         """From one sequence of times and one of values for each subject.
 
@@ -106,7 +119,9 @@ class LongitudinalData:
         Each covariate has one entry for each subject, in the same order.
         """
         extra = {} if covariates is None else covariates
-        return cls._from_columns(flatten_lists(times, values, subjects, extra), time_unit)
+        return cls._from_columns(
+            flatten_lists(times, values, subjects, extra), time_unit, since_first_visit
+        )
 
     @classmethod
     def from_xarray(
@@ -118,13 +133,14 @@ class LongitudinalData:
         value: Hashable | None = None,
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
+        since_first_visit: bool = False,
     ) -> Self:
         """From xarray data that are long, or subject × time and padded with NaN.
 
         `subject` and `time` name coordinates or variables. The times may be shared, or each
         subject's own. `value` can be left out where only one variable could be meant.
         """
-        frame, value = flatten_xarray(source, subject, time, value, _listed(covariates))
+        frame, value = flatten_xarray(source, subject, time, value, listed(covariates))
         time_unit = time_unit or (
             source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
         )
@@ -135,17 +151,29 @@ class LongitudinalData:
             value=value,
             covariates=covariates,
             time_unit=time_unit,
+            since_first_visit=since_first_visit,
         )
 
     @classmethod
-    def _from_columns(cls, columns: list[pd.Series], time_unit: str | None) -> Self:
+    def _from_columns(
+        cls,
+        columns: list[pd.Series],
+        time_unit: str | None,
+        since_first_visit: bool,
+        report: bool = True,
+    ) -> Self:
         subject, time, value, *extra = columns
         if len(set(names := [str(column.name) for column in columns])) < len(names):
             raise DataError(f"Each column can have only one role, but these are {listing(names)}.")
         if subject.empty:
-            raise DataError("The data are empty: there are no rows.")
+            raise EmptyData("The data are empty: there are no rows.")
+        check_rows(len(subject))
         codes, labels = as_labels(subject)
         axis, times = TimeAxis.infer(time, time_unit)
+        if since_first_visit:
+            # A visit starts the clock even if its value is missing.
+            times = times - pd.Series(times).groupby(codes).transform("min").to_numpy()
+            axis = TimeAxis("numbers", axis.unit, relative=True)
         values = as_numbers(value)
 
         covariates = pd.DataFrame(
@@ -162,11 +190,11 @@ class LongitudinalData:
         )
         rows = np.flatnonzero(~np.any(gaps, axis=0))
         if not len(rows):
-            raise DataError(f"The data are empty once incomplete rows are left out ({causes}).")
+            raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
         rows = rows[np.lexsort((values[rows], times[rows], codes[rows]))]
         visits = np.bincount(codes[rows], minlength=len(labels))
         dropped, lost = len(codes) - len(rows), tuple(labels[visits == 0])
-        if dropped:
+        if dropped and report:
             also = f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}."
             warn(
                 f"Left out {counted(dropped, 'row')} of {len(codes):,} for a missing entry "
@@ -213,6 +241,33 @@ class LongitudinalData:
             self.value_name: self.values,
         }
         return pd.DataFrame(columns).join(self._covariates.iloc[owner].reset_index(drop=True))
+
+    def _slice(self, start: int, stop: int) -> Self:
+        offsets = self.offsets[start : stop + 1]
+        return replace(
+            self,
+            subjects=self.subjects[start:stop],
+            offsets=offsets - offsets[0],
+            times=self.times[offsets[0] : offsets[-1]],
+            values=self.values[offsets[0] : offsets[-1]],
+            _covariates=self._covariates.iloc[start:stop],
+        )
+
+    def _parts(self, threads: int = 1) -> Parts["LongitudinalData"]:
+        cuts = even_cuts(self.n_subjects, _PART)
+        return Local(
+            tuple(self._slice(*cut) for cut in cuts) if len(cuts) > 1 else (self,), threads
+        )
+
+    def _by_subject(
+        self, function: Callable[["LongitudinalData"], Sequence[Array]], count: int, *shape: int
+    ) -> list[Any]:
+        """The `count` arrays (subject, *shape) that `function` gives, computed part by part."""
+        check_result("The result", self.n_subjects, *shape)
+        arrays = np.empty((count, self.n_subjects, *shape))
+        for start, stop in even_cuts(self.n_subjects, _PART):
+            arrays[:, start:stop] = function(self._slice(start, stop))
+        return list(arrays)
 
     def __repr__(self) -> str:
         visits = np.diff(self.offsets)

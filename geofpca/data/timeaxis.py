@@ -46,6 +46,7 @@ class TimeAxis:
 
     kind: Kind = "numbers"
     unit: str | None = None
+    relative: bool = False  # counted from each subject's first visit
 
     @classmethod
     def infer(cls, column: pd.Series, unit: str | None) -> tuple["TimeAxis", Array]:
