@@ -6,9 +6,8 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from geofpca.plot.style import COLOURS, label_time
+from geofpca.plot.style import COLOURS, label_time, whole_ticks
 
 from .comparison import MAX_PARETO_K
 
@@ -29,7 +28,7 @@ def _eigenvalues(ax: Axes, comparison: xr.Dataset) -> None:
         own = comparison.sel(source=source)
         ax.plot(own.component + shift, own.eigenvalues, marker, color=colour)
         ax.vlines(own.component + shift, *own.eigenvalues_interval.values.T, color=colour)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    whole_ticks(ax)
     ax.set(title="Eigenvalues", xlabel="Component", yscale="log")
 
 

@@ -5,10 +5,11 @@ from importlib.metadata import version
 from . import datasets
 from .data.container import LongitudinalData
 from .data.distributed import DistributedData
+from .data.files.reading import read
 from .data.simulation import simulate
 from .errors import DataError, DataWarning, FitWarning
 from .fitting import fit
-from .result import Fit
+from .result import Fit, load
 
 __version__ = version("geofpca")
 
@@ -21,5 +22,7 @@ __all__ = [
     "LongitudinalData",
     "datasets",
     "fit",
+    "load",
+    "read",
     "simulate",
 ]

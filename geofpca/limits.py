@@ -1,11 +1,12 @@
 """Sizes past which work is refused at once, rather than left to run out of memory."""
 
 import math
+from pathlib import Path
 
 from .errors import DataError
 
-MAX_FILE_BYTES = 2 * 2**30
-MAX_ROWS = 50_000_000
+MAX_FILE_BYTES = 2**30
+MAX_ROWS = 25_000_000
 MAX_COLUMNS = 20_000
 MAX_BASIS = 200
 # The Hessian has the square of this many entries.
@@ -27,3 +28,19 @@ def check_rows(count: int) -> None:
             f"The data have more than {MAX_ROWS:,} rows, the limit for data in memory. Use "
             "geofpca.DistributedData."
         )
+
+
+def check_bytes(size: int, name: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise DataError(
+            f"{name} is larger than {MAX_FILE_BYTES / 2**30:g} GiB, the limit for one file. Keep "
+            "only the columns you need, or use geofpca.DistributedData."
+        )
+
+
+def check_file(path: Path) -> None:
+    if not path.exists():
+        raise DataError(f"There is no file {str(path)!r}.")
+    if not path.is_file() and not any(path.rglob("*.parquet")):
+        raise DataError(f"{str(path)!r} is neither a file nor a folder of Parquet files.")
+    check_bytes(path.stat().st_size, path.name)

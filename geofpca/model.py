@@ -42,7 +42,12 @@ class Model:
             idle = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
         point = replace(point, B=np.ascontiguousarray(_signed(point.B, at_end)))
         return cls(
-            scaling, layout, point, _signed(idle, at_end), objective.penalty, objective.smoothing
+            scaling,
+            layout,
+            point,
+            np.ascontiguousarray(_signed(idle, at_end)),
+            objective.penalty,
+            objective.smoothing,
         )
 
     @property

@@ -1,13 +1,15 @@
 """The result of a fit, as labelled xarray objects."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from . import bands, summary
+from . import bands, storage, summary
 from .core.uncertainty import root
 from .data.container import LongitudinalData
 from .data.distributed import Data
@@ -337,6 +339,28 @@ class Fit:
         size = {"n_basis": (self.n_basis,), "n_components": (rank,), "penalty": (self.penalty,)}
         return fitted(replace(self._problem, options=replace(self._options, **size)))  # type: ignore[arg-type]
 
+    def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
+        """Everything that `save` writes."""
+        data = self._data if include_data else None
+        task = "Saving the observations (or give include_data=False)"
+        uncertainty = None if self._record.cv_score is None else self._uncertainty
+        contents = storage.Contents(
+            self._model,
+            self._record,
+            self._options,
+            in_memory(data, task) if data else None,
+            uncertainty,
+        )
+        curves = self.eigenvalues, self.explained_variance_ratio, self.mean(), self.eigenfunctions()
+        overview = xr.Dataset({curve.name: curve for curve in curves}).assign(
+            noise_variance=self.noise_variance, log_likelihood=self.log_likelihood
+        )
+        return storage.to_tree(contents, overview)
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
+        """Write a netCDF file, whole or not at all. Without the data it names no subject."""
+        storage.write(self.to_datatree(include_data=include_data), Path(path))
+
     def __repr__(self) -> str:
         return summary.text(self._model, self._record, self._options)
 
@@ -380,3 +404,8 @@ def fitted(problem: Problem, progress: bool = False) -> Fit:
     for message in record.warnings:
         warn(message, FitWarning)
     return Fit(model, record, problem.options, problem.data)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, with this or any earlier version of geofpca."""
+    return Fit(*storage.read(Path(path)))

@@ -12,7 +12,7 @@ from .record import Record
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 
 
-def _title(record: Record) -> str:
+def title(record: Record) -> str:
     _, time, value = record.names
     return f"Functional principal components of {value} over {time}"
 
@@ -56,7 +56,7 @@ def _components(model: Model) -> list[tuple[str, ...]]:
 
 
 def text(model: Model, record: Record, options: Options) -> str:
-    lines = [_title(record), *(f"Warning: {message}" for message in record.warnings), ""]
+    lines = [title(record), *(f"Warning: {message}" for message in record.warnings), ""]
     lines += [f"  {name:<16}{fact}" for name, fact in facts(model, record, options).items()]
     rows = ("".join(f"{cell:>12}" for cell in row)[1:] for row in [_HEADER, *_components(model)])
     return "\n".join([*lines, "", *rows])
@@ -80,6 +80,6 @@ def html(model: Model, record: Record, options: Options) -> str:
     components = row(_HEADER, ("th",) * 4, "right")
     components += "".join(row(cells, ("td",) * 4, "right") for cells in _components(model))
     return (
-        f"<div><p><b>{escape(_title(record))}</b></p>{warnings}<table>{about}</table>"
+        f"<div><p><b>{escape(title(record))}</b></p>{warnings}<table>{about}</table>"
         f'<table style="margin-top:1em">{components}</table></div>'
     )

@@ -1,16 +1,155 @@
-import helpers
+import os
+import re
+import shutil
+import subprocess
+import sys
 
+import helpers
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import geofpca
 from geofpca.cli import main
 
+SCRIPT = "<script>document.title = 'ran'</script>"
 
-def test_demo(capsys):
-    assert main(["demo"]) == 0
+
+def run(*words):
+    return main([str(word) for word in words])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A fit of a European spreadsheet with dates, covariates and awkward text."""
+    folder, frame = tmp_path_factory.mktemp("cli"), helpers.with_covariates(n=60).to_frame()
+    frame.loc[frame.subject == 0, "value"] += 12
+    frame.loc[7, "value"] = None
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(
+        (700 * frame.time).round() + frame.subject, "D"
+    )
+    frame = frame.assign(
+        subject=frame.subject.map(lambda i: {0: SCRIPT, 1: "=1+1", 2: "@Zoë"}.get(i, f"p{i}")),
+        time=dates.dt.strftime("%d.%m.%Y"),
+        group=frame.group.astype(str).replace("b", "<b>"),
+    ).rename(columns={"value": "<i>"})
+    frame.to_csv(folder / "visits.csv", sep=";", decimal=",", index=False)
+    options = "--value <i> --since-first-visit --time-unit months --n-basis 4 5 --n-components 2"
+    effects = "--varying-effects group --eigenvalue-effects age"
+    assert (
+        run(
+            "fit",
+            folder / "visits.csv",
+            "--out",
+            folder / "out",
+            *options.split(),
+            *effects.split(),
+        )
+        == 0
+    )
+    return folder
+
+
+def test_demo_never_overwrites_unasked(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "geofpca-demo").mkdir()
+    assert run("demo") == 0
     assert "283 subjects" in capsys.readouterr().out
+    assert geofpca.load("geofpca-demo-2/fit.nc").n_components > 1
+    assert run("demo", "--out", "geofpca-demo-2") == 1
+    assert "--overwrite" in capsys.readouterr().err
 
 
-def test_fit_and_error(tmp_path, capsys):
+def test_tables_hold_the_fit_and_no_formulas(folder):
+    fit = geofpca.load(folder / "out/fit.nc")
+    assert_allclose(pd.read_csv(folder / "out/eigenvalues.csv").estimate, fit.eigenvalues)
+    scores = pd.read_csv(folder / "out/scores.csv")
+    assert list(scores) == ["subject", "component", "estimate", "sd"]
+    assert_allclose(scores.estimate, fit.scores().estimate.values.ravel())
+    assert {"'=1+1", "'@Zoë", SCRIPT} < set(scores.subject)
+
+
+def test_report_has_its_warnings_first_and_needs_no_other_file(folder):
+    page = (folder / "out/report.html").read_text(encoding="utf-8")
+    assert page.index("Left out 1 row") < page.index("<h2>")
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+
+
+def test_in_a_browser_the_users_text_is_text(folder, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("there is no Chromium on the PATH")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom"
+    flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    command = [
+        browser,
+        *flags.split(),
+        f"--user-data-dir={tmp_path}",
+        (folder / "out/report.html").as_uri(),
+    ]
+    dom = subprocess.run(
+        command, capture_output=True, encoding="utf-8", timeout=120, check=True
+    ).stdout
+    assert "<td>&lt;script&gt;document.title = 'ran'&lt;/script&gt;</td>" in dom
+    assert "<title>Functional principal components of &lt;i&gt; over time</title>" in dom
+    assert "<script" not in dom
+    assert "<i>" not in dom
+
+
+def test_predict_reads_a_new_file_as_the_first_was_read(folder, tmp_path):
+    words = "predict", folder / "out/fit.nc", folder / "visits.csv", "--at", 1, 6, "--out"
+    assert run(*words, tmp_path) == 0
+    assert (tmp_path / "scores.csv").read_bytes() == (folder / "out/scores.csv").read_bytes()
+    assert set(pd.read_csv(tmp_path / "trajectories.csv").time) == {1, 6}
+    assert run(*words, tmp_path) == 1
+    assert run(*words, tmp_path, "--overwrite") == 0
+    assert run(*words, folder / "out", "--overwrite") == 1
+
+
+def test_overwriting_leaves_no_table_of_the_earlier_fit(folder, tmp_path):
+    shutil.copytree(folder / "out", out := tmp_path / "out")
+    (out / "notes.txt").touch()
     helpers.table().to_csv(path := tmp_path / "visits.csv")
-    assert main(["fit", str(path), "--n-basis", "4", "--n-components", "2"]) == 0
-    assert "2 components, 4 basis functions" in capsys.readouterr().out
-    assert main(["fit", str(path), "--value", "y"]) == 1
-    assert capsys.readouterr().err.startswith("geofpca: There is no column 'y'")
+    assert (
+        run("fit", path, "--out", out, "--overwrite", "--method", "local_linear", "--without-data")
+        == 0
+    )
+    assert not (out / "effects.csv").exists()
+    assert (out / "notes.txt").exists()
+    assert geofpca.load(out / "fit.nc").to_datatree().get("data") is None
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("fit nowhere.csv", "There is no file 'nowhere.csv'"),
+        ("fit visits.csv", "There is no column 'value'"),
+        ("fit visits.csv --value <i> --missing NA --penalty soft", "penalty must be"),
+        ("fit visits.csv --out visits.csv/out", "--out must be a folder"),
+        ("predict visits.csv visits.csv", "visits.csv is damaged, or is not a saved fit"),
+    ],
+)
+def test_errors_are_one_plain_message(folder, monkeypatch, capsys, words, cause):
+    monkeypatch.chdir(folder)
+    assert run(*words.split()) == 1
+    assert capsys.readouterr().err.splitlines()[-1].startswith(f"geofpca: {cause}")
+    assert not list(folder.glob("geofpca-*"))
+
+
+def test_crosscheck(folder, tmp_path, capsys):
+    words = ["crosscheck", str(folder / "out/fit.nc"), "--out", str(tmp_path)]
+    code = "import sys; sys.modules['pymc'] = None\n"
+    code += f"from geofpca.cli import main; sys.exit(main({words}))"
+    without = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert without.returncode == 1
+    assert 'pip install ".[bayes]"' in without.stderr
+    assert "Traceback" not in without.stderr
+
+    assert run(*words, "--draws", 20, "--tune", 40, "--chains", 2, "--random-seed", 1) == 0
+    assert "Verdict: cannot tell" in capsys.readouterr().out
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "posterior.nc",
+        "comparison.nc",
+        "comparison.txt",
+        "comparison.png",
+    }

@@ -22,6 +22,7 @@ LAYOUTS = {
     "plain": Layout(Basis(5)),
     "joint": Layout(Basis(5), Basis(6)),
     "effects": Layout(Basis(5), Basis(4), varying=(0,), constant=(1, 2)),
+    "shared": Layout(Basis(5), Basis(5), varying=(1,)),
     "scaled": Layout(Basis(5), scaling=(0, 1)),
     "everything": Layout(Basis(4, natural=True), Basis(4), (0,), (1,), (0, 2)),
 }
@@ -60,6 +61,12 @@ def test_score_slopes_equal_finite_differences(name):
     ahead, behind = (Likelihood(block, chart.move(s)).scores[0] for s in (step, -step))
     slopes = step @ chart.jacobian @ Likelihood(block, point).score_slopes()
     assert_allclose(slopes, (ahead - behind) / 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_packing_loses_nothing(name):
+    layout, (block,) = LAYOUTS[name], helpers.blocks(case(name)[0])
+    assert_allclose(layout.unpack(layout.pack(block)).gram, block.gram, atol=1e-13)
 
 
 def test_smoothness_maximises_the_dense_restricted_likelihood():

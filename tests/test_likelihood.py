@@ -43,12 +43,13 @@ def test_curvatures_equal_each_subjects_own_hessian(M, r):
     helpers.assert_curvatures(block, point)
 
 
-@pytest.mark.parametrize("kept_bytes", [0, 2**30])
-def test_blocks_add_up_whether_kept_or_rebuilt(monkeypatch, kept_bytes):
+@pytest.mark.parametrize(("ready", "packed"), [(0, 0), (0, 2**30), (2**30, 2**30)])
+def test_blocks_add_up_whether_kept_or_rebuilt(monkeypatch, ready, packed):
     point, whole = helpers.random_point(0, 5, 2), helpers.objective(5, 0, 300)
     hessian, losses = whole.expand(point).hessian, helpers.losses(whole, point)
     monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 1)
-    monkeypatch.setattr(cohort, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(cohort, "_READY_BYTES", ready)
+    monkeypatch.setattr(cohort, "_PACKED_BYTES", packed)
     split = helpers.objective(5, 0, 300)
     assert (len(helpers.blocks(whole)), len(helpers.blocks(split))) == (1, 3)
     assert_allclose(split.expand(point).hessian, hessian, atol=1e-9)

@@ -1,6 +1,6 @@
 """What the likelihood needs of each subject, for a block of subjects at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,24 @@ class Layout:
         return max(
             128, _BLOCK_NUMBERS // ((self.basis.size + 4) * (self.basis.size + self.mean_size))
         )
+
+    @cached_property
+    def distinct(self) -> tuple[Indices, Indices]:
+        """The flat places of ZᵀZ's distinct entries, and which of them each entry repeats."""
+        M, width = self.basis.size, self.basis.size + self.mean_size + 1
+        column = np.arange(width)
+        if self.mean == self.basis:
+            column[M : 2 * M] -= M
+        first = np.minimum.outer(column, column) * width + np.maximum.outer(column, column)
+        places, entries = np.unique(first, return_inverse=True)
+        return places, entries.reshape(width, width)
+
+    def pack(self, block: Block) -> Block:
+        """A block for keeping, with only the distinct entries."""
+        return replace(block, gram=block.gram.reshape(-1, len(block))[self.distinct[0]])
+
+    def unpack(self, block: Block) -> Block:
+        return replace(block, gram=block.gram[self.distinct[1]])
 
     def mean_map(self, covariates: Array) -> Array:
         """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from .parts import Local, Parts, add
 
 T = TypeVar("T")
 
-# Blocks that would take more than this in all are rebuilt from the observations on every pass.
-_KEPT_BYTES = 2**30
+# Blocks are kept ready up to the first size in all, and packed up to the second. Beyond that they
+# are rebuilt from the observations on every pass, which about doubles the time.
+_READY_BYTES, _PACKED_BYTES = 2**27, 2**30
+
+Keep = Literal["ready", "packed", "nothing"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Chunk:
 
     layout: Layout
     curves: Curves
-    keep: bool
+    keep: Keep
     omitted: int | None = None  # a subject to leave out
     kept: list[Block] = field(default_factory=list)
 
@@ -34,10 +37,13 @@ class Chunk:
         return Chunk, (self.layout, self.curves, self.keep, self.omitted)
 
     def _complete(self) -> Iterable[Block]:
-        blocks = self.kept or map(self.layout.block, self.curves.split(self.layout.block_size))
-        if self.keep and not self.kept:
-            blocks = self.kept[:] = list(blocks)
-        return blocks
+        layout = self.layout
+        if not self.kept:
+            blocks = map(layout.block, self.curves.split(layout.block_size))
+            if self.keep == "nothing":
+                return blocks
+            self.kept[:] = map(layout.pack, blocks) if self.keep == "packed" else blocks
+        return map(layout.unpack, self.kept) if self.keep == "packed" else self.kept
 
     @cached_property
     def _remaining(self) -> list[Block]:
@@ -62,7 +68,9 @@ class Cohort:
     def build(cls, layout: Layout, curves: Curves | Parts[Curves]) -> "Cohort":
         parts = Local((curves,)) if isinstance(curves, Curves) else curves
         sizes = tuple(parts.gather(len))
-        keep = 8 * (layout.basis.size + layout.mean_size + 1) ** 2 * sum(sizes) <= _KEPT_BYTES
+        (places, entries), each = layout.distinct, 8 * sum(sizes)
+        keep: Keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
+        keep = "ready" if each * entries.size <= _READY_BYTES else keep
         return cls(layout, parts.apply(lambda part: Chunk(layout, part, keep)), sizes)
 
     @property

@@ -1,0 +1,20 @@
+"""Plots of a fit. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+
+from .checks import convergence, design, residuals, selection
+from .curves import correlation, covariance, eigenfunctions, mean, modes, scree
+from .subjects import scores, trajectories
+
+__all__ = [
+    "convergence",
+    "correlation",
+    "covariance",
+    "design",
+    "eigenfunctions",
+    "mean",
+    "modes",
+    "residuals",
+    "scores",
+    "scree",
+    "selection",
+    "trajectories",
+]

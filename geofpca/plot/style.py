@@ -7,8 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
+from ..data.container import LongitudinalData
 from ..data.timeaxis import SECONDS
+from ..errors import DataError, check_count
+from ..problem import in_memory
+from ..result import Fit
 
 # Okabe and Ito's colours. Lines differ in dashes too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -51,3 +56,39 @@ def label_time(ax: Axes, time: xr.DataArray, which: str = "x") -> Any:
         name = f"{name} ({unit})"
     axis.set_label_text(literal(name))
     return positions(time)
+
+
+def value_name(fit: Fit) -> str:
+    return literal(fit._record.names[2])
+
+
+def observations(fit: Fit, data: LongitudinalData | None) -> tuple[LongitudinalData, Any]:
+    """The given or the fitted data, and where their times go on the fit's axis."""
+    data = in_memory(fit._subjects(data), "This plot")
+    return data, positions(fit.mean([]).time, data._axis.decode(data.times))
+
+
+def thinned(count: int, most: int = 20_000) -> Any:
+    """Which of so many points to draw, since more would only make a blot."""
+    return (
+        np.arange(count)
+        if count <= most
+        else np.sort(np.random.default_rng(0).choice(count, most, False))
+    )
+
+
+def dots(ax: Axes, x: Any, y: Any, colour: str = "0.45") -> None:
+    shown = thinned(len(x))
+    alpha = float(np.clip(20 / np.sqrt(len(shown)), 0.12, 0.8))
+    ax.plot(x[shown], y[shown], ".", color=colour, alpha=alpha, markersize=5, markeredgewidth=0)
+    if len(shown) < len(x):
+        ax.set_title(f"{len(shown):,} of {len(x):,} points", loc="right", fontsize="small")
+
+
+def check_component(fit: Fit, component: int) -> None:
+    if check_count("component", component) > fit.n_components:
+        raise DataError(f"There is no component {component}. The fit has {fit.n_components}.")
+
+
+def whole_ticks(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -1,0 +1,132 @@
+"""The commands and their options."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+
+def number_or_text(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+_COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+_COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
+_FLAG: dict[str, Any] = {"action": "store_true", "default": None}
+
+# Keywords of `read` and of `fit`. One that is not given is not passed on.
+READING: dict[str, dict[str, Any]] = {
+    "subject": _COLUMN | {"help": "the column of subject labels"},
+    "time": _COLUMN | {"help": "the column of times: numbers, dates or durations"},
+    "value": _COLUMN | {"help": "the column of measurements"},
+    "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
+    "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
+    "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},
+    "categorical": _COLUMNS | {"help": "covariates whose numbers are categories"},
+    "missing": {
+        "metavar": "CODE",
+        "nargs": "+",
+        "action": "extend",
+        "help": "further codes for a missing entry",
+    },
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "'.' or ','"},
+    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y"},
+    "delimiter": {"help": "a character, 'tab' or 'space'"},
+    "encoding": {"help": "such as cp1250"},
+    "sheet": {"help": "a sheet's name, or its number from 1"},
+}
+FITTING: dict[str, dict[str, Any]] = {
+    "n_basis": {
+        "type": int,
+        "nargs": "+",
+        "metavar": "M",
+        "help": "one size of basis, or candidates",
+    },
+    "n_components": {
+        "type": int,
+        "nargs": "+",
+        "metavar": "R",
+        "help": "one number, or candidates",
+    },
+    "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
+    "domain": {
+        "type": number_or_text,
+        "nargs": 2,
+        "metavar": ("START", "END"),
+        "help": "the range of time",
+    },
+    "basis": {"choices": ["bspline", "natural"]},
+    "method": {"choices": ["newton", "alternating", "em", "local_linear"]},
+    "penalty": {"type": number_or_text, "nargs": "+", "help": "auto, a number, or candidates"},
+    "noise_variance": {"type": float, "metavar": "VARIANCE", "help": "if it is known"},
+    "constant_effects": _COLUMNS | {"help": "covariates that shift the mean"},
+    "varying_effects": _COLUMNS | {"help": "covariates whose effect on the mean varies in time"},
+    "eigenvalue_effects": _COLUMNS | {"help": "covariates that scale the eigenvalues"},
+    "cv": {"choices": ["approximate", "paper", "exact"]},
+    "max_iterations": {"type": int, "metavar": "N"},
+    "n_jobs": {"type": int, "metavar": "N", "help": "cores to use, or -1 for all"},
+}
+SAMPLING: dict[str, dict[str, Any]] = {
+    "draws": {"type": int, "help": "for each chain (1000)"},
+    "tune": {"type": int, "help": "steps of warm-up (1000)"},
+    "chains": {"type": int, "help": "(4)"},
+    "target_accept": {
+        "type": float,
+        "metavar": "RATE",
+        "help": "raise it against divergences (0.9)",
+    },
+    "random_seed": {"type": int, "metavar": "SEED"},
+}
+
+
+def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name in options if (value := getattr(args, name)) is not None}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="geofpca",
+        description="Functional principal components of sparse longitudinal data.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, about: str, files: dict[str, str], **groups: dict[str, Any]
+    ) -> argparse.ArgumentParser:
+        one = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        for file, meaning in files.items():
+            one.add_argument(file, metavar=file.upper(), help=meaning)
+        one.add_argument(
+            "--out", type=Path, metavar="DIR", help=f"the folder to write to (a new geofpca-{name})"
+        )
+        one.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+        for title, options in groups.items():
+            group = one.add_argument_group(title)
+            for keyword, settings in options.items():
+                group.add_argument("--" + keyword.replace("_", "-"), **settings)
+        return one
+
+    file, saved = {"file": "text, Excel, Parquet, Stata, SAS, SPSS or netCDF"}, {"fit": "a fit.nc"}
+    command("demo", "fit the CD4 percentages of a real cohort", {})
+    fit = command("fit", "fit a file, and write a report", file, reading=READING, fitting=FITTING)
+    fit.add_argument(
+        "--without-data", action="store_true", help="leave the observations out of fit.nc"
+    )
+    predict = command(
+        "predict", "score a file's subjects with a saved fit", saved | file, reading=READING
+    )
+    predict.add_argument(
+        "--at", type=number_or_text, nargs="+", metavar="TIME", help="times to predict at"
+    )
+    predict.add_argument("--level", type=float, default=0.95, help="of the bands (0.95)")
+    predict.add_argument("--noise", action="store_true", help="bands for a new observation")
+    command(
+        "crosscheck", "compare a saved fit with the Bayesian posterior", saved, sampling=SAMPLING
+    )
+    return top

@@ -1,0 +1,1 @@
+"""Reading longitudinal data from files, as people really save them."""

@@ -1,0 +1,183 @@
+"""Cells of text as numbers, labels and missing entries."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core import Array
+from ...errors import DataError
+from ..columns import as_numbers, cell
+
+_NO_LABEL = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "\\n"}
+# These could be the name of a category, but not a number.
+_NO_NUMBER = _NO_LABEL | {"n.a.", "none", "nil", "missing", "nat", "?", "-", "--", "–", "—", "#nv"}
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_LEAD = r"[1-9]\d{0,2}"
+_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}"
+_STYLES = {
+    ".": rf"[+-]?(?:(?:\d+|{_LEAD}(?:[, ']\d{{3}})+|{_LAKHS})(?:\.\d*)?|\.\d+){_EXPONENT}",
+    ",": rf"[+-]?(?:(?:\d+|{_LEAD}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}",
+}
+_SAME = str.maketrans(
+    {"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None}
+)
+
+
+def option(name: str, value: object) -> str:
+    """An option as it is written in Python and on the command line."""
+    flag = "--" + name.replace("_", "-")
+    return f"{name}={value!r} ({flag}{'' if value is True else f' {value!r}'})"
+
+
+def to_text(entry: Any) -> str:
+    """A cell as a spreadsheet would show it."""
+    if isinstance(entry, bytes):
+        return entry.decode(errors="backslashreplace").strip()
+    if isinstance(entry, str):
+        return entry.strip()
+    if pd.api.types.is_scalar(entry) and pd.isna(entry):
+        return ""
+    if isinstance(entry, datetime.timedelta):
+        return str(pd.Timedelta(entry))
+    return str(int(entry)) if isinstance(entry, float) and entry.is_integer() else str(entry)
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    return pd.Series([to_text(entry) for entry in column], column.index, object, column.name)
+
+
+def _matches(texts: pd.Series, pattern: str) -> np.ndarray:
+    match = re.compile(pattern, re.ASCII).fullmatch
+    return np.array([match(text) is not None for text in texts], bool)
+
+
+def _is_typed(column: pd.Series) -> np.ndarray:
+    """The cells that the file itself stores as numbers."""
+    if column.dtype.kind in "biuf":
+        return np.ones(len(column), bool)
+    return np.array([isinstance(entry, int | float | Decimal) for entry in column], bool)
+
+
+def _evidence(texts: pd.Series) -> dict[str, np.ndarray]:
+    """For each decimal mark, the cells that are numbers only with that mark."""
+    point, comma = (_matches(texts, _STYLES[mark]) for mark in ".,")
+    return {".": point & ~comma, ",": comma & ~point}
+
+
+@dataclass(frozen=True)
+class Cells:
+    """How one file writes its cells."""
+
+    columns: Sequence[pd.Series]  # those that may show which decimal mark it uses
+    codes: frozenset[str]
+    decimal: str | None
+    delimiter: str
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[pd.Series], codes: Iterable[Any], decimal: str | None, delimiter: str
+    ) -> "Cells":
+        return cls(
+            columns, frozenset(to_text(code).casefold() for code in codes), decimal, delimiter
+        )
+
+    def text(self, column: pd.Series, gaps: set[str] = _NO_NUMBER) -> pd.Series:
+        """The cells that are not missing, as text."""
+        texts, gaps = _texts(column), gaps | self.codes
+        return texts[np.array([text.casefold() not in gaps for text in texts], bool)]
+
+    def _written(self, column: pd.Series) -> pd.Series:
+        return self.text(column[~_is_typed(column)]).map(lambda text: text.translate(_SAME).strip())
+
+    def share_of_numbers(self, column: pd.Series) -> float:
+        """Among the distinct cells that are not missing."""
+        if column.dtype.kind in "biuf":
+            return 1.0
+        texts = self.text(column).drop_duplicates().map(lambda text: text.translate(_SAME))
+        return float(_matches(texts, "|".join(_STYLES.values())).mean()) if len(texts) else 1.0
+
+    def _mark(self, texts: pd.Series) -> str:
+        """The decimal mark of these cells, by their own evidence or else the file's."""
+        own = _evidence(texts)
+        if own["."].any() and own[","].any():
+            rare = min(own.values(), key=np.sum)
+            raise DataError(
+                f"{cell(texts, rare)}, but other rows use the other decimal mark. Use one in all."
+            )
+        for mark in ".,":
+            if own[mark].any():
+                return mark
+        # What is left is whole numbers, and those like 1,234 or 1.234.
+        unclear = _matches(texts, r"[+-]?\d+,\d+" if self.delimiter != ";" else r"[+-]?\d+[.,]\d+")
+        if not unclear.any() and not _matches(texts, r"[+-]?\d+\.\d+").any():
+            return "."
+        marks = {
+            m for c in self.columns for m, rows in _evidence(self._written(c)).items() if rows.any()
+        }
+        if len(marks) == 1 and (unclear.any() or self.delimiter != ","):
+            return marks.pop()
+        if unclear.any():
+            raise DataError(
+                f"{cell(texts, unclear)}, which may have decimals or thousands. Give the decimal "
+                f"mark: {option('decimal', '.')} or {option('decimal', ',')}."
+            )
+        return "."
+
+    def numbers(self, column: pd.Series) -> Array:
+        """Finite floats, with NaN where a cell is missing."""
+        typed, texts = _is_typed(column), self._written(column)
+        mark = self.decimal or self._mark(texts)
+        if (wrong := ~_matches(texts, _STYLES[mark])).any():
+            example = texts[wrong].iloc[0]
+            if example.casefold().lstrip("+-") in ("inf", "infinity"):
+                as_numbers(texts[wrong].iloc[:1])
+            raise DataError(
+                f"{cell(texts, wrong)}, which is not a number. Correct it or, to leave it out, "
+                f"give {option('missing', example[:40])}."
+            )
+        plain = str.maketrans({" ": None, "'": None, ".": None, ",": None} | {mark: "."})
+        numbers = pd.Series(np.nan, column.index, name=column.name)
+        numbers[typed] = column[typed].to_numpy(float, na_value=np.nan)
+        numbers[texts.index] = np.array([float(text.translate(plain)) for text in texts], float)
+        coded = [
+            float(code) for code in self.codes if re.fullmatch(r"-?\d+(\.\d*)?", code, re.ASCII)
+        ]
+        return as_numbers(numbers.mask(numbers.isin(coded)))
+
+    def labels(self, column: pd.Series) -> pd.Series:
+        """Text, or whole numbers if writing them as such loses nothing. So 007 and 7 differ."""
+        if column.dtype.kind in "iuM":
+            return column
+        texts = replace(self, codes=frozenset()).text(column, _NO_LABEL)
+        texts = texts.map(lambda text: unicodedata.normalize("NFC", text.replace("\u200b", "")))
+        distinct = texts.drop_duplicates()
+        if (
+            _matches(distinct, r"0|-?[1-9]\d{0,17}").all()
+            or _matches(distinct, r"(0|[1-9]\d{0,14})\.0").all()
+        ):
+            texts = pd.Series(
+                [int(text.removesuffix(".0")) for text in texts], texts.index, "Int64"
+            )
+        elif (rounded := _matches(distinct, r"\d[.,]\d+E\+\d\d")).any():
+            raise DataError(
+                f"{cell(distinct, rounded)}: a spreadsheet has rounded the label, and may have "
+                "merged subjects. Export that column again as text."
+            )
+        labels = texts.reindex(column.index)
+        return labels.astype(np.int64) if texts.dtype == "Int64" and not labels.hasnans else labels
+
+    def covariate(self, column: pd.Series, categorical: bool) -> pd.Series:
+        """Numbers if most of the cells are, and otherwise categories."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column
+        if not categorical and column.dtype.kind != "b" and self.share_of_numbers(column) > 0.5:
+            return pd.Series(self.numbers(column), column.index)
+        return self.text(column, _NO_LABEL).reindex(column.index).astype("category")

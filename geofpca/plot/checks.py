@@ -1,0 +1,92 @@
+"""Whether the data suit the model, and how the fit was found."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..data.container import LongitudinalData
+from ..errors import DataError
+from ..result import Fit
+from . import style
+
+
+def design(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
+    """The pairs of times at which one subject was seen. Elsewhere the covariance is a guess."""
+    data, times = style.observations(fit, data)
+    visits = np.diff(data.offsets)
+    ends = np.cumsum(visits * (visits - 1))
+    # Pairs are picked by number, since dense curves have too many to list.
+    pairs = style.thinned(int(ends[-1]))
+    owner = np.searchsorted(ends, pairs, "right")
+    first, step = np.divmod(ends[owner] - 1 - pairs, visits[owner] - 1)
+    second = (first + step + 1) % visits[owner]
+    ax, time = style.axes(ax), fit.mean([]).time
+    style.dots(
+        ax,
+        times[data.offsets[owner] + first],
+        times[data.offsets[owner] + second],
+        style.COLOURS[0],
+    )
+    if len(pairs) < ends[-1]:
+        ax.set_title(f"{len(pairs):,} of {ends[-1]:,} pairs", loc="right", fontsize="small")
+    style.label_time(ax, time)
+    style.label_time(ax, time, "y")
+    return ax
+
+
+def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
+    """Each value less its subject's curve, over time, with the noise's two standard deviations."""
+    data, times = style.observations(fit, data)
+    ax, sd = style.axes(ax), fit.noise_variance**0.5
+    style.dots(ax, times, fit.residuals(data).values)
+    ax.axhline(0, color="black", lw=1)
+    for sign, label in ((1, "±2 noise sd"), (-1, None)):
+        ax.axhline(2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
+    style.label_time(ax, fit.mean([]).time)
+    ax.set_ylabel(f"Residual of {style.value_name(fit)}")
+    ax.legend()
+    return ax
+
+
+def selection(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """How far each size of model falls behind the chosen one, at its best penalty."""
+    behind = (fit.selection.cv_score - fit.cv_score).to_series()
+    table = behind.groupby(["n_components", "n_basis"]).min().unstack()
+    ax = style.axes(ax)
+    shade = np.log10(1 + table.clip(0, 999).to_numpy())
+    ax.imshow(shade, cmap="Blues_r", vmin=-0.8, vmax=3.4, origin="lower", aspect="auto")
+    for (i, j), gap in np.ndenumerate(table.to_numpy()):
+        if np.isfinite(gap):
+            chosen = (table.index[i], table.columns[j]) == (fit.n_components, fit.n_basis)
+            text = "★" if chosen else f"{gap / 1000:.0f}k" if gap >= 999.5 else f"{round(gap)}"
+            colour = "white" if shade[i, j] < 0.8 else "black"
+            ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
+    ax.set_xticks(range(table.shape[1]), table.columns)
+    ax.set_yticks(range(table.shape[0]), table.index)
+    ax.set(xlabel="Basis functions", ylabel="Components")
+    ax.set_title("CV score above the chosen model's (★)", loc="right", fontsize="small")
+    return ax
+
+
+def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """At each step: the objective above its last value, and the gain that Newton still expects."""
+    trace = fit.trace
+    if not trace.sizes["iteration"]:
+        raise DataError(f"method={fit.method!r} does not iterate, so there is nothing to draw.")
+    ax = style.axes(ax)
+    series = {
+        "Objective above the last": trace.objective - trace.objective[-1],
+        "Expected gain": trace.decrement / 2,
+    }
+    for index, (label, values) in enumerate(series.items()):
+        ax.plot(
+            trace.iteration,
+            values.clip(1e-12),
+            marker="o",
+            markersize=3,
+            label=label,
+            **style.line(index),
+        )
+    style.whole_ticks(ax)
+    ax.set(xlabel="Step", ylabel="−2 log-likelihood", yscale="log")
+    ax.legend()
+    return ax

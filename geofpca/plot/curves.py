@@ -1,0 +1,128 @@
+"""What the fit says of the population."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ..data.container import LongitudinalData
+from ..errors import FitWarning
+from ..result import Fit
+from . import style
+
+
+def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
+    if level is None or fit._record.cv_score is None:
+        return None
+    # The plot of eigenfunctions says itself when bands are doubtful.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return fit.intervals(level)
+
+
+def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
+    """The observations, if the fit has them, and the mean with its pointwise band."""
+    ax, curve = style.axes(ax), fit.mean()
+    if isinstance(fit._data, LongitudinalData):
+        data, times = style.observations(fit, None)
+        style.dots(ax, times, data.values)
+    time = style.label_time(ax, curve.time)
+    ax.plot(
+        time,
+        curve,
+        color=style.COLOURS[0],
+        lw=2,
+        label="Reference subject's mean" if fit.effects([]).term.size else "Mean",
+    )
+    if bounds := _intervals(fit, level):
+        ax.fill_between(
+            time,
+            *bounds.mean_function.values.T,
+            color=style.COLOURS[0],
+            alpha=0.3,
+            lw=0,
+            label=f"{level:.0%} band",
+        )
+    ax.set_ylabel(style.value_name(fit))
+    ax.legend()
+    return ax
+
+
+def scree(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each component's share of the variance, and their running total."""
+    ax, shares = style.axes(ax), 100 * fit.explained_variance_ratio
+    ax.bar(shares.component, shares, color=style.COLOURS[0], label="Component")
+    ax.plot(shares.component, shares.cumsum(), "o-", color=style.COLOURS[1], label="Cumulative")
+    style.whole_ticks(ax)
+    ax.set(
+        xlabel="Component",
+        ylabel="Variance explained (%)",
+        ylim=(0, 105),
+        xlim=(0.3, len(shares) + 0.7),
+    )
+    ax.legend(loc="center right")
+    return ax
+
+
+def eigenfunctions(
+    fit: Fit,
+    components: Iterable[int] | None = None,
+    *,
+    level: float | None = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The eigenfunctions (the first four if not given), with pointwise bands."""
+    components = list(components or range(1, min(fit.n_components, 4) + 1))
+    for k in components:
+        style.check_component(fit, k)
+    ax, curves, bounds = style.axes(ax), fit.eigenfunctions(), _intervals(fit, level)
+    time = style.label_time(ax, curves.time)
+    ax.axhline(0, color="0.7", lw=0.8)
+    for k in components:
+        look, share = style.line(k - 1), fit.explained_variance_ratio.values[k - 1]
+        ax.plot(time, curves[k - 1], label=f"{k} ({share:.1%})", **look)
+        if bounds and np.isfinite(band := bounds.eigenfunctions.values[k - 1]).all():
+            ax.fill_between(time, *band.T, color=look["color"], alpha=0.15, lw=0)
+    if bounds and bounds.attrs["warnings"]:
+        ax.set_title("Some bands are unreliable: see the warnings", loc="right", fontsize="small")
+    ax.set_ylabel("Eigenfunction")
+    ax.legend(title="Component", ncols=2, fontsize="small")
+    return ax
+
+
+def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
+    """The curves of subjects two standard deviations above and below the mean on one component."""
+    style.check_component(fit, component)
+    ax, centre = style.axes(ax), fit.mean()
+    step = (2 * fit.eigenvalues**0.5 * fit.eigenfunctions()).sel(component=component)
+    time = style.label_time(ax, centre.time)
+    ax.plot(time, centre + step, "--", color=style.COLOURS[1], label="+2 sd")
+    ax.plot(time, centre, color="black", label="Mean")
+    ax.plot(time, centre - step, ":", color=style.COLOURS[0], lw=2, label="−2 sd")
+    ax.set_ylabel(style.value_name(fit))
+    ax.legend(title=f"Component {component}", fontsize="small")
+    return ax
+
+
+def _surface(surface: xr.DataArray, label: str, limit: float, ax: Axes | None) -> Axes:
+    ax = style.axes(ax)
+    x, y = style.label_time(ax, surface.time), style.label_time(ax, surface.time, "y")
+    mesh = ax.pcolormesh(x, y, surface, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return ax
+
+
+def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The covariance of the curves between any two times."""
+    surface = fit.covariance()
+    return _surface(
+        surface, f"Covariance of {style.value_name(fit)}", float(surface.max()) or 1, ax
+    )
+
+
+def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The correlation of the curves between any two times. It is blank where they do not vary."""
+    surface = fit.covariance()
+    sd = np.sqrt(np.where(np.diag(surface) > 0, np.diag(surface), np.nan))
+    return _surface(surface / np.outer(sd, sd), "Correlation", 1, ax)

@@ -1,0 +1,71 @@
+"""What the fit says of each subject."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ..data.container import LongitudinalData
+from ..errors import DataError, listing
+from ..result import Fit
+from . import style
+
+
+def scores(
+    fit: Fit,
+    components: Sequence[int] | None = None,
+    *,
+    data: LongitudinalData | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Two components' scores against each other, or a histogram of one's."""
+    components = components or range(1, min(fit.n_components, 2) + 1)
+    if len(components) > 2:
+        raise DataError(f"Scores can be drawn for one or two components, not {len(components)}.")
+    for k in components:
+        style.check_component(fit, k)
+    ax, estimates = style.axes(ax), fit.scores(data).estimate.sel(component=list(components)).values
+    names = [f"Score {k} ({fit.explained_variance_ratio.values[k - 1]:.1%})" for k in components]
+    if len(components) == 1:
+        ax.hist(estimates, bins=25, color=style.COLOURS[0])
+    else:
+        style.dots(ax, estimates[:, 0], estimates[:, 1], style.COLOURS[0])
+    ax.set(xlabel=names[0], ylabel=[*names, "Subjects"][1])
+    return ax
+
+
+def trajectories(
+    fit: Fit,
+    subjects: Sequence[Hashable] | None = None,
+    *,
+    data: LongitudinalData | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Subjects' visits and curves with bands. By default a low, a middling and a high one."""
+    data, times = style.observations(fit, data)
+    if subjects is None:
+        order = np.argsort(fit.scores(data).estimate.values[:, 0])
+        places = np.unique(order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)])
+    else:
+        wanted = pd.Index(list(subjects), dtype=object, tupleize_cols=False)
+        if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
+            raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
+    ax, centre = style.axes(ax), fit.mean()
+    time = style.label_time(ax, centre.time)
+    ax.plot(time, centre, color="0.6", lw=1, label="Mean")
+    for index, i in enumerate(places):
+        curve, look = (
+            fit.predict(data._slice(i, i + 1), level=level).isel(subject=0),
+            style.line(index),
+        )
+        rows = slice(data.offsets[i], data.offsets[i + 1])
+        ax.plot(time, curve.estimate, label=style.literal(data.subjects[i], 24), **look)
+        ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
+        ax.plot(
+            times[rows], data.values[rows], "os^Dv"[index % 5], color=look["color"], markersize=4
+        )
+    ax.set_ylabel(style.value_name(fit))
+    ax.legend(title=style.literal(data.subject_name), fontsize="small", ncols=2)
+    return ax

@@ -1,0 +1,59 @@
+import helpers
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import geofpca
+from geofpca import LongitudinalData, plot
+
+FRAME = helpers.table(n=25)
+DAYS = pd.to_timedelta(700 * FRAME.time, "D")
+CASES = {
+    "dates": (FRAME.assign(time=pd.Timestamp("2020-01-01") + DAYS), {}),
+    "durations": (FRAME.assign(time=DAYS), {"n_components": 1}),
+    "singular": (FRAME, {"noise_variance": 500}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_every_plot_draws_on_the_axes_it_is_given(case):
+    frame, options = CASES[case]
+    frame = frame.assign(subject="_$\\x{" + frame.subject.astype(str) + "$").rename(
+        columns={"value": "$\\oops$"}
+    )
+    data = LongitudinalData.from_frame(frame, value="$\\oops$", time_unit="weeks")
+    fit = geofpca.fit(data, **{"n_basis": [2, 4], "n_components": 2} | options)
+    figure, axes = plt.subplots(4, 3)
+    for name, ax in zip(plot.__all__, axes.flat, strict=True):
+        assert getattr(plot, name)(fit, ax=ax) is ax
+        assert ax.has_data()
+        assert ax.get_xlabel()
+    # Read as mathematics, those labels would fail here.
+    figure.canvas.draw()
+    assert plot.mean(fit).get_xlabel() == ("time" if case == "dates" else "time (weeks)")
+
+
+def test_plots_show_the_fits_numbers(cd4, cd4_fit):
+    assert_allclose(plot.mean(cd4_fit).lines[1].get_ydata(), cd4_fit.mean())
+    assert_allclose(
+        plot.eigenfunctions(cd4_fit, [2]).lines[1].get_ydata(), cd4_fit.eigenfunctions()[1]
+    )
+    curve = plot.trajectories(cd4_fit, [1049]).lines[1]
+    assert_allclose(curve.get_ydata(), cd4_fit.predict().estimate.sel(subject=1049))
+    time, value = next(helpers.by_subject(cd4))
+    expected = value - cd4_fit.predict(time=time).estimate.values[0]
+    assert_allclose(plot.residuals(cd4_fit).lines[0].get_ydata()[: len(time)], expected)
+    pairs = [
+        (s, t)
+        for own, _ in helpers.by_subject(cd4)
+        for j, s in enumerate(own)
+        for t in np.delete(own, j)
+    ]
+    assert sorted(map(tuple, plot.design(cd4_fit).lines[0].get_xydata())) == sorted(pairs)
+    with pytest.raises(geofpca.DataError, match="no subject 'x'"):
+        plot.trajectories(cd4_fit, ["x"])
+    with pytest.raises(geofpca.DataError, match="no component 4"):
+        plot.modes(cd4_fit, 4)
