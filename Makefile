@@ -2,18 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: $(VENV)/.demo
 	@$(BIN)/geofpca demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -117,7 +117,7 @@ def main():
     table = pd.DataFrame({"coverage": (100 * results).apply(mean_and_error, digits=1)})
     show("Coverage of effects in percent", table.rename_axis("effect"))
 
-    results = run(dropout, [{"seed": seed} for seed in seeds[: max(2, len(seeds) // 10)]], args)
+    results = run(dropout, [{"seed": seed} for seed in seeds[: max(2, len(seeds) // 2)]], args)
     show(
         "Bias of the mean under dropout",
         results.drop(columns="seed").groupby("mean").agg(mean_and_error),

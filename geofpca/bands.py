@@ -1,6 +1,6 @@
 """Intervals for the parameters and bands for subjects' curves, as arrays in the user's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -144,22 +144,23 @@ def trajectories(
     return estimate, sd, estimate - half, estimate + half
 
 
-def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> list[str]:
-    """Warnings for the components whose intervals cannot be trusted."""
-    notes = []
+def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> dict[str, Sequence[int]]:
+    """Warnings, each with the components whose intervals it puts in doubt."""
+    notes: dict[str, Sequence[int]] = {}
     if close := _close_pairs(model, errors):
-        notes.append(
-            f"The eigenvalues of components {', '.join(f'{k} and {k + 1}' for k in close)} are too "
-            "close for their eigenfunctions to be told apart. Do not trust the intervals of those "
-            "components."
-        )
+        pairs = ", ".join(f"{k} and {k + 1}" for k in close)
+        notes[
+            f"The eigenvalues of components {pairs} are too close for their eigenfunctions to be "
+            "told apart. Do not trust the intervals of those components."
+        ] = [*close, *(k + 1 for k in close)]
     if lost := range(model.point.rank + 1, model.rank + 1):
-        notes.append(
+        notes[
             f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and its "
             "intervals are unbounded."
-        )
+        ] = lost
     for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE):
         if flaw in flaws:
             state = "unreliable" if flaw == NOT_CONVERGED else "singular"
-            notes.append(f"The fit is {state} ({flaw}), so no component's intervals hold.")
+            message = f"The fit is {state} ({flaw}), so no component's intervals hold."
+            notes[message] = range(1, model.rank + 1)
     return notes

@@ -306,7 +306,8 @@ class Fit:
             self.n_components,
             len(times),
         )
-        notes = bands.doubts(model, self._record.flaws, errors)
+        doubts = bands.doubts(model, self._record.flaws, errors)
+        notes, doubtful = list(doubts), sorted(set().union(*doubts.values()))
         margins: bands.Margins = bands.Wald(level, self._record.n_subjects - 1)
         if method == "bootstrap":
             draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
@@ -325,7 +326,12 @@ class Fit:
                 for name, a in arrays.items()
             },
             attrs=self._labels.attrs
-            | {"level": level, "method": method, "warnings": "\n".join(notes)},
+            | {
+                "level": level,
+                "method": method,
+                "warnings": "\n".join(notes),
+                "doubtful": doubtful,
+            },
         )
 
     def prune(self, fraction: float) -> "Fit":

@@ -58,6 +58,8 @@ SAME = {
     "thousands with spaces": EUROPEAN.replace("1234,5", "1\u202f234,5").replace("12000", "12 000"),
     "thousands with apostrophes": CLEAN.replace("12000", "12'000"),
     "exponent and minus sign": CLEAN.replace("12000", "1.2E+04").replace("-", "−"),
+    "quoted decimal commas": 'subject,time,value\n1,0,"1234,5"\n1,"1,5",980\n2,2,"-7,25"\n'
+    '3,"0,25",12.000\n3,3,0\n',
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "runs of spaces": "  " + CLEAN.replace(",", "   "),
@@ -179,6 +181,7 @@ REFUSED = {
     r"Infinite": CLEAN.replace("980", "inf"),
     r"Row 2 has 4 cells": CLEAN.replace(".", ","),
     r"Row 3 has 3 cells": "subject time value age\n1 0 5 40\n1 6 40\n",
+    r"Row 4 has 4 cells": "subject time value\n1 0 5 x\n2 0 6 x\n2 1 7 x\n",
     r"quote in row 3": CLEAN.replace("980", '"980'),
     r"rounded the label": long(["1.23E+11"], [0], [1]),
     r"no column 'value'. The columns are 'subject', 'time', 'y'": "My study\n"
@@ -218,7 +221,8 @@ def test_covariates(read):
 @pytest.mark.parametrize(
     "text",
     [
-        "subject,value0,value0.25,value1.5,value2,value3\n1,1234.5,,980,,\n2,,,,-7.25,\n3,,12000,,,0\n",
+        "subject,value0,value0.25,value1.5,value2,value3\n"
+        "1,1234.5,,980,,\n2,,,,-7.25,\n3,,12000,,,0\n",
         "subject;0;0,25;1,5;2;3\n1;1234,5;;980\n2;;;;-7,25;\n3;NA;12000;;;0\n",
         "subject,Time 1,Value 1,Time 2,Value 2\n1,0,1234.5,1.5,980\n2,2,-7.25,,\n3,3,0,0.25,12000\n",
     ],

@@ -72,6 +72,7 @@ def test_close_eigenvalues_are_named():
     with pytest.warns(FitWarning, match="components 2 and 3 are too close"):
         bounds = geofpca.fit(data, n_basis=5, n_components=3).intervals()
     assert "2 and 3" in bounds.attrs["warnings"]
+    assert bounds.attrs["doubtful"] == [2, 3]
 
 
 @pytest.mark.filterwarnings("ignore::geofpca.FitWarning")

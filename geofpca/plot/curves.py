@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..data.container import LongitudinalData
-from ..errors import FitWarning
+from ..errors import FitWarning, listing
 from ..result import Fit
 from . import style
 
@@ -84,8 +84,8 @@ def eigenfunctions(
         ax.plot(time, curves[k - 1], label=f"{k} ({share:.1%})", **look)
         if bounds and np.isfinite(band := bounds.eigenfunctions.values[k - 1]).all():
             ax.fill_between(time, *band.T, color=look["color"], alpha=0.15, lw=0)
-    if bounds and bounds.attrs["warnings"]:
-        ax.set_title("Some bands are unreliable: see the warnings", loc="right", fontsize="small")
+    if bounds and (doubtful := sorted(set(components) & set(bounds.attrs["doubtful"]))):
+        ax.set_title(f"Unreliable bands: {listing(doubtful)}", loc="right", fontsize="small")
     ax.set_ylabel("Eigenfunction")
     ax.legend(title="Component", ncols=2, fontsize="small")
     return ax

@@ -122,7 +122,7 @@ class Cells:
         marks = {
             m for c in self.columns for m, rows in _evidence(self._written(c)).items() if rows.any()
         }
-        if len(marks) == 1 and (unclear.any() or self.delimiter != ","):
+        if len(marks) == 1:
             return marks.pop()
         if unclear.any():
             raise DataError(

@@ -155,7 +155,7 @@ def read_table(
     )
 
     numbers: list[int] = []
-    kept, row_names = [], None
+    kept, row_names, last_name = [], None, 0
     for number, cells in rows:
         if row_names is None:
             # R writes row names with no header cell above them.
@@ -163,9 +163,9 @@ def read_table(
                 delimiter != "," and len(cells) == width + 1 and cells[0] == "1" and bool(cells[-1])
             )
         if row_names:
-            if not cells[0].isdigit() or len(cells) != width + 1 or (numbers and cells[0] == "1"):
+            if len(cells) != width + 1 or not cells[0].isdecimal() or int(cells[0]) <= last_name:
                 raise _ragged(number, cells, width, delimiter)
-            cells = cells[1:]
+            last_name, cells = int(cells[0]), cells[1:]
         if cells == header or (cells[0].startswith("#") and len(cells) != width):
             continue
         if len(cells) != width:
