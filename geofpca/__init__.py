@@ -1,6 +1,8 @@
 """Functional principal components of sparse longitudinal data, by maximum likelihood."""
 
-from importlib.metadata import version
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+from types import ModuleType as _ModuleType
 
 from . import datasets
 from .data.container import LongitudinalData
@@ -11,7 +13,7 @@ from .errors import DataError, DataWarning, FitWarning
 from .fitting import fit
 from .result import Fit, load
 
-__version__ = version("geofpca")
+__version__ = _version("geofpca")
 
 __all__ = [
     "DataError",
@@ -26,3 +28,10 @@ __all__ = [
     "read",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The modules that load heavy libraries, on first use."""
+    if name in ("bayes", "plot", "sklearn"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

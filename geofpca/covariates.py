@@ -48,6 +48,9 @@ class Covariate:
         # A category coded 0, 1, 2 may come back as plain numbers.
         text = column.map("{:.15g}".format) if column.dtype.kind == "f" else column.astype(str)
         codes = pd.Index(self.levels).get_indexer(text)
+        if self.levels == ("False", "True"):
+            # R and spreadsheets write TRUE.
+            codes = pd.Index(self.levels).get_indexer(text.str.capitalize())
         if (codes < 0).any():
             raise DataError(
                 f"Covariate {self.name!r} has the category {listing(text[codes < 0].unique(), 3)}, "

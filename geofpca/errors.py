@@ -31,6 +31,14 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def listed(given: Any) -> list[Any]:
+    """An argument that may be nothing, one thing or several, as a list."""
+    if given is None:
+        return []
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    return list(given) if several and getattr(given, "shape", None) != () else [given]
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Items for a message, quoted, and cut short where there are many."""
     items = list(items)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from .errors import DataError, check_choice, check_count, is_number, quoted
+from .errors import DataError, check_choice, check_count, is_number, listed, quoted
 from .limits import MAX_BASIS, MAX_PARAMETERS
 
 ITERATIONS = {"newton": 200, "alternating": 2000, "em": 5000, "local_linear": 1}
@@ -13,8 +13,7 @@ Mean = str | float | Callable[[Any], Any]
 
 
 def _candidates(name: str, given: Any) -> list[Any]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    values = list(given) if several and getattr(given, "shape", None) != () else [given]
+    values = listed(given)
     if not values:
         raise DataError(f"{name} has no candidates. Give at least one, or leave it out.")
     return values
@@ -50,7 +49,7 @@ def single(name: str, values: tuple[Any, ...] | None) -> Any:
 
 
 def names(given: str | Iterable[str]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([given] if isinstance(given, str) else map(str, given)))
+    return tuple(dict.fromkeys(map(str, listed(given))))
 
 
 @dataclass(frozen=True, kw_only=True)

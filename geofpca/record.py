@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
 from .contest import Key, Standing, Tried
 from .core.newton import Step
-from .data.container import LongitudinalData
+from .data.container import LongitudinalData, Reading
 from .errors import counted
 from .model import Model
 from .problem import Problem
@@ -24,6 +24,7 @@ class Record:
     n_observations: int
     n_dropped: int
     names: tuple[str, str, str]  # of the subject, time and value columns
+    reading: tuple[tuple[str, ...], bool]  # the codes for missing, and whether the file was wide
     bandwidth: float | None
     log_likelihood: float
     cv_score: float | None  # None where the method cannot give one
@@ -119,6 +120,7 @@ def _record(
         n_observations=data.n_observations,
         n_dropped=data.n_dropped,
         names=(data.subject_name, data.time_name, data.value_name),
+        reading=data._reading if isinstance(data, LongitudinalData) else Reading(),
         bandwidth=problem.bandwidth,
         log_likelihood=log_likelihood,
         cv_score=None if _unscored(problem, flaws) else score,

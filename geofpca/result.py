@@ -15,6 +15,7 @@ from .data.container import LongitudinalData
 from .data.distributed import Data
 from .errors import (
     DataError,
+    DataWarning,
     FitWarning,
     check_choice,
     check_level,
@@ -394,6 +395,18 @@ class Fit:
         if data is None:
             return self.data
         check_is_data(data)
+        relative = self._model.scaling.domain.axis.relative and data._axis.kind == "numbers"
+        if (
+            relative
+            and not data._axis.relative
+            and isinstance(data, LongitudinalData)
+            and data.times[data.offsets[:-1]].any()
+        ):
+            warn(
+                "The fit counts time from each subject's first visit, but these subjects do not "
+                "all start at 0. Build the data with since_first_visit=True.",
+                DataWarning,
+            )
         return data
 
     def _require_optimum(self, what: str) -> None:

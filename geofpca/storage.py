@@ -17,7 +17,7 @@ from scipy.interpolate import PPoly
 
 from .core.parameters import Point
 from .covariates import Covariate, Encoding
-from .data.container import LongitudinalData
+from .data.container import LongitudinalData, Reading
 from .data.label_codec import from_json, to_json
 from .data.timeaxis import TimeAxis
 from .errors import DataError
@@ -164,6 +164,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         n_dropped=record.n_dropped,
         dropped_subjects=tuple(map(from_json, settings["dropped_subjects"])),
         _axis=axis,
+        _reading=Reading(*record.reading),
         _covariates=pd.DataFrame(covariates, pd.RangeIndex(len(labels))),
     )
 

@@ -24,7 +24,7 @@ def folder(tmp_path_factory):
     """A fit of a European spreadsheet with dates, covariates and awkward text."""
     folder, frame = tmp_path_factory.mktemp("cli"), helpers.with_covariates(n=60).to_frame()
     frame.loc[frame.subject == 0, "value"] += 12
-    frame.loc[7, "value"] = None
+    frame.loc[7, "value"] = -1
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(
         (700 * frame.time).round() + frame.subject, "D"
     )
@@ -34,7 +34,8 @@ def folder(tmp_path_factory):
         group=frame.group.astype(str).replace("b", "<b>"),
     ).rename(columns={"value": "<i>"})
     frame.to_csv(folder / "visits.csv", sep=";", decimal=",", index=False)
-    options = "--value <i> --since-first-visit --time-unit months --n-basis 4 5 --n-components 2"
+    options = "--value <i> --missing -1 --since-first-visit --time-unit months"
+    options += " --n-basis 4 5 --n-components 2"
     effects = "--varying-effects group --eigenvalue-effects age"
     assert (
         run(

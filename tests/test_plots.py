@@ -39,7 +39,7 @@ def test_every_plot_draws_on_the_axes_it_is_given(case):
 def test_plots_show_the_fits_numbers(cd4, cd4_fit):
     assert_allclose(plot.mean(cd4_fit).lines[1].get_ydata(), cd4_fit.mean())
     assert_allclose(
-        plot.eigenfunctions(cd4_fit, [2]).lines[1].get_ydata(), cd4_fit.eigenfunctions()[1]
+        plot.eigenfunctions(cd4_fit, 2).lines[1].get_ydata(), cd4_fit.eigenfunctions()[1]
     )
     curve = plot.trajectories(cd4_fit, [1049]).lines[1]
     assert_allclose(curve.get_ydata(), cd4_fit.predict().estimate.sel(subject=1049))
@@ -53,7 +53,9 @@ def test_plots_show_the_fits_numbers(cd4, cd4_fit):
         for t in np.delete(own, j)
     ]
     assert sorted(map(tuple, plot.design(cd4_fit).lines[0].get_xydata())) == sorted(pairs)
-    with pytest.raises(geofpca.DataError, match="no subject 'x'"):
-        plot.trajectories(cd4_fit, ["x"])
+    assert len(plot.trajectories(cd4_fit, 1049).lines) == 3
+    assert plot.scores(cd4_fit, 2).get_ylabel() == "Subjects"
+    with pytest.raises(geofpca.DataError, match="no subject '12'"):
+        plot.trajectories(cd4_fit, "12")
     with pytest.raises(geofpca.DataError, match="no component 4"):
         plot.modes(cd4_fit, 4)

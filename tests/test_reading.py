@@ -100,8 +100,23 @@ def test_missing_values_are_counted(read, gap):
 
 
 def test_an_undeclared_code_for_missing_is_pointed_out(read):
-    with pytest.warns(DataWarning, match="holds -999 in 1 row"):
-        read(long([1, 1, 2], [0, 1, 2], [4.5, -999, 5]))
+    for name in ("time", "value", "age"):
+        frame = pd.DataFrame({"subject": [1, 2, 3], "time": 1, "value": 1, "age": 1})
+        with pytest.warns(DataWarning, match=f"'{name}' holds -999 in 1 row"):
+            read(frame.assign(**{name: [4.5, -999, 5]}).to_csv(), covariates="age")
+
+
+def test_a_code_for_missing_removes_no_plausible_time(read):
+    with pytest.warns(DataWarning) as caught:
+        data = read(long([1] * 5, [0, 3, 6, 9, -999], [5, 0, 7, 7, 1]), missing=np.array([0, -999]))
+    assert data.times.tolist() == [0, 6, 9]
+    assert "was kept" in str(caught[0].message)
+    with pytest.warns(DataWarning, match="Left out 1 row"):
+        assert_frame_equal(read(EUROPEAN + "3;4;-9,90\n", missing="-9,9").to_frame(), TABLE)
+
+
+def test_months(read):
+    assert read(long([1, 1], ["11.2020", "01.2021"], [1, 2]), since_first_visit=True).times[1] == 61
 
 
 def test_labels_keep_their_zeros_and_accents(read):
@@ -134,6 +149,7 @@ DATES = pd.Series(pd.to_datetime(["2020-03-04", "2020-03-25", "2021-11-01"]))
             "%d.%m.%Y",
             "%d-%m-%Y",
             "%m/%d/%y",
+            "%d/%m/%y",
         ),
         *(
             "%d%b%Y",
@@ -176,6 +192,10 @@ REFUSED = {
     r"'time' holds 'baseline' in row 2": CLEAN.replace("1,0,", "1,baseline,"),
     r"'time' holds '31/02/2020' in row 3": long([1, 1], ["25/01/2020", "31/02/2020"], [1, 2]),
     r"nor a date like the others": long([1, 1], ["25/01/2020", "01/26/2020"], [1, 2]),
+    r"'20200431' in row 3": long([1, 1, 1], [20200304, 20200431, 20210115], [1, 2, 3]),
+    r"date_format='%y/%m/%d'": long([1, 1, 1], ["21/03/04", "21/05/28", "22/01/15"], [1, 2, 3]),
+    r"'1\.200' in row 3": "subject\ttime\tvalue\n1\t0\t950\n1\t1\t1.200\n",
+    r"Row 3 has 3 cells, but the header has 4": "subject,time,value,x\n#1,0,5,a\n#1,1,6\n",
     r"century": long([1, 1], ["25/01/68", "25/01/70"], [1, 2]),
     r"'7,25' in row 4.*other decimal mark": CLEAN.replace("-7.25", '"7,25"').replace("980", "9.8"),
     r"Infinite": CLEAN.replace("980", "inf"),
@@ -224,7 +244,8 @@ def test_covariates(read):
         "subject,value0,value0.25,value1.5,value2,value3\n"
         "1,1234.5,,980,,\n2,,,,-7.25,\n3,,12000,,,0\n",
         "subject;0;0,25;1,5;2;3\n1;1234,5;;980\n2;;;;-7,25;\n3;NA;12000;;;0\n",
-        "subject,Time 1,Value 1,Time 2,Value 2\n1,0,1234.5,1.5,980\n2,2,-7.25,,\n3,3,0,0.25,12000\n",
+        "subject,Time 1,Value 1,Time 2,Value 2\n"
+        "1,0,1234.5,1.5,980\n2,2,-7.25,,\n3,3,0,0.25,12000\n",
     ],
 )
 def test_wide_tables(read, text):
@@ -232,11 +253,18 @@ def test_wide_tables(read, text):
 
 
 def test_wide_headers(read):
+    text = "subject,visit day1,cd4 count 1,visit day2,cd4_count_2\n1,0,6,70,8\n"
+    assert read(text, wide=True, value="cd4_count", time="visit_day").times.tolist() == [0, 70]
+    with pytest.warns(DataWarning, match="If 'visit day1', 'visit day2' hold times"):
+        read(text, wide=True, value="cd4_count")
+    with pytest.warns(DataWarning, match="'baseline', '12 mo' hold times or further visits"):
+        read("subject,baseline,6,12 mo\n1,5,6,7\n", wide=True)
     assert read("subject,value_-1,value_2\n1,5,6\n", wide=True).times.tolist() == [-1, 2]
     assert read("subject,value-1,value-2\n1,5,6\n", wide=True).times.tolist() == [1, 2]
     for header, cause in {
         "value_6m,value_1y": "not numbered in one way",
         "value_baseline,value_1": "does not end in one number",
+        "valuebl,valuem6": "does not end in one number",
         "time_1,value_2": "do not pair up",
     }.items():
         with pytest.raises(DataError, match=cause):

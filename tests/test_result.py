@@ -97,6 +97,17 @@ def test_dates_and_durations_come_back_as_such(origin):
     assert_allclose(in_weeks.mean(in_weeks.mean().time), plain.mean(), rtol=1e-6)
     with pytest.raises(DataError, match="given as numbers"):
         in_weeks.mean(100)
+    with pytest.raises(DataError, match="Write"):
+        in_weeks.mean(["100"])
+
+
+def test_new_data_must_count_time_as_the_fit_does():
+    frame = helpers.table()
+    fit = geofpca.fit(LongitudinalData.from_frame(frame, since_first_visit=True), n_basis=2)
+    with pytest.warns(geofpca.DataWarning, match="since_first_visit=True"):
+        fit.scores(LongitudinalData.from_lists([[0.2, 0.3]], [[1, 2]]))
+    with pytest.raises(DataError, match="since_first_visit=True"):
+        fit.scores(LongitudinalData.from_lists([[pd.Timestamp("2020-01-01")]], [[1]]))
 
 
 def test_summaries_keep_the_users_text_as_text():

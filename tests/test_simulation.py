@@ -24,6 +24,13 @@ def test_settings(setting, rank, size):
         assert np.linalg.lstsq(Basis(size - 1)(GRID), functions.T)[1].max() > 1
 
 
+def test_first_spike_is_the_authors():
+    bumps = stats.beta.pdf(GRID, 50, 600) + stats.beta.pdf(GRID, 70, 300)
+    bumps += 10 * np.exp(-40 * (GRID - 0.5) ** 2)
+    first = simulate("challenging", seed=0).truth.eigenfunctions(GRID)[0]
+    assert_allclose(first, bumps / np.sqrt(simpson(bumps**2, x=GRID)), rtol=1e-6)
+
+
 def test_seed():
     assert_array_equal(simulate(seed=3).data.values, simulate(seed=3).data.values)
     assert simulate(seed=3).data.values[0] != simulate(seed=4).data.values[0]

@@ -16,7 +16,7 @@ def number_or_text(text: str) -> str | float:
 
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
-_FLAG: dict[str, Any] = {"action": "store_true", "default": None}
+_FLAG: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 # Keywords of `read` and of `fit`. One that is not given is not passed on.
 READING: dict[str, dict[str, Any]] = {

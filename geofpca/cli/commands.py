@@ -1,13 +1,15 @@
 """What each command does. `notes` collects the warnings given so far."""
 
-import importlib
 import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import geofpca
 
+from ..data.container import Reading
 from . import output
 from .arguments import FITTING, READING, SAMPLING, given
 
@@ -30,6 +32,13 @@ _OF_FIT = [
     ),
 ]
 _OF_CROSSCHECK = ["posterior.nc", "comparison.nc", "comparison.txt", "comparison.png"]
+
+
+def _times(given: list[Any] | None, data: geofpca.LongitudinalData) -> Any:
+    """Numbers stand for durations in the data's unit, as they do in the tables."""
+    if given and data._axis.kind == "durations" and all(isinstance(t, float) for t in given):
+        return data._axis.decode(np.array(given))
+    return given
 
 
 def _publish(
@@ -64,6 +73,7 @@ def fit(args: Namespace, notes: list[str]) -> None:
         options["penalty"] = "auto"
     covariates = [name for key in options if key.endswith("_effects") for name in options[key]]
     data = geofpca.read(args.file, covariates=covariates, **given(args, READING))
+    options["domain"] = _times(options.get("domain"), data)
     result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
     _publish(result, folder, notes, not args.without_data)
 
@@ -77,13 +87,16 @@ def predict(args: Namespace, notes: list[str]) -> None:
     usual: dict[str, Any] = dict(
         zip(("subject", "time", "value"), saved._record.names, strict=True)
     ) | {
+        **Reading(*saved._record.reading)._asdict(),
         "time_unit": saved.time_unit,
         "since_first_visit": saved._model.scaling.domain.axis.relative,
         "covariates": list(saved.reference),
         "categorical": [name for name, value in saved.reference.items() if isinstance(value, str)],
     }
     data = geofpca.read(args.file, **usual | given(args, READING))
-    tables = output.of_subjects(saved, data, args.at, level=args.level, noise=args.noise)
+    tables = output.of_subjects(
+        saved, data, _times(args.at, data), level=args.level, noise=args.noise
+    )
     with output.writing(folder, _OF_SUBJECTS) as drafts:
         for name, table in tables.items():
             output.write_table(table, saved, drafts / f"{name}.csv")
@@ -92,7 +105,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
 
 def crosscheck(args: Namespace, notes: list[str]) -> None:
     folder = output.choose_folder(args.out, "crosscheck", _OF_CROSSCHECK, args.overwrite)
-    saved, bayes = geofpca.load(args.fit), importlib.import_module("geofpca.bayes")
+    saved, bayes = geofpca.load(args.fit), geofpca.bayes
     idata = bayes.sample(saved, progress=sys.stderr.isatty(), **given(args, SAMPLING))
     comparison = bayes.compare(saved, idata)
     print(comparison.attrs["summary"])

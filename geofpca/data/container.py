@@ -1,8 +1,8 @@
 """The one container for longitudinal data."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import xarray as xr
 from ..core import Array, Indices
 from ..core.curves import even_cuts
 from ..core.parts import Local, Parts
-from ..errors import DataError, DataWarning, counted, listing, warn
+from ..errors import DataError, DataWarning, counted, listed, listing, warn
 from ..limits import check_result, check_rows
 from .columns import as_column, as_labels, as_numbers, per_subject, pick
 from .layouts import flatten_lists, flatten_xarray
@@ -24,8 +24,11 @@ class EmptyData(DataError):
     """No complete row is left."""
 
 
-def listed(names: Sequence[Hashable]) -> list[Hashable]:
-    return [names] if isinstance(names, str) else list(names)
+class Reading(NamedTuple):
+    """What a further file of the same study cannot show about itself."""
+
+    missing: tuple[str, ...] = ()
+    wide: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,6 +50,7 @@ class LongitudinalData:
     dropped_subjects: tuple[Hashable, ...] = ()
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
+    _reading: Reading = field(default_factory=Reading)
 
     def __post_init__(self) -> None:
         for array in (self.offsets, self.times, self.values):

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..core import Array
 from ..core.parts import Parts
-from ..errors import DataError, DataWarning, counted, require, warn
+from ..errors import DataError, DataWarning, counted, listed, require, warn
 from .columns import pick
-from .container import EmptyData, LongitudinalData, listed
+from .container import EmptyData, LongitudinalData
 from .timeaxis import TimeAxis
 
 T = TypeVar("T")

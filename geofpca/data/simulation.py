@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.stats import beta
+from scipy.special import betaln, xlog1py, xlogy
 
 from ..core import Array
 from ..core.basis import Basis, quadrature
@@ -40,7 +40,11 @@ def _orthonormalised(functions: Function) -> Function:
 
 def _spikes(t: Array) -> Array:
     bump, wave = np.exp(-40 * (t - 0.5) ** 2), np.sin(4 * np.pi * t)
-    return np.array([beta.pdf(t, 50, 600) + beta.pdf(t, 70, 300) + 10 * bump, wave, bump * wave])
+    peaks = sum(
+        np.exp(xlogy(a - 1, t) + xlog1py(b - 1, -t) - betaln(a, b))
+        for a, b in ((50, 600), (70, 300))
+    )
+    return np.array([peaks + 10 * bump, wave, bump * wave])
 
 
 def _splines(size: int, count: int) -> Function:

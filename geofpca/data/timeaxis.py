@@ -72,6 +72,8 @@ class TimeAxis:
         if self.kind != "numbers" and pd.api.types.infer_dtype(column) == "string":
             try:
                 dates = self.kind == "dates"
+                if not dates and pd.to_numeric(column, errors="coerce").notna().any():
+                    raise ValueError("A bare number has no unit.")
                 column = (
                     pd.to_datetime(column, format="ISO8601", utc=True)
                     if dates
@@ -99,7 +101,12 @@ class TimeAxis:
     def convert(self, floats: Array, source: "TimeAxis") -> Array:
         """Floats of another axis as floats of this one."""
         if source.kind != self.kind:
-            raise DataError(f"These times are {source.kind}, but the fit's are {self.kind}.")
+            ours = (
+                "counted from the first visit. Give since_first_visit=True"
+                if self.relative
+                else self.kind
+            )
+            raise DataError(f"These times are {source.kind}, but the fit's are {ours}.")
         if self.kind == "numbers" and self.unit and source.unit and self.unit != source.unit:
             raise DataError(f"These times are in {source.unit}, but the fit's are in {self.unit}.")
         return floats if source.seconds == self.seconds else floats * source.seconds / self.seconds

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..data.container import LongitudinalData
-from ..errors import FitWarning, listing
+from ..errors import FitWarning, listed, listing
 from ..result import Fit
 from . import style
 
@@ -67,13 +67,13 @@ def scree(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def eigenfunctions(
     fit: Fit,
-    components: Iterable[int] | None = None,
+    components: int | Iterable[int] | None = None,
     *,
     level: float | None = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
     """The eigenfunctions (the first four if not given), with pointwise bands."""
-    components = list(components or range(1, min(fit.n_components, 4) + 1))
+    components = listed(components) or list(range(1, min(fit.n_components, 4) + 1))
     for k in components:
         style.check_component(fit, k)
     ax, curves, bounds = style.axes(ax), fit.eigenfunctions(), _intervals(fit, level)

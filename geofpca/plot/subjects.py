@@ -7,20 +7,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..data.container import LongitudinalData
-from ..errors import DataError, listing
+from ..errors import DataError, listed, listing
 from ..result import Fit
 from . import style
 
 
 def scores(
     fit: Fit,
-    components: Sequence[int] | None = None,
+    components: int | Sequence[int] | None = None,
     *,
     data: LongitudinalData | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Two components' scores against each other, or a histogram of one's."""
-    components = components or range(1, min(fit.n_components, 2) + 1)
+    components = listed(components) or list(range(1, min(fit.n_components, 2) + 1))
     if len(components) > 2:
         raise DataError(f"Scores can be drawn for one or two components, not {len(components)}.")
     for k in components:
@@ -37,7 +37,7 @@ def scores(
 
 def trajectories(
     fit: Fit,
-    subjects: Sequence[Hashable] | None = None,
+    subjects: Hashable | Sequence[Hashable] | None = None,
     *,
     data: LongitudinalData | None = None,
     level: float = 0.95,
@@ -49,7 +49,10 @@ def trajectories(
         order = np.argsort(fit.scores(data).estimate.values[:, 0])
         places = np.unique(order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)])
     else:
-        wanted = pd.Index(list(subjects), dtype=object, tupleize_cols=False)
+        one = isinstance(subjects, tuple) and subjects in data.subjects
+        wanted = pd.Index(
+            [subjects] if one else listed(subjects), dtype=object, tupleize_cols=False
+        )
         if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
             raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
     ax, centre = style.axes(ax), fit.mean()

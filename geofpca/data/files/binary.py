@@ -75,7 +75,7 @@ def _spreadsheet(path: Path, request: Request, sheet: str | int | None) -> pd.Da
 
 
 def _wanted(header: list[str], request: Request) -> list[str]:
-    return [header[j] for j in request.locate(header).used]
+    return [header[j] for j in request.locate(header, report=True).used]
 
 
 def _parquet(path: Path, request: Request) -> pd.DataFrame:

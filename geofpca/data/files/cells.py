@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import Array
-from ...errors import DataError
+from ...errors import DataError, DataWarning, warn
 from ..columns import as_numbers, cell
 
 _NO_LABEL = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "\\n"}
@@ -48,6 +48,15 @@ def to_text(entry: Any) -> str:
     if isinstance(entry, datetime.timedelta):
         return str(pd.Timedelta(entry))
     return str(int(entry)) if isinstance(entry, float) and entry.is_integer() else str(entry)
+
+
+def is_far(numbers: pd.Series, code: float) -> bool:
+    """Whether `code` occurs, far outside the range of the other numbers."""
+    rest = numbers[numbers != code]
+    if len(rest) == len(numbers) or rest.nunique() < 2:
+        return False
+    low, high = float(rest.min()), float(rest.max())
+    return max(low - code, code - high) > 3 * (high - low)
 
 
 def _texts(column: pd.Series) -> pd.Series:
@@ -117,6 +126,9 @@ class Cells:
                 return mark
         # What is left is whole numbers, and those like 1,234 or 1.234.
         unclear = _matches(texts, r"[+-]?\d+,\d+" if self.delimiter != ";" else r"[+-]?\d+[.,]\d+")
+        if self.delimiter != "," and _matches(texts, r"[+-]?\d+").any():
+            # A program that writes 950 without decimals would not write 1.2 as 1.200.
+            unclear |= _matches(texts, r"[+-]?\d+\.\d\d0")
         if not unclear.any() and not _matches(texts, r"[+-]?\d+\.\d+").any():
             return "."
         marks = {
@@ -131,9 +143,10 @@ class Cells:
             )
         return "."
 
-    def numbers(self, column: pd.Series) -> Array:
+    def numbers(self, column: pd.Series, times: bool = False) -> Array:
         """Finite floats, with NaN where a cell is missing."""
-        typed, texts = _is_typed(column), self._written(column)
+        words = frozenset(code for code in self.codes if not re.fullmatch(r"-?\d+", code))
+        typed, texts = _is_typed(column), replace(self, codes=words)._written(column)
         mark = self.decimal or self._mark(texts)
         if (wrong := ~_matches(texts, _STYLES[mark])).any():
             example = texts[wrong].iloc[0]
@@ -147,9 +160,16 @@ class Cells:
         numbers = pd.Series(np.nan, column.index, name=column.name)
         numbers[typed] = column[typed].to_numpy(float, na_value=np.nan)
         numbers[texts.index] = np.array([float(text.translate(plain)) for text in texts], float)
-        coded = [
-            float(code) for code in self.codes if re.fullmatch(r"-?\d+(\.\d*)?", code, re.ASCII)
-        ]
+        codes = [code.replace(",", ".") for code in self.codes]
+        coded = [float(code) for code in codes if re.fullmatch(r"-?\d+(\.\d*)?", code, re.ASCII)]
+        for code in coded.copy() if times else ():
+            if (numbers == code).any() and not is_far(numbers, code):
+                coded.remove(code)
+                warn(
+                    f"{cell(numbers, numbers == code)}. That is a code for missing, but was kept, "
+                    "since it lies among the other times.",
+                    DataWarning,
+                )
         return as_numbers(numbers.mask(numbers.isin(coded)))
 
     def labels(self, column: pd.Series) -> pd.Series:

@@ -14,6 +14,7 @@ _CLOCK = re.compile(r"(.*?\d)(?:,? +|T|:(?=\d\d:\d\d:\d\d$))(\d{1,2}:\d\d.*)")
 _DURATION = r"-?\d+:\d\d(:\d\d(\.\d+)?)?|-?[\d.]+ ?(days?|hours?|minutes?|seconds?)( \+?[\d:.]+)?"
 _CERTAIN = (
     "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d%b%Y", "%d%b%y", "%Y-%b-%d",
+    "%Y-%m", "%m/%Y", "%m.%Y",
     *(f"%d{gap}%{month}{gap}%{year}" for gap in "- /" for month in "bB" for year in "Yy"),
     *(f"{month} %d{comma} %Y" for month in ("%b", "%B") for comma in (",", "")),
     "%a, %d %b %Y", "%A, %B %d, %Y",
@@ -22,7 +23,7 @@ _CERTAIN = (
 _ORDERS = (
     [f"%d{gap}%m{gap}{year}" for gap in "/-." for year in ("%Y", "%y")],
     [f"%m{gap}%d{gap}{year}" for gap in "/-" for year in ("%Y", "%y")],
-    ["%y-%m-%d"],
+    [f"%y{gap}%m{gap}%d" for gap in "/-."],
 )
 
 
@@ -43,7 +44,12 @@ def _days(texts: pd.Series) -> list[pd.Series]:
     certain = _parse(texts.mask(texts.str.fullmatch(r"\d{1,7}"), ""), _CERTAIN)
     readings = [certain.fillna(_parse(texts[certain.isna()], order)) for order in _ORDERS]
     most = max(reading.count() for reading in readings)
-    return [reading for reading in readings if reading.count() == most]
+    fitting = [reading for reading in readings if reading.count() == most]
+    # Days pass for two-digit years, but then scatter the dates over decades.
+    spans = [reading.max() - reading.min() for reading in fitting]
+    if len(fitting) > 1 and fitting[-1] is readings[-1] and spans[-1] > min(spans):
+        fitting.pop()
+    return fitting
 
 
 def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Series:
@@ -64,13 +70,9 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
             if (differ := rival != dates).any():
                 gap = re.sub(r"\d", "", sample := days[differ].iloc[0])[:1]
                 year = "%Y" if re.search(r"\d{4}", sample) else "%y"
-                one, other = (
-                    option("date_format", gap.join([*order, year]))
-                    for order in (("%d", "%m"), ("%m", "%d"))
-                )
-                raise fail(
-                    differ, f"which may have its day or its month first. Give {one} or {other}."
-                )
+                orders = [("%d", "%m", year), ("%m", "%d", year), ("%y", "%m", "%d")]
+                choices = (option("date_format", gap.join(o)) for o in orders[: 2 + (year == "%y")])
+                raise fail(differ, f"whose order is unclear. Give {' or '.join(choices)}.")
     if (timed := clocks != "").any():
         offsets = pd.to_datetime(
             "2000-01-01 " + clocks[timed], format="mixed", errors="coerce", utc=True
@@ -101,11 +103,12 @@ class _Failure:
         return DataError(f"{cell(*next(pair for pair in marked if pair[1].any()))}, {why}")
 
 
-def _is_compact(distinct: pd.Series) -> bool:
-    """Whether whole numbers such as 20200304 are all dates."""
-    return (
-        all(re.fullmatch(r"(19|20)\d{6}", text) for text in distinct)
-        and not _parse(distinct, ["%Y%m%d"]).hasnans
+def _pass_for_numbers(texts: pd.Series) -> bool:
+    """Whether most are dates such as 20200304, or all are months such as 03.2020."""
+    compact = texts[np.array([bool(re.fullmatch(r"(19|20)\d{6}", text)) for text in texts], bool)]
+    months = all(re.fullmatch(r"(0\d|1[012])\.(19|20)\d\d", text) for text in texts)
+    return months or (
+        2 * len(compact) > len(texts) and 2 * _parse(compact, ["%Y%m%d"]).count() > len(texts)
     )
 
 
@@ -121,9 +124,9 @@ def as_times(columns: list[pd.Series], cells: Cells, date_format: str | None) ->
     if (
         not date_format
         and cells.share_of_numbers(sample) > 0.5
-        and (seen.empty or not _is_compact(seen))
+        and (seen.empty or not _pass_for_numbers(seen))
     ):
-        return pd.Series(np.concatenate([cells.numbers(column) for column in columns]))
+        return pd.Series(np.concatenate([cells.numbers(column, times=True) for column in columns]))
 
     texts = [cells.text(column) for column in columns]
     distinct = pd.Series(pd.concat(texts).unique(), dtype=object)

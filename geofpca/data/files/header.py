@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...errors import DataError, listing
+from ...errors import DataError, DataWarning, listing, warn
 from ...limits import MAX_COLUMNS
 from .cells import option
 
@@ -13,6 +13,7 @@ SEARCHED_ROWS = 100
 
 _SUFFIX = re.compile(r"([\s_.:]*)(-?)([^\W\d_]*)[\s_]*(\d+(?:[.,]\d+)?)\s*([^\W\d_]*)")
 _TIME = re.compile(r"-?\d[\d\s.,:/T-]*")
+_VISIT = re.compile(r"\d|baseline|screening|^(bl|pre|post|end|final)$")
 
 
 def _plain(name: str) -> str:
@@ -35,16 +36,15 @@ def _find(header: Sequence[str], name: str) -> int:
 
 def _numbered(header: Sequence[str], stem: str, taken: Sequence[int]) -> dict[str, int]:
     """The columns that are `stem` and a number, by that number."""
-    start, found = _plain(stem), {}
+    start, found = r"[\s_.-]*".join(map(re.escape, _loose(stem))), {}
     for j, cell in enumerate(header):
-        if j not in taken and (name := _plain(cell)).startswith(start):
-            if match := _SUFFIX.fullmatch(name.removeprefix(start)):
-                found[j] = match.groups()
-            elif not name.removeprefix(start)[:1].isalpha():
+        if j not in taken and (named := re.match(start, _plain(cell))):
+            if not (match := _SUFFIX.fullmatch(_plain(cell)[named.end() :])):
                 raise DataError(
                     f"Column {cell!r} looks like a visit of {stem!r}, but does not end in one "
                     "number. Rename it."
                 )
+            found[j] = match.groups()
     if len({(before, after) for _, _, before, _, after in found.values()}) > 1:
         raise DataError(
             f"The columns {listing(header[j] for j in found)} are not numbered in one way. Rename "
@@ -56,6 +56,16 @@ def _numbered(header: Sequence[str], stem: str, taken: Sequence[int]) -> dict[st
     if len(numbers) < len(found):
         raise DataError(f"Several columns of {stem!r} have the same number. Rename all but one.")
     return numbers
+
+
+def _timed(header: Sequence[str], taken: Sequence[int]) -> dict[str, int]:
+    """The columns whose whole name is a number or a date, by that name."""
+    places = [
+        j for j, cell in enumerate(header) if j not in taken and _TIME.fullmatch(cell.strip())
+    ]
+    if len(times := {header[j].strip(): j for j in places}) < len(places):
+        raise DataError("Several columns are headed by the same time. Rename all but one.")
+    return times
 
 
 @dataclass(frozen=True)
@@ -91,12 +101,12 @@ class Request:
     def names(self) -> tuple[str, ...]:
         return self.subject, self.time, self.value, *self.covariates
 
-    def locate(self, header: Sequence[str]) -> Places:
+    def locate(self, header: Sequence[str], report: bool = False) -> Places:
         if len(header) > MAX_COLUMNS:
             raise DataError(f"The table has more than {MAX_COLUMNS:,} columns, which is the limit.")
         described = [_find(header, name) for name in (self.subject, *self.covariates)]
         if self.wide:
-            return self._locate_wide(header, described)
+            return self._locate_wide(header, described, report)
         try:
             return Places(described, [_find(header, self.time)], [_find(header, self.value)])
         except DataError as error:
@@ -106,26 +116,29 @@ class Request:
                 f"{error} For a column at each visit, give {option('wide', True)}."
             ) from None
 
-    def _locate_wide(self, header: Sequence[str], described: list[int]) -> Places:
-        values = _numbered(header, self.value, described)
-        if not values:
-            values = {
-                c.strip(): j
-                for j, c in enumerate(header)
-                if j not in described and _TIME.fullmatch(c.strip())
-            }
-            if len(values) < sum(bool(_TIME.fullmatch(cell.strip())) for cell in header):
-                raise DataError("Several columns are headed by the same time. Rename all but one.")
+    def _locate_wide(self, header: Sequence[str], described: list[int], report: bool) -> Places:
+        values = _numbered(header, self.value, described) or _timed(header, described)
         if not values:
             raise DataError(
                 f"No column is {self.value!r} and a number, and none is headed by a time. The "
                 f"columns are {listing(header, 30)}."
             )
-        times = _numbered(header, self.time, [*described, *values.values()])
+        taken = [*described, *values.values()]
+        times = _numbered(header, self.time, taken)
         if not times:
-            return Places(
-                described, [(text, header[j]) for text, j in values.items()], list(values.values())
-            )
+            others = [
+                c for j, c in enumerate(header) if j not in taken and _VISIT.search(_plain(c))
+            ]
+            if others and report:
+                visits = [header[j] for j in values.values()]
+                warn(
+                    f"The times are the numbers in {listing(visits, 3)}. "
+                    f"If {listing(others, 4)} hold times or further visits, rename them or name "
+                    "their stem as the time.",
+                    DataWarning,
+                )
+            named = [(text, header[j]) for text, j in values.items()]
+            return Places(described, named, list(values.values()))
         if alone := sorted(times.keys() ^ values.keys()):
             raise DataError(
                 f"The columns of {self.time!r} and {self.value!r} do not pair up: number "

@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, DataWarning, check_choice, counted, warn
+from ...errors import DataError, DataWarning, check_choice, counted, listed, warn
 from ...limits import check_file
-from ..container import LongitudinalData, listed
+from ..container import LongitudinalData, Reading
 from . import binary, text
-from .cells import Cells, option
+from .cells import Cells, is_far, option
 from .dates import as_times
 from .header import Request
 
@@ -25,18 +26,15 @@ def _table(
     return binary.read_table(path, kind, request, sheet), ""
 
 
-def _check_codes(values: pd.Series) -> None:
-    for code in (-99, -999, -9999, 999, 9999):
-        coded = values == code
-        if coded.any() and (rest := values[~coded].dropna()).nunique() > 1:
-            low, high = float(rest.min()), float(rest.max())
-            if max(low - code, code - high) > 3 * (high - low):
-                warn(
-                    f"Column {values.name!r} holds {code} in {counted(coded.sum(), 'row')}, far "
-                    f"from its other values. If that means missing, give "
-                    f"{option('missing', str(code))}.",
-                    DataWarning,
-                )
+def _check_codes(column: pd.Series) -> None:
+    for code in (-99, -999, -9999, 999, 9999) if column.dtype.kind == "f" else ():
+        if is_far(column, code):
+            warn(
+                f"Column {column.name!r} holds {code} in {counted((column == code).sum(), 'row')}, "
+                "far from its other values. If that means missing, give "
+                f"{option('missing', str(code))}.",
+                DataWarning,
+            )
 
 
 def read(
@@ -89,7 +87,7 @@ def read(
     table, separator = _table(path, request, sheet, delimiter=delimiter, encoding=encoding)
     if table.empty:
         raise DataError(f"The data are empty: {path.name} has a header but no rows.")
-    places = request.locate(list(table.columns))
+    places = request.locate(list(table.columns), report=True)
     subjects, *described = (table.iloc[:, j] for j in places.described)
     times = [
         table.iloc[:, j] if isinstance(j, int) else pd.Series(j[0], table.index, name=j[1])
@@ -97,8 +95,7 @@ def read(
     ]
     values = [table.iloc[:, j] for j in places.values]
 
-    codes = [missing] if isinstance(missing, str | float | int) else list(missing)
-    cells = Cells.of([*times, *values, *described], codes, decimal, separator)
+    cells = Cells.of([*times, *values, *described], listed(missing), decimal, separator)
     first = {subject: cells.labels(subjects)}
     for name, column in zip(extras, described, strict=True):
         first[name] = cells.covariate(column, categorical=name in categories)
@@ -110,8 +107,9 @@ def read(
         blank = frame[value].isna() & (frame[time].isna() | (not isinstance(places.times[0], int)))
         lost = blank.groupby(level=0).transform("all") & ~frame.index.duplicated()
         frame = frame[~blank | lost]
-    _check_codes(frame[value])
-    return LongitudinalData.from_frame(
+    for name in (time, value, *extras):
+        _check_codes(frame[name])
+    data = LongitudinalData.from_frame(
         frame,
         subject=subject,
         time=time,
@@ -120,3 +118,4 @@ def read(
         time_unit=time_unit or table.attrs.get("time_unit"),
         since_first_visit=since_first_visit,
     )
+    return replace(data, _reading=Reading(tuple(sorted(cells.codes)), wide))

@@ -26,6 +26,7 @@ _MARKS = {
 }
 # Runs of spaces, and then wider runs only, for cells that have single spaces inside.
 _SPACED = {" ": re.compile(r'"[^"]*"|\S+'), "  ": re.compile(r"\S+(?: \S+)*")}
+_COMMENT = re.compile(r"#(?!\w*\d)")
 _DELIMITERS = (",", ";", "\t", "|", *_SPACED)
 
 Row = tuple[int, list[str]]
@@ -148,7 +149,7 @@ def read_table(
     delimiter, start = _dialect(content, encoding, request, delimiter)
     rows = islice(_rows(_lines(content, encoding), delimiter, True), start, None)
     _, header = next(rows)
-    places, width = request.locate(header), len(header)
+    places, width = request.locate(header, report=True), len(header)
     used = places.used
     needed = max(
         j for j in (places.described[0], *places.times, *places.values) if isinstance(j, int)
@@ -166,7 +167,7 @@ def read_table(
             if len(cells) != width + 1 or not cells[0].isdecimal() or int(cells[0]) <= last_name:
                 raise _ragged(number, cells, width, delimiter)
             last_name, cells = int(cells[0]), cells[1:]
-        if cells == header or (cells[0].startswith("#") and len(cells) != width):
+        if cells == header or (_COMMENT.match(cells[0]) and len(cells) != width):
             continue
         if len(cells) != width:
             # Cells may have shifted, unless the row is sure to be left out and so reported.
