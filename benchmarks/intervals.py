@@ -95,8 +95,13 @@ def dropout(seed):
     gone = leaves.groupby(frame.subject).shift(fill_value=False).groupby(frame.subject).cummax()
     data, time = geofpca.LongitudinalData.from_frame(frame[~gone]), np.linspace(0.1, 0.9, 5)
     rows = []
-    for mean in ("joint", "local_linear"):
-        error = geofpca.fit(data, mean=mean, **SIZE).mean(time).values - true_mean(time)
+    means = {
+        "joint": {},
+        "joint, unpenalised": {"mean_penalty": 0},
+        "local linear": {"mean": "local_linear"},
+    }
+    for mean, options in means.items():
+        error = geofpca.fit(data, **options, **SIZE).mean(time).values - true_mean(time)
         rows.append({"mean": mean} | {f"t = {t:.1f}": e for t, e in zip(time, error, strict=True)})
     return rows
 

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .core import Array
 from .core.basis import spline_basis
