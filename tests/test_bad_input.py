@@ -88,10 +88,12 @@ def test_noise_free_data_are_flagged(options, slopes):
     assert any("noise variance is practically zero" in str(w.message) for w in caught)
 
 
-def test_basis_that_the_times_cannot_identify_is_flagged():
-    data = helpers.sample(times=lambda rng, k: rng.choice([0, 0.4, 1], k))
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("method", ["newton", "em"])
+def test_basis_that_the_times_cannot_identify_is_flagged(seed, method):
+    data = helpers.sample(seed, times=lambda rng, k: rng.choice([0, 0.4, 1], k))
     with pytest.warns(geofpca.FitWarning, match="do not identify"):
-        assert geofpca.fit(data, n_basis=6, n_components=2).singular
+        assert geofpca.fit(data, n_basis=6, n_components=2, method=method).singular
 
 
 ROW = st.tuples(

@@ -47,7 +47,10 @@ class Expansion:
     @property
     def identified(self) -> bool:
         """Whether the objective curves upwards in every direction."""
-        return bool((self._spectrum[0] > 1e-8).all())
+        # A flat valley that bends in these coordinates shows a curvature of the order of whatever
+        # gradient is left.
+        left = np.linalg.norm(self.gradient[self.free] * self.scaled[1])
+        return bool((self._spectrum[0] > 1e-8 + min(3 * left, 1e-5)).all())
 
     @cached_property
     def inverse(self) -> Array:
