@@ -118,3 +118,9 @@ def test_degenerate_data_give_finite_results_or_a_data_error(rows, options):
     assert np.isfinite([fit.cv_score, fit.log_likelihood, fit.noise_variance]).all()
     assert np.isfinite(fit.predict().to_dataarray()).all()
     assert np.isfinite(fit.scores().to_dataarray()).all()
+
+
+def test_unpenalised_mean_that_the_times_cannot_identify_is_flagged():
+    data = helpers.sample(times=lambda rng, k: rng.choice([0, 0.4, 1], k))
+    with pytest.warns(geofpca.FitWarning, match="do not identify"):
+        assert geofpca.fit(data, n_basis=2, n_components=2, mean_n_basis=6, mean_penalty=0).singular

@@ -123,3 +123,10 @@ def test_default_beats_the_mean_on_small_uneven_data(n):
 
     model, mean = sum(prediction_errors(helpers.sample(s, n, times=crowded), s) for s in range(6))
     assert model < mean
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mean_held_only_by_its_penalty_is_still_identified(seed):
+    fit = geofpca.fit(helpers.sample(seed, n=200), domain=(-5, 5))
+    assert (fit.n_basis, fit.n_components) == (2, 2)
+    assert not fit.selection.singular.any()

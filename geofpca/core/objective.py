@@ -44,13 +44,22 @@ class Expansion:
     def _spectrum(self) -> tuple[Array, Array]:
         return np.linalg.eigh(self.scaled[0])
 
-    @property
+    @cached_property
     def identified(self) -> bool:
         """Whether the objective curves upwards in every direction."""
+        hessian, scale = self.scaled
         # A flat valley that bends in these coordinates shows a curvature of the order of whatever
         # gradient is left.
-        left = np.linalg.norm(self.gradient[self.free] * self.scaled[1])
-        return bool((self._spectrum[0] > 1e-8 + min(3 * left, 1e-5)).all())
+        least = 1e-8 + min(3 * float(np.linalg.norm(self.gradient[self.free] * scale)), 1e-5)
+        if (self._spectrum[0] > least).all():
+            return True
+        # The objective is quadratic in β, so there even a slight curvature is real.
+        mean = (self.free >= self.chart.beta.start) & (self.free < self.chart.beta.stop)
+        own, mixed = hessian[np.ix_(mean, mean)], hessian[np.ix_(mean, ~mean)]
+        if (np.linalg.eigvalsh(own) < 1e-12).any():
+            return False
+        rest = hessian[np.ix_(~mean, ~mean)] - mixed.T @ np.linalg.solve(own, mixed)
+        return bool((np.linalg.eigvalsh(rest) > least).all())
 
     @cached_property
     def inverse(self) -> Array:
