@@ -25,6 +25,7 @@ from geofpca.sampling import objective_of
 HERE = Path(__file__).parent
 GRID = np.linspace(0, 1, 51)
 SIZE = {"n_basis": 10, "n_components": 5, "domain": (0, 1)}
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 MEANS = ("local_linear", "joint")
 
 
@@ -66,13 +67,12 @@ def peers(args):
     commands = {"glmmTMB, zero mean": ["Rscript", HERE / "peers" / "glmmtmb.R"]}
     for name in ("fdars", "pflm", "scikit-fda"):
         commands[name] = [peer_python(args.peers), HERE / "peers" / "others.py", name]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
     with tempfile.TemporaryDirectory() as folder:
         data.to_frame().to_csv(path := Path(folder, "visits.csv"), index=False)
         for name, command in commands.items():
             try:
                 output = subprocess.check_output(
-                    [*command, path, "10", "5"], env=os.environ | threads, timeout=300
+                    [*command, path, "10", "5"], env=os.environ | ONE_THREAD, timeout=300
                 )
                 results[name] = json.loads(output.splitlines()[-1])
             except (OSError, subprocess.SubprocessError) as error:
@@ -94,6 +94,21 @@ def peers(args):
         for name, result in results.items()
     }
     show("500 subjects, M = 10, r = 5", pd.DataFrame(rows).T.rename_axis("program"))
+
+
+def authors(args):
+    if not args.authors:
+        return
+    frame = pd.read_csv(args.authors).set_axis(["subject", "time", "value"], axis=1)
+    data = geofpca.LongitudinalData.from_frame(frame)
+    ours = seconds(lambda: geofpca.fit(data, mean=0, **SIZE), 30)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "visits.csv"), index=False)
+        command = ["Rscript", HERE / "peers" / "glmmtmb.R", path, "10", "5"]
+        theirs = json.loads(subprocess.check_output(command, env=os.environ | ONE_THREAD))
+    optima = geofpca.fit(data, mean=0, **SIZE).log_likelihood, theirs["log_likelihood"]
+    print(f"\nOn {args.authors.name}, glmmTMB takes {theirs['seconds'] / ours:.0f} times as long.")
+    print("The log-likelihoods are {:.3f} and {:.3f}.".format(*optima))
 
 
 def step(args):
@@ -198,12 +213,13 @@ def workers(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, step, growth, workers)}
+    parts = {part.__name__: part for part in (peers, authors, step, growth, workers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument(
         "--peers", type=Path, default=HERE / "results" / "peers", help="their environment"
     )
+    parser.add_argument("--authors", type=Path, metavar="CSV", help="the authors' practical data")
     args = parser.parse_args()
     with threadpool_limits(1):
         for name in args.only:
