@@ -1,0 +1,24 @@
+"""A program written against a release keeps working, and keeps its numbers."""
+
+import json
+from pathlib import Path
+
+import program
+import pytest
+
+EXPECTED = json.loads((Path(__file__).parent / "expected.json").read_text())
+
+
+def assert_kept(now, then, path):
+    """Names may have been added. All else is as it was, to the optimiser's accuracy."""
+    if isinstance(then, dict):
+        for key, entry in then.items():
+            assert key in now, f"{path} has lost {key}"
+            assert_kept(now[key], entry, f"{path}/{key}")
+    else:
+        assert now == pytest.approx(then, rel=1e-5, abs=1e-6), path
+
+
+@pytest.mark.parametrize("part", EXPECTED)
+def test_release(part):
+    assert_kept(program.run_part(part), EXPECTED[part], part)
