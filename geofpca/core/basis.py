@@ -60,6 +60,9 @@ class Basis:
 
     def __call__(self, time: Array, derivative: int = 0) -> Array:
         """The functions at `time`, shape (len(time), size)."""
+        if derivative > self.spline.k:
+            # SciPy before 1.17 writes out of bounds when asked for these zeros.
+            return np.zeros((*np.shape(time), self.size))
         return self.spline(time, derivative)
 
     @cached_property

@@ -45,6 +45,8 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
         / (M * len(objective.cohort))
     )
     room = stiefel.complement(metric @ point.B)
+    if not room.size:
+        return room, np.empty(0)
     excess, vectors = eigh(room.T @ (seen - expected) @ room, room.T @ metric @ room)
     return room @ vectors[:, ::-1] * np.sqrt(len(objective.cohort)), excess[::-1]
 
