@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .core import Array
+from .data.columns import spaced
 from .errors import DataError, listing
 
 
@@ -52,11 +53,28 @@ class Covariate:
             # R and spreadsheets write TRUE.
             codes = pd.Index(self.levels).get_indexer(text.str.capitalize())
         if (codes < 0).any():
+            known = {spaced(level): k for k, level in enumerate(self.levels)}
+            codes = np.where(codes < 0, [known.get(spaced(entry), -1) for entry in text], codes)
+        if (codes < 0).any():
             raise DataError(
                 f"Covariate {self.name!r} has the category {listing(text[codes < 0].unique(), 3)}, "
                 f"but the fit knows only {listing(self.levels)}."
             )
         return np.eye(len(self.levels))[codes, 1:]
+
+
+def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The covariates of parts that may have seen different categories."""
+    table = pd.concat(tables, ignore_index=True)
+    for name in table:
+        if table[name].dtype.kind == "f" or isinstance(table[name].dtype, pd.CategoricalDtype):
+            continue
+        orders = [list(part[name].astype("category").cat.categories) for part in tables]
+        levels = list(dict.fromkeys(c for own in sorted(orders, key=len)[::-1] for c in own))
+        # Categories that were made from text are sorted in each part.
+        by_name = all(own == sorted(own, key=str) for own in orders)
+        table[name] = pd.Categorical(table[name], sorted(levels, key=str) if by_name else levels)
+    return table
 
 
 def _column(table: pd.DataFrame, name: str) -> pd.Series:

@@ -15,7 +15,7 @@ class DataError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Part of the input was left out."""
+    """Part of the input was left out, or may not mean what it seems to."""
 
 
 class FitWarning(UserWarning):
@@ -53,6 +53,21 @@ def quoted(item: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def rows_named(labels: Sequence[object], count: int | None = None) -> str:
+    """How many rows there are, and the first few of their `labels`."""
+    count = len(labels) if count is None else count
+    return f"{counted(count, 'row')} (at {listing(labels[:3])}{', …' if count > 3 else ''})"
+
+
+def option(name: str, value: object) -> str:
+    """An option as it is written in Python and on the command line."""
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+    words = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else listed(value)
+    return f"{name}={value!r} (--{flag} {' '.join(map(repr, words))})"
 
 
 def is_number(value: object) -> bool:

@@ -1,7 +1,6 @@
 """Sizes past which work is refused at once, rather than left to run out of memory."""
 
 import math
-from pathlib import Path
 
 from .errors import DataError
 
@@ -36,11 +35,3 @@ def check_bytes(size: int, name: str) -> None:
             f"{name} is larger than {MAX_FILE_BYTES / 2**30:g} GiB, the limit for one file. Keep "
             "only the columns you need, or use geofpca.DistributedData."
         )
-
-
-def check_file(path: Path) -> None:
-    if not path.exists():
-        raise DataError(f"There is no file {str(path)!r}.")
-    if not path.is_file() and not any(path.rglob("*.parquet")):
-        raise DataError(f"{str(path)!r} is neither a file nor a folder of Parquet files.")
-    check_bytes(path.stat().st_size, path.name)

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.interpolate import CubicSpline, PPoly
 
 from .core import Array
@@ -23,7 +22,7 @@ from .core.smoothing import local_linear_mean
 from .core.smoothness import FIRST_GUESS
 from .core.starts import null_point
 from .core.surface import Surface, smooth_covariance
-from .covariates import Encoding
+from .covariates import Encoding, joined
 from .data.container import LongitudinalData
 from .data.distributed import Data
 from .errors import DataError
@@ -78,10 +77,7 @@ def _encoding(parts: Parts[LongitudinalData], options: Options) -> Encoding:
     groups = options.varying_effects + options.constant_effects, options.eigenvalue_effects
     if not any(groups):
         return Encoding()
-    table = pd.concat(parts.gather(lambda part: part._covariates), ignore_index=True)
-    # Partitions that saw different categories come back as text.
-    text = [name for name in table if table[name].dtype.kind != "f"]
-    return Encoding.of(table.astype(dict.fromkeys(text, "category")), *groups)
+    return Encoding.of(joined(parts.gather(lambda part: part._covariates)), *groups)
 
 
 @dataclass(frozen=True)
@@ -103,6 +99,8 @@ class Problem:
         parts = data._parts(workers.threads)
         survey = Survey.of(data, parts)
         domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
+        if ends is not None:
+            domain.check_covers(data)
         if options.mean == "local_linear":
             centre, bandwidth = _smooth(parts, survey, domain)
         elif options.mean == "joint":

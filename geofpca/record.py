@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
 from .contest import Key, Standing, Tried
 from .core.newton import Step
-from .data.container import LongitudinalData, Reading
+from .data.container import LongitudinalData
+from .data.source import Source
 from .errors import counted
 from .model import Model
 from .problem import Problem
@@ -22,9 +23,7 @@ Table = dict[str, NDArray[Any]]
 class Record:
     n_subjects: int
     n_observations: int
-    n_dropped: int
-    names: tuple[str, str, str]  # of the subject, time and value columns
-    reading: tuple[tuple[str, ...], bool]  # the codes for missing, and whether the file was wide
+    source: Source
     bandwidth: float | None
     log_likelihood: float
     cv_score: float | None  # None where the method cannot give one
@@ -118,9 +117,7 @@ def _record(
     return Record(
         n_subjects=data.n_subjects,
         n_observations=data.n_observations,
-        n_dropped=data.n_dropped,
-        names=(data.subject_name, data.time_name, data.value_name),
-        reading=data._reading if isinstance(data, LongitudinalData) else Reading(),
+        source=data._source,
         bandwidth=problem.bandwidth,
         log_likelihood=log_likelihood,
         cv_score=None if _unscored(problem, flaws) else score,

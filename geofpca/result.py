@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import bands, storage, summary
+from . import bands, netcdf, storage, summary
 from .core.uncertainty import root
 from .data.container import LongitudinalData
-from .data.distributed import Data
+from .data.distributed import Data, DistributedData
 from .errors import (
     DataError,
     DataWarning,
@@ -235,11 +235,12 @@ class Fit:
 
     def residuals(self, data: LongitudinalData | None = None) -> xr.DataArray:
         """Each value less its subject's estimated curve, in the order of `data.to_frame()`."""
-        return xr.DataArray(
-            self._model.residuals(in_memory(self._subjects(data), "A residual")),
-            dims="observation",
-            name="residual",
-        )
+        data = in_memory(self._subjects(data), "A residual")
+        coords = {
+            "subject": ("observation", data.subjects.to_numpy()[data._owner]),
+            "time": ("observation", data._axis.decode(data.times)),
+        }
+        return xr.DataArray(self._model.residuals(data), coords, "observation", "residual")
 
     def predict(
         self,
@@ -349,13 +350,19 @@ class Fit:
     def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
         """Everything that `save` writes."""
         data = self._data if include_data else None
-        task = "Saving the observations (or give include_data=False)"
+        if isinstance(data, DistributedData):
+            warn(
+                "The observations are on Dask, so the fit is saved without them. Give "
+                "include_data=False to say that this is meant.",
+                DataWarning,
+            )
+            data = None
         uncertainty = None if self._record.cv_score is None else self._uncertainty
         contents = storage.Contents(
             self._model,
             self._record,
             self._options,
-            in_memory(data, task) if data else None,
+            data,
             uncertainty,
         )
         curves = self.eigenvalues, self.explained_variance_ratio, self.mean(), self.eigenfunctions()
@@ -366,7 +373,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
         """Write a netCDF file, whole or not at all. Without the data it names no subject."""
-        storage.write(self.to_datatree(include_data=include_data), Path(path))
+        netcdf.write(self.to_datatree(include_data=include_data), Path(path))
 
     def __repr__(self) -> str:
         return summary.text(self._model, self._record, self._options)
@@ -376,7 +383,7 @@ class Fit:
 
     @property
     def _labels(self) -> Labels:
-        return Labels(self._model, self._record.names[1])
+        return Labels(self._model, self._record.source.time)
 
     @property
     def _problem(self) -> Problem:
@@ -407,6 +414,8 @@ class Fit:
                 "all start at 0. Build the data with since_first_visit=True.",
                 DataWarning,
             )
+        if data is not self._data:
+            self._model.scaling.domain.check_covers(data)
         return data
 
     def _require_optimum(self, what: str) -> None:
@@ -422,7 +431,10 @@ def fitted(problem: Problem, progress: bool = False) -> Fit:
     model, record = estimate(problem, progress)
     for message in record.warnings:
         warn(message, FitWarning)
-    return Fit(model, record, problem.options, problem.data)
+    # The workers that hold the data may be gone by the time that intervals are asked for.
+    remote = isinstance(problem.data, DistributedData) and record.cv_score is not None
+    spread = uncertainty(problem, model) if remote else None
+    return Fit(model, record, problem.options, problem.data, spread)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

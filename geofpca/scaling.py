@@ -12,8 +12,9 @@ from .core.basis import Basis
 from .core.curves import Curves
 from .covariates import Encoding
 from .data.container import LongitudinalData
-from .data.timeaxis import TimeAxis
-from .errors import DataError, quoted
+from .data.distributed import Data
+from .data.timeaxis import Span, TimeAxis
+from .errors import DataError, counted, listing, quoted
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,7 @@ class Domain:
         ends = [observed.min(), observed.max()] if given is None else axis.encode(given, "domain")
         if len(ends) != 2 or not 0 < float(ends[1]) - float(ends[0]) < 1e40:
             raise DataError(f"domain must be (start, end) with start < end, not {quoted(given)}.")
-        domain = cls(axis, float(ends[0]), float(ends[1]))
-        domain.inside(observed[[0, -1]])
-        return domain
+        return cls(axis, float(ends[0]), float(ends[1]))
 
     @property
     def length(self) -> float:
@@ -41,10 +40,7 @@ class Domain:
 
     def inside(self, times: Array) -> Array:
         """`times`, which may overshoot the domain by no more than rounding."""
-        slack = 1e-12 * self.length + 4 * np.spacing(max(abs(self.start), abs(self.end)))
-        if self.axis.kind != "numbers":
-            slack += 1e-6 / self.axis.seconds
-        outside = times[(times < self.start - slack) | (times > self.end + slack)]
+        outside = times[~Span(self.axis, self.start, self.end).holds(times)]
         if len(outside):
             more = f" (and {len(outside) - 1:,} more)" if len(outside) > 1 else ""
             raise DataError(
@@ -52,6 +48,24 @@ class Domain:
                 "Curves are not extrapolated: leave such times out, or fit with a wider domain."
             )
         return np.clip(times, self.start, self.end)
+
+    def check_covers(self, data: Data) -> None:
+        def outside(part: LongitudinalData) -> tuple[int, int, list[Any], list[float]]:
+            times = self.axis.convert(part.times, part._axis)
+            rows = ~Span(self.axis, self.start, self.end).holds(times)
+            owners = np.unique(part._owner[rows])
+            return rows.sum(), len(owners), list(part.subjects[owners[:3]]), list(times[rows][:1])
+
+        count, owners, subjects, times = data._parts().sum(outside)
+        if count:
+            given = [self.axis.literal(end) for end in (self.start, self.end)]
+            raise DataError(
+                f"The data have {counted(count, 'row')} outside the domain, {self}, from "
+                f"{counted(owners, 'subject')}: {listing(subjects[:3])}{', …' * (owners > 3)}. The "
+                f"first is at time {self.axis.show(times[0], 12)}. Curves are not extrapolated: "
+                f"leave such visits out with data.between({', '.join(given)}) (--between "
+                f"{' '.join(given)}), or fit with a wider domain."
+            )
 
     def unit(self, times: Array) -> Array:
         return (times - self.start) / self.length

@@ -2,9 +2,6 @@
 
 import hashlib
 import json
-import os
-import shutil
-import uuid
 from dataclasses import asdict, fields, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,8 +14,9 @@ from scipy.interpolate import PPoly
 
 from .core.parameters import Point
 from .covariates import Covariate, Encoding
-from .data.container import LongitudinalData, Reading
+from .data.container import LongitudinalData
 from .data.label_codec import from_json, to_json
+from .data.source import Source
 from .data.timeaxis import TimeAxis
 from .errors import DataError
 from .limits import MAX_FILE_BYTES
@@ -29,7 +27,7 @@ from .record import Record
 from .sampling import Uncertainty, widened
 from .scaling import Domain, Scaling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TABLES = {"selection": "candidate", "trace": "iteration", "by_subject": "subject"}
 
@@ -158,13 +156,9 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         offsets=np.append(0, np.cumsum(arrays["visits"])),
         times=arrays["times"],
         values=arrays["values"],
-        subject_name=record.names[0],
-        time_name=record.names[1],
-        value_name=record.names[2],
-        n_dropped=record.n_dropped,
         dropped_subjects=tuple(map(from_json, settings["dropped_subjects"])),
         _axis=axis,
-        _reading=Reading(*record.reading),
+        _source=record.source,
         _covariates=pd.DataFrame(covariates, pd.RangeIndex(len(labels))),
     )
 
@@ -173,6 +167,7 @@ def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
     model, record, options, data, uncertainty = contents
     record = record if data else replace(record, by_subject={})
     facts = {f.name: getattr(record, f.name) for f in fields(record) if f.name not in _TABLES}
+    facts["source"] = asdict(record.source)
     nodes = {"model": _model_node(model, options), "record": _node({}, **facts)}
     for name, dim in _TABLES.items():
         nodes[name] = _node({key: (dim, column) for key, column in getattr(record, name).items()})
@@ -193,6 +188,14 @@ def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
     return tree
 
 
+def _source_of_format_1(facts: dict[str, Any]) -> Source:
+    """Takes the entries that a source has since replaced out of `facts`."""
+    missing, wide = facts.pop("reading")
+    subject, time, value = facts.pop("names")
+    source = Source(subject, time, value, {"missing": missing, "wide": wide})
+    return source.losing([{"incomplete": facts.pop("n_dropped")}])
+
+
 def _from_tree(tree: xr.DataTree, name: str) -> Contents:
     if "format_version" not in tree.attrs or "geofpca_version" not in tree.attrs:
         raise DataError(f"{name} is a netCDF file, but not a saved fit.")
@@ -208,7 +211,9 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
     nodes = tree.children
     model, options = _model(nodes["model"])
     tables: dict[str, Any] = {table: _arrays(nodes[table]) for table in _TABLES}
-    record = Record(**_settings(nodes["record"]) | tables)
+    facts = _settings(nodes["record"])
+    facts["source"] = _source_of_format_1(facts) if found == 1 else Source(**facts["source"])
+    record = Record(**facts | tables)
     data = _data(nodes["data"], record, model.scaling.domain.axis) if "data" in nodes else None
     uncertainty = None
     if node := nodes.get("uncertainty"):
@@ -217,23 +222,6 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
             widened(model, record.bandwidth), arrays["plain"], arrays["sandwich"], freedom
         )
     return Contents(model, record, options, data, uncertainty)
-
-
-def write(tree: xr.DataTree, path: Path) -> None:
-    path = path.expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the fit in.")
-    # Beside the target, since a rename is atomic only within one file system.
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        tree.to_netcdf(draft, engine="h5netcdf")
-        with draft.open("r+b") as file:
-            os.fsync(file)
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read(path: Path) -> Contents:

@@ -13,8 +13,7 @@ _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 
 
 def title(record: Record) -> str:
-    _, time, value = record.names
-    return f"Functional principal components of {value} over {time}"
+    return f"Functional principal components of {record.source.value} over {record.source.time}"
 
 
 def facts(model: Model, record: Record, options: Options) -> dict[str, str]:
@@ -23,8 +22,8 @@ def facts(model: Model, record: Record, options: Options) -> dict[str, str]:
     data = (
         f"{counted(record.n_subjects, 'subject')}, {counted(record.n_observations, 'observation')}"
     )
-    if record.n_dropped:
-        data += f" ({counted(record.n_dropped, 'incomplete row')} left out)"
+    if record.source.losses:
+        data += f" ({record.source.losses})"
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
     functions = "natural spline" if options.basis == "natural" else "basis function"
     size = f"{counted(model.rank, 'component')}, {counted(model.layout.basis.size, functions)}"

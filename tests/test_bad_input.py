@@ -111,7 +111,9 @@ ROW = st.tuples(
 def test_degenerate_data_give_finite_results_or_a_data_error(rows, options):
     try:
         fit = geofpca.fit(
-            LongitudinalData.from_arrays(*zip(*rows, strict=True)), max_iterations=30, **options
+            LongitudinalData.from_arrays(*zip(*rows, strict=True), duplicates="keep"),
+            max_iterations=30,
+            **options,
         )
     except DataError:
         return

@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import helpers
 import pandas as pd
@@ -154,3 +155,54 @@ def test_crosscheck(folder, tmp_path, capsys):
         "comparison.txt",
         "comparison.png",
     }
+
+
+SMALL = "--n-basis", 2, "--n-components", 1
+
+
+def test_inputs_and_other_peoples_files_are_never_touched(tmp_path, capsys):
+    helpers.with_covariates(n=30).to_frame().to_csv(source := tmp_path / "subjects.csv")
+    (tmp_path / "effects.csv").write_text("mine")
+    before = source.read_bytes()
+    words = "--out", tmp_path, "--overwrite", *SMALL
+    assert run("fit", source, *words) == 1
+    assert "would replace the input" in capsys.readouterr().err
+    source = source.rename(tmp_path / "visits.csv")
+    assert run("fit", source, *words, "--constant-effects", "age") == 1
+    assert "'effects.csv', which geofpca did not write" in capsys.readouterr().err
+    assert run("fit", source, *words) == run("fit", source, *words) == 0
+    assert ((tmp_path / "effects.csv").read_text(), source.read_bytes()) == ("mine", before)
+
+
+def test_a_folder_that_cannot_be_written_is_reported_before_the_fit(tmp_path, monkeypatch, capsys):
+    def refuse(**_):
+        raise PermissionError(13, "Permission denied")
+
+    # The tests may run as root, whom no mode keeps out.
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(geofpca, "fit", None)
+    assert run("demo", "--out", tmp_path / "new") == 1
+    assert "Nothing can be written" in capsys.readouterr().err
+
+
+def test_predict_remembers_the_rows_and_labels_and_can_leave_visits_out(tmp_path, capsys):
+    frame = helpers.table(n=40).assign(site=lambda f: f.subject // 20, test="a", born=-1)
+    frame = pd.concat([frame, frame.assign(test="b", value="none")]).assign(
+        id=lambda f: f.subject % 20
+    )
+    frame.drop(columns="subject").to_csv(path := tmp_path / "visits.csv", index=False)
+    options = "--subject", "site", "id", "--where", "test=a", "--origin", "born", *SMALL
+    assert run("fit", path, *options, "--out", tmp_path / "a") == 0
+    path.write_text(path.read_text() + "3,0,1,a,-1,7\n")
+    words = "predict", tmp_path / "a/fit.nc", path, "--out", tmp_path / "b"
+    assert run(*words) == 1
+    remedy = re.search(r"1 subject: \(1, 7\).*\((--between .*?)\)", capsys.readouterr().err)[1]
+    assert run(*words, *remedy.split()) == 0
+    scores = pd.read_csv(tmp_path / "b/scores.csv")
+    assert scores.equals(pd.read_csv(tmp_path / "a/scores.csv"))
+    assert len(scores.groupby(["site", "id"])) == 40
+
+
+def test_one_subject_column_may_stand_before_the_file(tmp_path):
+    helpers.table().to_csv(path := tmp_path / "visits.csv")
+    assert run("fit", "--subject", "subject", path, *SMALL, "--out", tmp_path / "out") == 0

@@ -125,3 +125,8 @@ def test_import_is_light():
         "import sys, geofpca; print({'pymc', 'matplotlib', 'dask', 'sklearn'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_residuals_name_their_rows(cd4, cd4_fit):
+    table, frame = cd4_fit.residuals().to_dataframe(), cd4.to_frame()
+    assert (list(table.subject), list(table.time)) == (list(frame.id), list(frame.years))

@@ -143,3 +143,24 @@ def test_cluster_survives_the_loss_of_a_worker(tmp_path, monkeypatch):
         received.clear()
         assert geofpca.fit(data, **SIZE).log_likelihood == pytest.approx(expected, rel=1e-9)
         assert not victims
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_fit_outlives_its_client(tmp_path):
+    here = geofpca.fit(LongitudinalData.from_frame(FRAME), **SIZE)
+    with distributed.Client(
+        processes=False,
+        n_workers=1,
+        dashboard_address="127.0.0.1:0",
+        protocol="tcp",
+        host="127.0.0.1",
+    ):
+        fit = geofpca.fit(DistributedData.from_dask(dd.from_pandas(FRAME, 3)), **SIZE)
+        held = DistributedData.from_dask(dd.from_pandas(FRAME, 3).persist())
+    xr.testing.assert_allclose(fit.intervals(), here.intervals())
+    xr.testing.assert_allclose(fit.predict().sortby("subject"), here.predict())
+    with pytest.warns(DataWarning, match="saved without them"):
+        fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_allclose(geofpca.load(tmp_path / "fit.nc").predict(here.data), here.predict())
+    with pytest.raises(DataError, match="client that has closed"):
+        fit.scores(held)

@@ -1,5 +1,7 @@
 import datetime
 import json
+import subprocess
+import sys
 import uuid
 from pathlib import Path
 
@@ -108,20 +110,30 @@ def test_plain_xarray_opens_it_and_sharing_names_nobody(tmp_path):
         assert (b"secret" in path.read_bytes()) == include_data
         with xr.open_dataset(path) as opened:
             xr.testing.assert_equal(opened.eigenfunctions, fit.eigenfunctions())
-            assert opened.attrs["format_version"] == 1
+            assert opened.attrs["format_version"] == 2
 
 
-def test_a_write_that_fails_half_way_leaves_the_old_file(tmp_path, cd4_fit, monkeypatch):
+FULL_DISK = """
+import gc, resource, signal, sys
+import geofpca
+fit = geofpca.load(sys.argv[1])
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+for size in (0, 3000, 20_000, 60_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+    try:
+        fit.save(sys.argv[1])
+    except OSError as error:
+        print(error)
+    gc.collect()
+"""
+
+
+def test_a_disk_that_fills_leaves_the_old_file_and_a_living_python(tmp_path, cd4_fit):
+    pytest.importorskip("resource")
     cd4_fit.save(path := tmp_path / "fit.nc")
     before = path.read_bytes()
-
-    def half(self, draft, **_):
-        draft.write_bytes(before[:1000])
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", half)
-    with pytest.raises(OSError, match="No space"):
-        cd4_fit.save(path)
+    done = subprocess.run([sys.executable, "-c", FULL_DISK, path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr, done.stdout.count("fit.nc")) == (0, "", 4)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
 
 
@@ -137,8 +149,8 @@ def test_damaged_newer_and_foreign_files(tmp_path, cd4_fit):
         file["model/zeta"][0] += 1e-9
     refused("do not match their checksum")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    refused("has format 2.*Upgrade")
+        file.attrs["format_version"] = 3
+    refused("has format 3.*Upgrade")
     path.write_bytes(path.read_bytes()[:5000])
     refused("is damaged")
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")

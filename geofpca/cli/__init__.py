@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from ..errors import DataError, DataWarning, FitWarning
 from . import commands
-from .arguments import parser
+from .arguments import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parser().parse_args(argv)
+    args = parse(argv)
     for stream in (sys.stdout, sys.stderr):
         # A console that lacks a character must not lose the results over it.
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")

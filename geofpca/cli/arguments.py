@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,52 @@ def number_or_text(text: str) -> str | float:
         return text
 
 
+def _pair(text: str) -> tuple[str, str]:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    name, _, entry = text.partition("=")
+    return name.strip(), entry.strip()
+
+
+def _label(text: str) -> tuple[str, float]:
+    name, _, time = text.rpartition("=")
+    if not name or not isinstance(number := number_or_text(time), float):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=NUMBER")
+    return name, number
+
+
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
+_RANGE: dict[str, Any] = {"type": number_or_text, "nargs": 2, "metavar": ("START", "END")}
 _FLAG: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 # Keywords of `read` and of `fit`. One that is not given is not passed on.
 READING: dict[str, dict[str, Any]] = {
-    "subject": _COLUMN | {"help": "the column of subject labels"},
+    "subject": _COLUMNS | {"help": "the column of subject labels, or several, as in: site id"},
     "time": _COLUMN | {"help": "the column of times: numbers, dates or durations"},
     "value": _COLUMN | {"help": "the column of measurements"},
     "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
     "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
     "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},
+    "origin": _COLUMN | {"help": "count time from this column, such as the date of birth"},
+    "where": {
+        "type": _pair,
+        "nargs": "*",
+        "action": "extend",
+        "metavar": "COLUMN=ENTRY",
+        "help": "keep only such rows. A column that is named twice may hold either entry",
+    },
+    "time_labels": {
+        "type": _label,
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "NAME=TIME",
+        "help": "times for the names of visits, such as Baseline=0",
+    },
+    "header": _FLAG | {"help": "with no header, columns are given by position from 1"},
+    "fill_down": _FLAG | {"help": "an empty subject is the one in the row above"},
+    "duplicates": {"choices": ["warn", "drop", "keep"], "help": "what to do about copied rows"},
+    "ignore_case": _FLAG | {"help": "labels that differ only in case are the same"},
     "categorical": _COLUMNS | {"help": "covariates whose numbers are categories"},
     "missing": {
         "metavar": "CODE",
@@ -34,7 +69,10 @@ READING: dict[str, dict[str, Any]] = {
         "help": "further codes for a missing entry",
     },
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "'.' or ','"},
-    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y"},
+    "date_format": {
+        "metavar": "FORMAT",
+        "help": "such as %%d/%%m/%%Y; or excel, sas, stata, unix, swapped",
+    },
     "delimiter": {"help": "a character, 'tab' or 'space'"},
     "encoding": {"help": "such as cp1250"},
     "sheet": {"help": "a sheet's name, or its number from 1"},
@@ -53,12 +91,7 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "one number, or candidates",
     },
     "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
-    "domain": {
-        "type": number_or_text,
-        "nargs": 2,
-        "metavar": ("START", "END"),
-        "help": "the range of time",
-    },
+    "domain": _RANGE | {"help": "the range of time"},
     "basis": {"choices": ["bspline", "natural"]},
     "method": {"choices": ["newton", "alternating", "em", "local_linear"]},
     "penalty": {"type": number_or_text, "nargs": "+", "help": "auto, a number, or candidates"},
@@ -84,10 +117,24 @@ SAMPLING: dict[str, dict[str, Any]] = {
 
 
 def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name in options if (value := getattr(args, name)) is not None}
+    found = {name: value for name in options if (value := getattr(args, name)) is not None}
+    if "where" in found:
+        pairs = found["where"]
+        found["where"] = {name: [e for n, e in pairs if n == name] for name, _ in pairs}
+    if "time_labels" in found:
+        found["time_labels"] = dict(found["time_labels"])
+    return found
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    # In `--subject id visits.csv`, an option that took several columns would take the file too.
+    args, rest = _parser(READING | {"subject": READING["subject"] | {"nargs": 1}}).parse_known_args(
+        words
+    )
+    return _parser(READING).parse_args(words) if rest else args
+
+
+def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="geofpca",
         description="Functional principal components of sparse longitudinal data.",
@@ -112,14 +159,17 @@ def parser() -> argparse.ArgumentParser:
                 group.add_argument("--" + keyword.replace("_", "-"), **settings)
         return one
 
-    file, saved = {"file": "text, Excel, Parquet, Stata, SAS, SPSS or netCDF"}, {"fit": "a fit.nc"}
+    file = {"file": "text, Excel, Parquet, Stata, SAS, SPSS, R and more, or - for standard input"}
+    saved = {"fit": "a fit.nc"}
+    between = _RANGE | {"help": "leave out the visits outside this range of time"}
+    reading = reading | {"between": between}
     command("demo", "fit the CD4 percentages of a real cohort", {})
-    fit = command("fit", "fit a file, and write a report", file, reading=READING, fitting=FITTING)
+    fit = command("fit", "fit a file, and write a report", file, reading=reading, fitting=FITTING)
     fit.add_argument(
         "--without-data", action="store_true", help="leave the observations out of fit.nc"
     )
     predict = command(
-        "predict", "score a file's subjects with a saved fit", saved | file, reading=READING
+        "predict", "score a file's subjects with a saved fit", saved | file, reading=reading
     )
     predict.add_argument(
         "--at", type=number_or_text, nargs="+", metavar="TIME", help="times to predict at"

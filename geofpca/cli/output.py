@@ -1,10 +1,7 @@
-"""The folder of results, and the tidy tables in it."""
+"""A fit's results as tidy tables."""
 
-import itertools
 import re
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import DataError, listing
 from ..result import Fit
 
 # Trajectories of a large cohort get fewer times, to keep their table near this many rows.
@@ -20,45 +16,21 @@ _MOST_ROWS = 2_000_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def choose_folder(given: Path | None, command: str, names: Sequence[str], overwrite: bool) -> Path:
-    """Settled before the work begins, so that none is wasted."""
-    if given is None:
-        folders = (Path(f"geofpca-{command}{f'-{k}' if k > 1 else ''}") for k in itertools.count(1))
-        return next(folder for folder in folders if overwrite or not folder.exists())
-    if not next(path for path in (given, *given.absolute().parents) if path.exists()).is_dir():
-        raise DataError(f"--out must be a folder, and {str(given)!r} cannot be one.")
-    if not overwrite and (taken := [name for name in names if (given / name).exists()]):
-        raise DataError(
-            f"{given} already holds {listing(taken, 3)}. Give another --out, or --overwrite."
-        )
-    return given
-
-
-@contextmanager
-def writing(folder: Path, names: Sequence[str]) -> Iterator[Path]:
-    """A folder of drafts, which replace the results called `names` only once all are written."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as drafts:
-        yield Path(drafts)
-        for name in names:
-            if (draft := Path(drafts, name)).exists():
-                draft.replace(folder / name)
-            else:
-                # A table of an earlier fit must not pass for one of this fit.
-                (folder / name).unlink(missing_ok=True)
-
-
 def _defused(entry: Any) -> Any:
     """Text that a spreadsheet would run as a formula, behind an apostrophe."""
     return f"'{entry}" if isinstance(entry, str) and _FORMULA.match(entry) else entry
 
 
-def write_table(table: xr.Dataset, fit: Fit, path: Path) -> None:
-    """One row for each combination of the table's dimensions."""
+def write_table(table: xr.Dataset, fit: Fit, path: Path, parts: Sequence[str]) -> None:
+    """One row for each combination of the table's dimensions. `parts` name a subject together."""
     frame = table.to_dataframe()
     frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index(drop=not table.dims)
     if "time" in frame and frame["time"].dtype.kind == "m":
         frame["time"] = fit._model.scaling.domain.axis.encode(frame["time"])
+    if "subject" in frame and len(parts) > 1:
+        # Each part of a label gets its column too, to join the results to other tables by.
+        for k, name in enumerate(parts):
+            frame[f"{name}_" if name in frame else name] = [label[k] for label in frame["subject"]]
     for name in frame:
         if frame[name].dtype.kind not in "biufM":
             frame[name] = frame[name].astype(object).map(_defused)

@@ -1,19 +1,29 @@
 """Turning a user's columns into labels and floats, or saying why that cannot be done."""
 
-from collections.abc import Hashable
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core import Array, Indices
-from ..errors import DataError, listing, quoted
+from ..errors import DataError, listing, option, quoted
+from .foreign import plain_column
+
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?[- ]?"
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?\d\d(\d\d)?)([ t]\d\d?:.*)?",
+    re.IGNORECASE,
+)
 
 
 def as_column(values: Any, name: str) -> pd.Series:
     """A one-dimensional column, whose index names its rows in messages."""
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
+    values = plain_column(values)
     if not pd.api.types.is_list_like(values, allow_sets=False) or getattr(values, "ndim", 1) != 1:
         raise DataError(
             f"{name!r} must be a one-dimensional sequence, with one entry for each row."
@@ -38,7 +48,7 @@ def pick(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     if name in frame.columns:
         if isinstance(column := frame[name], pd.DataFrame):
             raise DataError(f"There are several columns called {name!r}. Rename all but one.")
-        return column
+        return plain_column(column)
     if name is not None and name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
     raise DataError(f"There is no column {name!r}. The columns are {listing(frame.columns, 30)}.")
@@ -80,7 +90,12 @@ def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     try:
-        codes, labels = pd.factorize(column)
+        if column.dtype == object:
+            # Among nothing but text, pandas 2 compares labels only up to a NUL.
+            codes, found = pd.factorize(np.append(column.to_numpy(), np.array([None])))
+            codes, labels = codes[:-1], pd.Index(found, object, tupleize_cols=False)
+        else:
+            codes, labels = pd.factorize(column)
     except TypeError as error:
         raise DataError(
             f"Column {column.name!r} holds a label that cannot identify anything ({error}). Use "
@@ -94,26 +109,87 @@ def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
     return np.append(np.argsort(order), -1)[codes], labels[order].rename(None)
 
 
-def per_subject(column: pd.Series, codes: Indices, labels: pd.Index) -> pd.Series:
-    """A covariate with one entry for each subject: floats, or else categories."""
+def as_joint_labels(columns: Sequence[pd.Series]) -> tuple[Indices, pd.Index]:
+    """As `as_labels`. The labels of several columns are tuples."""
+    if len(columns) == 1:
+        return as_labels(columns[0])
+    codes, labels = zip(*map(as_labels, columns), strict=True)
+    joint = pd.MultiIndex(labels, codes)
+    known = np.min(codes, axis=0) >= 0
+    places = np.full(len(known), -1)
+    # Ranks are dense after each column, so the products stay small.
+    rank = np.zeros(known.sum(), np.intp)
+    for own, distinct in zip(codes, labels, strict=True):
+        _, first, rank = np.unique(
+            rank * len(distinct) + own[known], return_index=True, return_inverse=True
+        )
+    places[known] = rank
+    return places, pd.Index(list(joint[known][first]), object, tupleize_cols=False)
+
+
+def spaced(text: str) -> str:
+    """With one kind of space, and one way to write each accent."""
+    return " ".join(unicodedata.normalize("NFC", text.replace("\u200b", "")).split())
+
+
+def caseless(text: str) -> str:
+    return spaced(text).casefold()
+
+
+def spellings(column: pd.Series, key: Callable[[str], str]) -> list[list[str]]:
+    """The groups of texts that differ, but have the same `key`. The commonest comes first."""
+    if column.dtype.kind in "biufmM":
+        return []
+    groups: dict[str, list[str]] = {}
+    for label in as_labels(column)[1]:
+        if isinstance(label, str):
+            groups.setdefault(key(label), []).append(label)
+    rivals = [group for group in groups.values() if len(group) > 1]
+    counts = column.value_counts() if rivals else {}
+    return [sorted(group, key=lambda text: -counts[text]) for group in rivals]
+
+
+def merge_spellings(column: pd.Series, key: Callable[[str], str]) -> pd.Series:
+    """With one spelling for all the texts that have the same `key`."""
+    chosen = {text: spaced(group[0]) for group in spellings(column, key) for text in group}
+    if not chosen:
+        return column
+    merged = column.astype(object).map(lambda text: chosen.get(text, text))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = dict.fromkeys(chosen.get(text, text) for text in column.cat.categories)
+        return merged.astype(pd.CategoricalDtype(list(order), column.cat.ordered))
+    return merged
+
+
+def as_covariate(column: pd.Series) -> pd.Series:
+    """Floats, or else categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
     column = column.infer_objects()
     if column.dtype.kind in "iuf":
-        column = pd.Series(as_numbers(column), name=column.name)
-    elif column.dtype.kind in "mM":
-        raise DataError(f"Covariate {column.name!r} holds times. Convert it to a number.")
-    elif not isinstance(column.dtype, pd.CategoricalDtype):
-        # Numbers with a little text among them are a mistake, not categories.
-        distinct = column.dropna().unique()
-        numeric = sum(
-            isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in distinct
+        return pd.Series(as_numbers(column), column.index, name=column.name)
+    distinct = column.dropna().unique()
+    dates = sum(bool(_DATE.fullmatch(str(entry))) for entry in distinct[:200])
+    if column.dtype.kind in "mM" or 2 * dates > len(distinct[:200]):
+        raise DataError(
+            f"Covariate {column.name!r} holds times. Convert it to a number or, to count time "
+            f"from it, as age counts from birth, give {option('origin', column.name)}."
         )
-        if len(distinct) / 2 < numeric < len(distinct) and numeric > 5:
-            as_numbers(column)
-        column = column.map(str, na_action="ignore").astype("category")
+    # Numbers with a little text among them are a mistake, not categories.
+    numeric = sum(isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in distinct)
+    if len(distinct) / 2 < numeric < len(distinct) and numeric > 5:
+        as_numbers(column, "Correct it or, if these are categories, use astype('category').")
+    return column.map(str, na_action="ignore").astype("category")
+
+
+def per_subject(column: pd.Series, codes: Indices, labels: pd.Index, role: str) -> pd.Series:
+    """Each subject's one entry, which may be given in only some of its rows."""
     groups = column.reset_index(drop=True)[codes >= 0].groupby(codes[codes >= 0])
     if (changing := groups.nunique().to_numpy() > 1).any():
+        seen = column[codes == changing.argmax()].dropna().unique()
         raise DataError(
-            f"Covariate {column.name!r} changes within subject {listing(labels[changing], 3)}. "
-            "Covariates describe the subject: use one value for each, such as that at baseline."
+            f"{role} {column.name!r} changes within subject {listing(labels[changing], 3)} (the "
+            f"first has {listing(seen, 3)}). It describes the subject: use one value for each, "
+            "such as that at baseline."
         )
     return groups.first()

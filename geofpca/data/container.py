@@ -1,8 +1,8 @@
 """The one container for longitudinal data."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,22 @@ import xarray as xr
 from ..core import Array, Indices
 from ..core.curves import even_cuts
 from ..core.parts import Local, Parts
-from ..errors import DataError, DataWarning, counted, listed, listing, warn
-from ..limits import check_result, check_rows
-from .columns import as_column, as_labels, as_numbers, per_subject, pick
+from ..errors import DataError, DataWarning, counted, listing, warn
+from ..limits import check_result
+from .assembly import Cleaning, Rules, assemble, no_visit_left
+from .columns import as_column
+from .doubts import report
+from .foreign import plain_frame
 from .layouts import flatten_lists, flatten_xarray
-from .timeaxis import TimeAxis
+from .roles import Columns, EmptyData, Roles
+from .source import Described, Source
+from .timeaxis import Span, TimeAxis
 
 _PART = 5000  # subjects
 
 
-class EmptyData(DataError):
-    """No complete row is left."""
-
-
-class Reading(NamedTuple):
-    """What a further file of the same study cannot show about itself."""
-
-    missing: tuple[str, ...] = ()
-    wide: bool = False
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LongitudinalData:
+class LongitudinalData(Described):
     """Noisy values of many subjects, each at its own times. Build one with a `from_` method.
 
     Subjects are sorted by label, and each subject's rows by time. Subject i owns the rows
@@ -43,14 +37,10 @@ class LongitudinalData:
     offsets: Indices
     times: Array  # in `time_unit`; dates count from 1970
     values: Array
-    subject_name: str = "subject"
-    time_name: str = "time"
-    value_name: str = "value"
-    n_dropped: int = 0
     dropped_subjects: tuple[Hashable, ...] = ()
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
-    _reading: Reading = field(default_factory=Reading)
+    _source: Source
 
     def __post_init__(self) -> None:
         for array in (self.offsets, self.times, self.values):
@@ -59,29 +49,55 @@ class LongitudinalData:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
-        subject: Hashable = "subject",
+        subject: Hashable | list[Hashable] = "subject",
         time: Hashable = "time",
         value: Hashable = "value",
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
         since_first_visit: bool = False,
+        origin: Hashable | None = None,
+        where: Mapping[Hashable, Any] | None = None,
+        fill_down: bool = False,
+        **cleaning: Unpack[Cleaning],
     ) -> Self:
-        """From a long table, with one row for each visit, in any order.
+        """From a long pandas, polars or Arrow table, with one row for each visit, in any order.
 
-        `covariates` are columns that describe the subject, as numbers or categories. Rows with a
-        missing subject, time or value are left out, with a `DataWarning`, and so are subjects who
-        lack a covariate in every row.
-        `time_unit` is the unit that dates and durations are measured in ("days" if left out).
-        For times that are numbers it is only a label. With `since_first_visit`, time counts
-        from each subject's first visit.
+        Rows with a missing subject, time or value are left out, with a `DataWarning`, and so are
+        subjects who lack a covariate in every row.
+
+        Parameters
+        ----------
+        subject
+            A column, or a list of columns that name the subject together, such as site and id.
+        covariates
+            Columns that describe the subject, as numbers or categories.
+        time_unit
+            The unit that dates and durations are measured in ("days" if left out). For times that
+            are numbers it is only a label.
+        since_first_visit, origin
+            Count time from each subject's first visit, or from a column such as the date of birth.
+        where
+            Keep only the rows that have these entries, such as {"PARAMCD": "SYSBP"}.
+        fill_down
+            An empty subject is the one in the row above.
+        time_labels
+            Times for the names of visits, such as {"Baseline": 0}. "Week 4" needs none.
+        missing
+            Codes that stand for a missing entry.
+        duplicates
+            "warn" of copied rows and pooled series, "drop" the copies, or "keep" all in silence.
+        ignore_case
+            Whether labels that differ only in case are the same. If left out, they are not, and
+            a warning says so.
         """
-        if not isinstance(frame, pd.DataFrame):
-            raise DataError(f"from_frame needs a pandas DataFrame, not a {type(frame).__name__}.")
-        names = [subject, time, value, *listed(covariates)]
-        columns = [pick(frame, name) for name in names]
-        return cls._from_columns(columns, time_unit, since_first_visit)
+        roles = Roles(subject, time, value, covariates, origin, where)
+        return cls._from_columns(
+            roles.columns(plain_frame(frame, roles.wanted), fill_down),
+            Rules(time_unit, since_first_visit, **cleaning),
+            **roles.reading | ({"fill_down": True} if fill_down else {}),
+        )
 
     @classmethod
     def from_arrays(
@@ -93,18 +109,23 @@ class LongitudinalData:
         covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
         since_first_visit: bool = False,
+        origin: Any = None,
+        **cleaning: Unpack[Cleaning],
     ) -> Self:
-        """From three equally long sequences, with one entry for each visit."""
+        """From equally long sequences, with one entry for each visit."""
         given = {"subject": subject, "time": time, "value": value}
         extra = {} if covariates is None else covariates
         columns = [as_column(column, name) for name, column in (*given.items(), *extra.items())]
-        if len({len(column) for column in columns}) > 1:
+        start = [] if origin is None else [as_column(origin, "origin")]
+        if len({len(column) for column in columns + start}) > 1:
             raise DataError(
-                "subject, time, value and any covariates must be equally long, but their lengths "
-                "are "
-                f"{listing(map(len, columns))}."
+                "subject, time, value and any covariates or origin must be equally long, but "
+                f"their lengths are {listing(map(len, columns + start))}."
             )
-        return cls._from_columns(columns, time_unit, since_first_visit)
+        return cls._from_columns(
+            Columns(columns[:1], columns[1], columns[2], columns[3:], next(iter(start), None)),
+            Rules(time_unit, since_first_visit, **cleaning),
+        )
 
     @classmethod
     def from_lists(
@@ -116,15 +137,18 @@ class LongitudinalData:
         covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
         since_first_visit: bool = False,
+        origin: Any = None,
+        **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From one sequence of times and one of values for each subject.
 
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
-        Each covariate has one entry for each subject, in the same order.
+        Each covariate, and any origin, has one entry for each subject, in the same order.
         """
         extra = {} if covariates is None else covariates
         return cls._from_columns(
-            flatten_lists(times, values, subjects, extra), time_unit, since_first_visit
+            flatten_lists(times, values, subjects, extra, origin),
+            Rules(time_unit, since_first_visit, **cleaning),
         )
 
     @classmethod
@@ -132,92 +156,37 @@ class LongitudinalData:
         cls,
         source: xr.DataArray | xr.Dataset,
         *,
-        subject: Hashable = "subject",
+        subject: Hashable | list[Hashable] = "subject",
         time: Hashable = "time",
         value: Hashable | None = None,
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
         since_first_visit: bool = False,
+        origin: Hashable | None = None,
+        where: Mapping[Hashable, Any] | None = None,
+        **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From xarray data that are long, or subject × time and padded with NaN.
 
         `subject` and `time` name coordinates or variables. The times may be shared, or each
         subject's own. `value` can be left out where only one variable could be meant.
         """
-        frame, value = flatten_xarray(source, subject, time, value, listed(covariates))
+        frame, roles = flatten_xarray(
+            source, Roles(subject, time, value, covariates, origin, where)
+        )
         time_unit = time_unit or (
             source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
         )
-        return cls.from_frame(
-            frame,
-            subject=subject,
-            time=time,
-            value=value,
-            covariates=covariates,
-            time_unit=time_unit,
-            since_first_visit=since_first_visit,
-        )
+        rules = Rules(time_unit, since_first_visit, **cleaning)
+        return cls._from_columns(roles.columns(frame), rules, **roles.reading)
 
     @classmethod
-    def _from_columns(
-        cls,
-        columns: list[pd.Series],
-        time_unit: str | None,
-        since_first_visit: bool,
-        report: bool = True,
-    ) -> Self:
-        subject, time, value, *extra = columns
-        if len(set(names := [str(column.name) for column in columns])) < len(names):
-            raise DataError(f"Each column can have only one role, but these are {listing(names)}.")
-        if subject.empty:
-            raise EmptyData("The data are empty: there are no rows.")
-        check_rows(len(subject))
-        codes, labels = as_labels(subject)
-        axis, times = TimeAxis.infer(time, time_unit)
-        if since_first_visit:
-            # A visit starts the clock even if its value is missing.
-            times = times - pd.Series(times).groupby(codes).transform("min").to_numpy()
-            axis = TimeAxis("numbers", axis.unit, relative=True)
-        values = as_numbers(value)
-
-        covariates = pd.DataFrame(
-            {str(column.name): per_subject(column, codes, labels) for column in extra},
-            index=pd.RangeIndex(len(labels)),
-        )
-
-        gaps = [codes < 0, np.isnan(times), np.isnan(values)]
-        gaps += [np.append(column.isna(), False)[codes] for _, column in covariates.items()]
-        causes = ", ".join(
-            f"{gap.sum():,} with no {column.name!r}"
-            for gap, column in zip(gaps, columns, strict=True)
-            if gap.any()
-        )
-        rows = np.flatnonzero(~np.any(gaps, axis=0))
-        if not len(rows):
-            raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
-        rows = rows[np.lexsort((values[rows], times[rows], codes[rows]))]
-        visits = np.bincount(codes[rows], minlength=len(labels))
-        dropped, lost = len(codes) - len(rows), tuple(labels[visits == 0])
-        if dropped and report:
-            also = f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}."
-            warn(
-                f"Left out {counted(dropped, 'row')} of {len(codes):,} for a missing entry "
-                f"({causes}).{also if lost else ''}",
-                DataWarning,
-            )
-        return cls(
-            subjects=labels[visits > 0],
-            offsets=np.append(0, np.cumsum(visits[visits > 0])),
-            times=times[rows],
-            values=values[rows],
-            subject_name=str(subject.name),
-            time_name=str(time.name),
-            value_name=str(value.name),
-            n_dropped=dropped,
-            dropped_subjects=lost,
-            _axis=axis,
-            _covariates=covariates[visits > 0].reset_index(drop=True),
-        )
+    def _from_columns(cls, columns: Columns, rules: Rules, **reading: Any) -> Self:
+        fields, doubts, incomplete = assemble(columns, rules, reading)
+        report(doubts)
+        if incomplete:
+            warn(incomplete, DataWarning)
+        return cls(**fields)
 
     @property
     def n_subjects(self) -> int:
@@ -238,13 +207,48 @@ class LongitudinalData:
 
     def to_frame(self) -> pd.DataFrame:
         """The long table, under the original column names."""
-        owner = np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
+        owner, names = self._owner, self._source.subject_columns
+        parts = pd.DataFrame(list(self.subjects), columns=names) if len(names) > 1 else None
         columns = {
-            self.subject_name: self.subjects[owner],
+            **{
+                name: (self.subjects if parts is None else parts[name].array)[owner]
+                for name in names
+            },
             self.time_name: self._axis.decode(self.times),
             self.value_name: self.values,
         }
-        return pd.DataFrame(columns).join(self._covariates.iloc[owner].reset_index(drop=True))
+        described = self._covariates.drop(columns=names, errors="ignore")
+        return pd.DataFrame(columns).join(described.iloc[owner].reset_index(drop=True))
+
+    def between(self, start: Any = None, end: Any = None) -> Self:
+        """The visits from `start` to `end`, both included. A warning counts the rest."""
+        span = Span.of(self._axis, start, end)
+        kept = self._within(span)
+        if left := self.n_observations - kept.n_observations:
+            lost = no_visit_left(kept.dropped_subjects[len(self.dropped_subjects) :])
+            warn(span.report(left, self.n_observations) + lost, DataWarning)
+        return kept
+
+    def _within(self, span: Span) -> Self:
+        if not (inside := span.holds(self.times)).any():
+            observed = self._axis.show_range(self.times.min(), self.times.max())
+            raise EmptyData(f"No visit lies {span}. The times run from {observed}.")
+        visits = np.bincount(self._owner[inside], minlength=self.n_subjects)
+        return replace(
+            self,
+            subjects=self.subjects[visits > 0],
+            offsets=np.append(0, np.cumsum(visits[visits > 0])),
+            times=self.times[inside],
+            values=self.values[inside],
+            dropped_subjects=(*self.dropped_subjects, *self.subjects[visits == 0]),
+            _covariates=self._covariates[visits > 0].reset_index(drop=True),
+            _source=self._source.losing([{"out-of-range": int((~inside).sum())}]),
+        )
+
+    @property
+    def _owner(self) -> Indices:
+        """The subject of each row."""
+        return np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
 
     def _slice(self, start: int, stop: int) -> Self:
         offsets = self.offsets[start : stop + 1]
@@ -282,5 +286,5 @@ class LongitudinalData:
             f"{self._axis.show_range(self.times.min(), self.times.max())}"
         )
         if self.n_dropped:
-            text += f"; {counted(self.n_dropped, 'incomplete row')} left out"
+            text += f"; {self._source.losses}"
         return text + ">"

@@ -1,9 +1,9 @@
 """Data too large for one machine, held by Dask's workers."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, Unpack
 from uuid import uuid4
 
 import numpy as np
@@ -11,10 +11,14 @@ import pandas as pd
 
 from ..core import Array
 from ..core.parts import Parts
-from ..errors import DataError, DataWarning, counted, listed, require, warn
-from .columns import pick
-from .container import EmptyData, LongitudinalData
-from .timeaxis import TimeAxis
+from ..errors import DataError, DataWarning, counted, require, warn
+from .assembly import Cleaning, Rules, assemble
+from .container import LongitudinalData
+from .doubts import Doubt, report
+from .partitions import by_subject, read_parquet
+from .roles import EmptyData, Roles
+from .source import Described, Source
+from .timeaxis import Span, TimeAxis
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -48,49 +52,78 @@ class Remote(Parts[T]):
     def pick(self, index: int) -> "Remote[T]":
         return Remote((self.items[index],))
 
+    @property
+    def lost(self) -> bool:
+        """Whether the parts were held by a client that has since closed."""
+        futures = (task for item in self.items for task in item.dask.values())
+        clients = {task.client for task in futures if hasattr(task, "client")}
+        return any(client is None or client.status != "running" for client in clients)
 
-def _load(frame: pd.DataFrame, names: list[Hashable], **options: Any) -> LongitudinalData | int:
-    """A partition's subjects or, if it has none, its number of rows."""
+
+class _Loaded(NamedTuple):
+    """One partition, and what there is to say about it."""
+
+    data: LongitudinalData | None
+    left_out: Mapping[str, int]
+    doubts: Sequence[Doubt] = ()
+    failure: str = ""
+
+    @property
+    def summary(self) -> tuple[int, int, Any, "_Loaded"]:
+        """Small enough for the client."""
+        rest, data = self._replace(data=None), self.data
+        if data is None:
+            return 0, 0, None, rest
+        return data.n_subjects, data.n_observations, (data._axis, data._source), rest
+
+
+def _load(frame: pd.DataFrame, roles: Roles, rules: Rules) -> _Loaded:
+    columns = None
     try:
-        columns = [pick(frame, name) for name in names]
-        return LongitudinalData._from_columns(columns, report=False, **options)
+        columns = roles.columns(frame)
+        fields, doubts, _ = assemble(columns, rules, roles.reading)
+    except EmptyData as error:
+        count = 0 if columns is None else len(columns.value)
+        return _Loaded(None, {"incomplete": count}, failure=str(error) if len(frame) else "")
+    return _Loaded(LongitudinalData(**fields), fields["_source"].left_out, doubts)
+
+
+def _within(part: LongitudinalData, span: Span) -> _Loaded:
+    outside = {"out-of-range": int((~span.holds(part.times)).sum())}
+    try:
+        return _Loaded(part._within(span), outside)
     except EmptyData:
-        return len(frame)
-
-
-def _describe(part: LongitudinalData | int) -> tuple[int, int, int, TimeAxis | None]:
-    if isinstance(part, int):
-        return 0, 0, part, None
-    return part.n_subjects, part.n_observations, part.n_dropped, part._axis
+        return _Loaded(None, outside, failure=f"No visit lies {span}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DistributedData:
+class DistributedData(Described):
     """Longitudinal data in partitions of whole subjects. Build one with a `from_` method.
 
     The work runs on the current Dask client's cluster, or else on Dask's local scheduler.
     """
 
     n_observations: int
-    n_dropped: int
-    subject_name: str
-    time_name: str
-    value_name: str
     _sizes: tuple[int, ...]
     _axis: TimeAxis
-    _remote: Remote[LongitudinalData]
+    _source: Source
+    _held: Remote[LongitudinalData]
+    _recipe: Remote[LongitudinalData]  # makes the same parts again, from the user's table
 
     @classmethod
     def from_dask(
         cls,
         frame: Any,
         *,
-        subject: Hashable = "subject",
+        subject: Hashable | list[Hashable] = "subject",
         time: Hashable = "time",
         value: Hashable = "value",
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
         since_first_visit: bool = False,
+        origin: Hashable | None = None,
+        where: Mapping[Hashable, Any] | None = None,
+        **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a Dask DataFrame with one row for each visit, in any order and any partition.
 
@@ -98,43 +131,74 @@ class DistributedData:
         """
         if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
             raise DataError(f"from_dask needs a Dask DataFrame, not a {type(frame).__name__}.")
-        names = [subject, time, value, *listed(covariates)]
-        for name in names:
-            pick(frame._meta, name)
-        if frame.index.name in names and frame.index.name not in frame.columns:
-            frame = frame.reset_index()
-        # A shuffle by tasks can be repeated for one lost partition, without starting over.
-        grouped = frame[list(dict.fromkeys(names))].shuffle(on=subject, shuffle_method="tasks")
-        load = partial(_load, names=names, time_unit=time_unit, since_first_visit=since_first_visit)
-        parts = Remote[Any](tuple(grouped.to_delayed())).apply(load)
-        subjects, observations, dropped, axes = zip(*parts.gather(_describe), strict=True)
-        if not any(subjects):
-            raise DataError("The data are empty: there are no complete rows.")
-        if len(kinds := set(axes) - {None}) > 1:
-            raise DataError(
-                f"Column {time!r} holds different kinds of time in different partitions."
-            )
-        if any(dropped):
-            total = sum(dropped) + sum(observations)
-            warn(
-                f"Left out {counted(sum(dropped), 'row')} of {total:,} for a missing entry.",
-                DataWarning,
-            )
-        return cls(
-            n_observations=sum(observations),
-            n_dropped=sum(dropped),
-            subject_name=str(subject),
-            time_name=str(time),
-            value_name=str(value),
-            _sizes=tuple(filter(None, subjects)),
-            _axis=kinds.pop(),
-            _remote=Remote(tuple(item for item, n in zip(parts.items, subjects, strict=True) if n)),
-        )
+        roles = Roles(subject, time, value, covariates, origin, where)
+        rules = Rules(time_unit, since_first_visit, **cleaning)
+        tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))
+        load = partial(_load, roles=roles, rules=rules)
+        data = cls._of(tables, tables, load)
+        if left := data._source.left_out.get("incomplete"):
+            total = data.n_dropped + data.n_observations
+            warn(f"Left out {counted(left, 'row')} of {total:,} for a missing entry.", DataWarning)
+        return data
 
     @classmethod
     def from_parquet(cls, path: Any, **options: Any) -> Self:
         """From a Parquet file or a folder of them, with the options of `from_dask`."""
-        return cls.from_dask(require("dask.dataframe", "dask").read_parquet(path), **options)
+        names: dict[str, Any] = {"subject": "subject", "time": "time", "value": "value"} | options
+        roles = Roles(**{key: names[key] for key in Roles.__annotations__ if key in names})
+        return cls.from_dask(read_parquet(path, roles), **options)
+
+    @classmethod
+    def _of(
+        cls,
+        held: Remote[Any],
+        recipe: Remote[Any],
+        load: Callable[[Any], _Loaded],
+        source: Source | None = None,
+    ) -> Self:
+        loaded = held.apply(load)
+        sizes, observations, kinds, notes = zip(*loaded.gather(lambda p: p.summary), strict=True)
+        if not any(sizes):
+            failures = (note.failure for note in notes if note.failure)
+            raise DataError(next(failures, "The data are empty: there are no rows."))
+        axes, sources = zip(*filter(None, kinds), strict=True)
+        if len(set(axes)) > 1:
+            raise DataError(
+                f"Column {sources[0].time!r} holds different kinds or units of time in different "
+                "partitions. Make them alike, or give time_unit."
+            )
+        report(doubt for note in notes for doubt in note.doubts)
+
+        def filled(items: Sequence[Any]) -> Remote[Any]:
+            return Remote(tuple(item for item, n in zip(items, sizes, strict=True) if n))
+
+        return cls(
+            n_observations=sum(observations),
+            _sizes=tuple(filter(None, sizes)),
+            _axis=axes[0],
+            _source=(source or replace(sources[0], left_out={})).losing(n.left_out for n in notes),
+            _held=filled(loaded.items).apply(lambda part: part.data),
+            _recipe=filled(recipe.tasks(lambda part: load(part).data)),
+        )
+
+    def between(self, start: Any = None, end: Any = None) -> Self:
+        """The visits from `start` to `end`, both included. A warning counts the rest."""
+        span = Span.of(self._axis, start, end)
+        kept = self._of(self._remote, self._recipe, partial(_within, span=span), self._source)
+        if left := self.n_observations - kept.n_observations:
+            warn(span.report(left, self.n_observations), DataWarning)
+        return kept
+
+    @property
+    def _remote(self) -> Remote[LongitudinalData]:
+        if not self._held.lost:
+            return self._held
+        if self._recipe.lost:
+            raise DataError(
+                "These data were held only by a Dask client that has closed. Build them again, and "
+                "pass them as data=."
+            )
+        return self._recipe
 
     @property
     def n_subjects(self) -> int:

@@ -1,6 +1,7 @@
 """Other layouts of longitudinal data, rewritten as a long table."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -10,6 +11,8 @@ import xarray as xr
 
 from ..errors import DataError, listing, quoted
 from .columns import as_column
+from .identity import is_telling
+from .roles import Columns, Roles
 
 
 def _entries(sequence: Any, name: str) -> list[Any]:
@@ -21,9 +24,9 @@ def _entries(sequence: Any, name: str) -> list[Any]:
 
 
 def flatten_lists(
-    times: Any, values: Any, subjects: Any, covariates: Mapping[str, Any]
-) -> list[pd.Series]:
-    """The columns of subject, time, value and covariates, from sequences for every subject."""
+    times: Any, values: Any, subjects: Any, covariates: Mapping[str, Any], origin: Any
+) -> Columns:
+    """A long table's columns, from sequences for every subject."""
     if isinstance(times, Mapping) or isinstance(values, Mapping):
         both = isinstance(times, Mapping) and isinstance(values, Mapping)
         if not both or times.keys() != values.keys() or subjects is not None:
@@ -52,6 +55,7 @@ def flatten_lists(
             # An incomplete row, so that the loss of this subject is reported.
             times[i], values[i] = [None], [None]
     described = [labels.rename("subject"), *(as_column(v, name) for name, v in covariates.items())]
+    described += [] if origin is None else [as_column(origin, "origin")]
     for column in described:
         if len(column) != len(labels):
             raise DataError(
@@ -59,47 +63,47 @@ def flatten_lists(
             )
     subject, *extra = (column.repeat([len(own) for own in times]) for column in described)
     time, value = chain.from_iterable(times), chain.from_iterable(values)
-    return [subject, as_column(time, "time"), as_column(value, "value"), *extra]
+    start = None if origin is None else extra.pop()
+    return Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, start)
 
 
-def flatten_xarray(
-    source: Any,
-    subject: Hashable,
-    time: Hashable,
-    value: Hashable | None,
-    covariates: list[Hashable],
-) -> tuple[pd.DataFrame, Hashable]:
-    """A long table without the padding, and the name of its column of values."""
+def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
+    """A long table without the padding, and its roles, now with the name of the values."""
+    value, time = roles.value, roles.time
     if isinstance(source, xr.DataArray):
         value = value or source.name or "value"
         source = source.to_dataset(name=value)
     if not isinstance(source, xr.Dataset):
         raise DataError(f"from_xarray needs a DataArray or Dataset, not a {type(source).__name__}.")
     if value is None:
-        others = [name for name in source.data_vars if name not in (subject, time, *covariates)]
+        others = [name for name in source.data_vars if name not in roles.names]
         if len(others) != 1:
             raise DataError(f"Say which variable holds the values with value=: {listing(others)}.")
         (value,) = others
-    names = (subject, time, value, *covariates)
-    for name in names:
-        if name not in source.variables and not (name == subject and name in source.dims):
+    roles = replace(roles, value=value)
+    for name in roles.names:
+        if name not in source.variables and not (name in roles.subjects and name in source.dims):
             raise DataError(
                 f"There is no variable {name!r}. The variables are {listing(source.variables)}."
             )
-    labels, times, values = source[subject], source[time], source[value]
-    if set(values.dims) != {*labels.dims, *times.dims} or values.ndim > 2:
+    values = source[value]
+    keys = [dim for name in (*roles.subjects, *(roles.where or ())) for dim in source[name].dims]
+    if set(values.dims) != {*keys, *source[time].dims} or values.ndim > len(set(keys)) + 1:
         raise DataError(
             f"{value!r} has the dimensions {listing(values.dims)}, which are not just those of "
-            f"{subject!r} and {time!r}. Select along the others first."
+            f"{roles.subject!r} and {time!r}. Select along the others first."
         )
-    for name in covariates:
+    for name in roles.names:
         if not set(source[name].dims) <= set(values.dims):
-            raise DataError(f"Covariate {name!r} has dimensions that {value!r} does not.")
+            raise DataError(f"{name!r} has dimensions that {value!r} does not.")
+    telling = [n for n, v in source.variables.items() if is_telling(n) and v.dims == values.dims]
+    names = [*roles.names, *telling]
     spread = {name: source[name].broadcast_like(values).transpose(*values.dims) for name in names}
     frame = pd.DataFrame({name: array.values.ravel() for name, array in spread.items()})
-    if values.ndim == 2:
-        padding = frame[value].isna() & (frame[time].isna() | (times.ndim == 1))
+    if values.ndim > 1:
+        padding = frame[value].isna() & (frame[time].isna() | (source[time].ndim == 1))
         # A subject with nothing but padding keeps one incomplete row, so that it is reported.
-        lost = ~frame[subject].isin(frame[subject][~padding]) & ~frame[subject].duplicated()
-        frame = frame[~padding | lost]
-    return frame, value
+        labels = [frame[name] for name in roles.subjects]
+        lost = padding.groupby(labels, dropna=False).transform("all")
+        frame = frame[~padding | (lost & ~frame.duplicated(roles.subjects))]
+    return frame, roles

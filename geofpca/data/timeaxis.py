@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array
-from ..errors import DataError, listing
+from ..errors import DataError, counted, listing
 from .columns import as_column, as_numbers
 
 Kind = Literal["numbers", "durations", "dates"]
@@ -116,8 +116,54 @@ class TimeAxis:
             return str(pd.Timestamp(self.decode(np.array([time]))[0])).removesuffix(" 00:00:00")
         return f"{time:.{digits}g}"
 
+    def literal(self, time: float) -> str:
+        """As it would be typed, with all its digits."""
+        if self.kind == "numbers":
+            return repr(time).removesuffix(".0")
+        length = pd.Timedelta(seconds=time * self.seconds) if self.kind == "durations" else None
+        return repr(self.show(time) if length is None else str(length))
+
     def show_range(self, start: float, end: float) -> str:
         # Enough digits to tell the ends apart, as with seconds since 1970.
         digits = 5 + int(np.log10(1 + abs(start) / (end - start))) if end > start else 6
         unit = f" {self.unit}" if self.unit and self.kind != "dates" else ""
         return f"{self.show(start, digits)} to {self.show(end, digits)}{unit}"
+
+
+@dataclass(frozen=True)
+class Span:
+    """A range of times, which may be open at either end."""
+
+    axis: TimeAxis
+    start: float
+    end: float
+
+    @classmethod
+    def of(cls, axis: TimeAxis, start: Any, end: Any) -> "Span":
+        low, high = (
+            open_end
+            if given is None or (isinstance(given, float) and given == open_end)
+            else float(axis.encode([given], name)[0])
+            for given, name, open_end in ((start, "start", -np.inf), (end, "end", np.inf))
+        )
+        if low > high:
+            raise DataError(f"start ({axis.show(low)}) lies after end ({axis.show(high)}).")
+        return cls(axis, low, high)
+
+    def holds(self, times: Array) -> Any:
+        """Which times lie inside, or outside by no more than rounding."""
+        ends = np.array([end for end in (self.start, self.end) if np.isfinite(end)] or [0])
+        slack = 1e-12 * np.ptp(ends) + 4 * np.spacing(np.abs(ends).max())
+        if self.axis.kind != "numbers":
+            slack += 1e-6 / self.axis.seconds
+        return (times >= self.start - slack) & (times <= self.end + slack)
+
+    def report(self, outside: int, total: int) -> str:
+        return f"Left out {counted(outside, 'row')} of {total:,}, to keep the times {self}."
+
+    def __str__(self) -> str:
+        if np.isinf(self.start):
+            return f"up to {self.axis.show(self.end)}"
+        if np.isinf(self.end):
+            return f"from {self.axis.show(self.start)} on"
+        return f"from {self.axis.show_range(self.start, self.end)}"

@@ -59,7 +59,7 @@ def label_time(ax: Axes, time: xr.DataArray, which: str = "x") -> Any:
 
 
 def value_name(fit: Fit) -> str:
-    return literal(fit._record.names[2])
+    return literal(fit._record.source.value)
 
 
 def observations(fit: Fit, data: LongitudinalData | None) -> tuple[LongitudinalData, Any]:

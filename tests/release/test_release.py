@@ -15,8 +15,14 @@ def assert_kept(now, then, path):
         for key, entry in then.items():
             assert key in now, f"{path} has lost {key}"
             assert_kept(now[key], entry, f"{path}/{key}")
-    else:
+    elif isinstance(then, list):
+        assert len(now) == len(then), path
+        for ours, theirs in zip(now, then, strict=True):
+            assert_kept(ours, theirs, path)
+    elif isinstance(then, float):
         assert now == pytest.approx(then, rel=1e-5, abs=1e-6), path
+    else:
+        assert now == then, path
 
 
 @pytest.mark.parametrize("part", EXPECTED)

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ...core import Array
-from ...errors import DataError, DataWarning, warn
-from ..columns import as_numbers, cell
+from ...errors import DataError, option
+from ..columns import as_numbers, cell, merge_spellings, spaced
+from ..doubts import report
+from ..identity import rounded
 
 _NO_LABEL = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "\\n"}
 # These could be the name of a category, but not a number.
@@ -26,15 +28,12 @@ _STYLES = {
     ".": rf"[+-]?(?:(?:\d+|{_LEAD}(?:[, ']\d{{3}})+|{_LAKHS})(?:\.\d*)?|\.\d+){_EXPONENT}",
     ",": rf"[+-]?(?:(?:\d+|{_LEAD}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}",
 }
+_ANY_STYLE = re.compile("|".join(_STYLES.values()), re.ASCII)
+# Not a label such as #12, nor a spreadsheet's error such as #N/A.
+COMMENT = re.compile(r"#(?!\w*\d|N/A|NV$|[A-Z]+[!?])")
 _SAME = str.maketrans(
     {"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None}
 )
-
-
-def option(name: str, value: object) -> str:
-    """An option as it is written in Python and on the command line."""
-    flag = "--" + name.replace("_", "-")
-    return f"{name}={value!r} ({flag}{'' if value is True else f' {value!r}'})"
 
 
 def to_text(entry: Any) -> str:
@@ -50,13 +49,12 @@ def to_text(entry: Any) -> str:
     return str(int(entry)) if isinstance(entry, float) and entry.is_integer() else str(entry)
 
 
-def is_far(numbers: pd.Series, code: float) -> bool:
-    """Whether `code` occurs, far outside the range of the other numbers."""
-    rest = numbers[numbers != code]
-    if len(rest) == len(numbers) or rest.nunique() < 2:
-        return False
-    low, high = float(rest.min()), float(rest.max())
-    return max(low - code, code - high) > 3 * (high - low)
+def is_gap(entry: Any) -> bool:
+    return to_text(entry).casefold() in _NO_NUMBER
+
+
+def is_number(entry: Any) -> bool:
+    return bool(_ANY_STYLE.fullmatch(to_text(entry).translate(_SAME)))
 
 
 def _texts(column: pd.Series) -> pd.Series:
@@ -111,7 +109,7 @@ class Cells:
         if column.dtype.kind in "biuf":
             return 1.0
         texts = self.text(column).drop_duplicates().map(lambda text: text.translate(_SAME))
-        return float(_matches(texts, "|".join(_STYLES.values())).mean()) if len(texts) else 1.0
+        return float(_matches(texts, _ANY_STYLE.pattern).mean()) if len(texts) else 1.0
 
     def _mark(self, texts: pd.Series) -> str:
         """The decimal mark of these cells, by their own evidence or else the file's."""
@@ -143,39 +141,41 @@ class Cells:
             )
         return "."
 
-    def numbers(self, column: pd.Series, times: bool = False) -> Array:
+    @property
+    def wordless(self) -> "Cells":
+        """These cells, with the codes that are whole numbers left in for the container to judge."""
+        return replace(
+            self, codes=frozenset(c for c in self.codes if not re.fullmatch(r"-?\d+", c))
+        )
+
+    def numbers(self, column: pd.Series, remedy: str = "") -> Array:
         """Finite floats, with NaN where a cell is missing."""
-        words = frozenset(code for code in self.codes if not re.fullmatch(r"-?\d+", code))
-        typed, texts = _is_typed(column), replace(self, codes=words)._written(column)
+        typed, texts = _is_typed(column), self.wordless._written(column)
         mark = self.decimal or self._mark(texts)
         if (wrong := ~_matches(texts, _STYLES[mark])).any():
             example = texts[wrong].iloc[0]
             if example.casefold().lstrip("+-") in ("inf", "infinity"):
                 as_numbers(texts[wrong].iloc[:1])
             raise DataError(
-                f"{cell(texts, wrong)}, which is not a number. Correct it or, to leave it out, "
-                f"give {option('missing', example[:40])}."
+                f"{cell(texts, wrong)}, which is not a number. {remedy}Correct it or, to leave it "
+                f"out, give {option('missing', example[:40])}."
             )
         plain = str.maketrans({" ": None, "'": None, ".": None, ",": None} | {mark: "."})
         numbers = pd.Series(np.nan, column.index, name=column.name)
         numbers[typed] = column[typed].to_numpy(float, na_value=np.nan)
         numbers[texts.index] = np.array([float(text.translate(plain)) for text in texts], float)
-        codes = [code.replace(",", ".") for code in self.codes]
-        coded = [float(code) for code in codes if re.fullmatch(r"-?\d+(\.\d*)?", code, re.ASCII)]
-        for code in coded.copy() if times else ():
-            if (numbers == code).any() and not is_far(numbers, code):
-                coded.remove(code)
-                warn(
-                    f"{cell(numbers, numbers == code)}. That is a code for missing, but was kept, "
-                    "since it lies among the other times.",
-                    DataWarning,
-                )
-        return as_numbers(numbers.mask(numbers.isin(coded)))
+        return as_numbers(numbers)
 
     def labels(self, column: pd.Series) -> pd.Series:
         """Text, or whole numbers if writing them as such loses nothing. So 007 and 7 differ."""
         if column.dtype.kind in "iuM":
-            return column
+            return (
+                column.astype(np.int64)
+                if column.dtype == "Int64" and not column.hasnans
+                else column
+            )
+        if column.dtype.kind == "f":
+            report(rounded(column))
         texts = replace(self, codes=frozenset()).text(column, _NO_LABEL)
         texts = texts.map(lambda text: unicodedata.normalize("NFC", text.replace("\u200b", "")))
         distinct = texts.drop_duplicates()
@@ -186,18 +186,20 @@ class Cells:
             texts = pd.Series(
                 [int(text.removesuffix(".0")) for text in texts], texts.index, "Int64"
             )
-        elif (rounded := _matches(distinct, r"\d[.,]\d+E\+\d\d")).any():
+        elif (cut := _matches(distinct, r"\d[.,]\d+[Ee]\+\d\d")).any():
             raise DataError(
-                f"{cell(distinct, rounded)}: a spreadsheet has rounded the label, and may have "
+                f"{cell(distinct, cut)}: a spreadsheet has rounded the label, and may have "
                 "merged subjects. Export that column again as text."
             )
-        labels = texts.reindex(column.index)
+        labels = merge_spellings(texts.reindex(column.index).rename(column.name), spaced)
         return labels.astype(np.int64) if texts.dtype == "Int64" and not labels.hasnans else labels
 
     def covariate(self, column: pd.Series, categorical: bool) -> pd.Series:
-        """Numbers if most of the cells are, and otherwise categories."""
+        """Numbers if most of the cells are, and otherwise text."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column
         if not categorical and column.dtype.kind != "b" and self.share_of_numbers(column) > 0.5:
-            return pd.Series(self.numbers(column), column.index)
-        return self.text(column, _NO_LABEL).reindex(column.index).astype("category")
+            remedy = f"If these are categories, give {option('categorical', [column.name])}. "
+            return pd.Series(self.numbers(column, remedy), column.index)
+        texts = self.text(column, _NO_LABEL).reindex(column.index)
+        return texts.astype("category") if categorical else texts

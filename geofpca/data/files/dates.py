@@ -1,20 +1,26 @@
 """Cells of text as times: numbers, dates in their usual spellings, or durations."""
 
+import datetime
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError
+from ...errors import DataError, option
+from ..codes import Missing
 from ..columns import cell
-from .cells import Cells, option
+from ..doubts import Doubt, report
+from ..visit_names import names_a_visit, remedy
+from .calendars import SERIALS, from_serial
+from .cells import Cells, is_number
 
 _CLOCK = re.compile(r"(.*?\d)(?:,? +|T|:(?=\d\d:\d\d:\d\d$))(\d{1,2}:\d\d.*)")
 _DURATION = r"-?\d+:\d\d(:\d\d(\.\d+)?)?|-?[\d.]+ ?(days?|hours?|minutes?|seconds?)( \+?[\d:.]+)?"
+_MONTHS = ("%Y-%m", "%m/%Y", "%m.%Y")
 _CERTAIN = (
     "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d%b%Y", "%d%b%y", "%Y-%b-%d",
-    "%Y-%m", "%m/%Y", "%m.%Y",
+    *_MONTHS,
     *(f"%d{gap}%{month}{gap}%{year}" for gap in "- /" for month in "bB" for year in "Yy"),
     *(f"{month} %d{comma} %Y" for month in ("%b", "%B") for comma in (",", "")),
     "%a, %d %b %Y", "%A, %B %d, %Y",
@@ -25,6 +31,19 @@ _ORDERS = (
     [f"%m{gap}%d{gap}{year}" for gap in "/-" for year in ("%Y", "%y")],
     [f"%y{gap}%m{gap}%d" for gap in "/-."],
 )
+_ALL_NAMED = "If all the visits are named, give their times as time_labels."
+_ZONE = re.compile(r"(.*\d(?: ?[AaPp][Mm])?) +(?![AaPp][Mm]$)([A-Z]{2,5}|[A-Z]\w+/[\w/-]+)")
+# Hours ahead of UTC. IST and CST each name several zones, and are left out.
+_ZONES = {
+    name: hours
+    for hours, names in {
+        0: "UTC GMT WET", 1: "CET MEZ BST WEST WAT", 2: "CEST MESZ EET SAST CAT",
+        3: "EEST MSK EAT", 8: "AWST SGT HKT", 9: "JST KST", 9.5: "ACST", 10: "AEST", 10.5: "ACDT",
+        11: "AEDT", 12: "NZST", 13: "NZDT", -4: "EDT", -5: "EST CDT", -6: "MDT", -7: "MST PDT",
+        -8: "PST AKDT", -9: "AKST", -10: "HST",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
 
 
 def _parse(texts: pd.Series, formats: Sequence[str]) -> pd.Series:
@@ -52,14 +71,33 @@ def _days(texts: pd.Series) -> list[pd.Series]:
     return fitting
 
 
+def _zones(texts: pd.Series, fail: "_Failure") -> tuple[pd.Series, pd.Series]:
+    """The texts without the names of zones, and each one's lead over UTC."""
+    matches = [_ZONE.fullmatch(text) for text in texts]
+    names = pd.Series([match[2] if match else "UTC" for match in matches], texts.index, object)
+    hours = names.map(_ZONES | ({"CST": -6} if "CDT" in set(names) else {}))
+    if hours.hasnans:
+        raise fail(
+            hours.isna(),
+            f"where the name of the time zone, {names[hours.isna()].iloc[0]}, gives no certain "
+            "offset. Write the offset, such as +02:00, or remove the name.",
+        )
+    bare = [match[1] if match else text for match, text in zip(matches, texts, strict=True)]
+    return pd.Series(bare, texts.index, object), pd.to_timedelta(hours, "h").dt.as_unit("us")
+
+
 def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Series:
+    lead = pd.Timedelta(0)
+    if "%Z" not in (date_format or ""):
+        texts, lead = _zones(texts, fail)
     parts = [match.groups() if (match := _CLOCK.fullmatch(text)) else (text, "") for text in texts]
     days, clocks = (pd.Series(part, texts.index, object) for part in zip(*parts, strict=True))
     if date_format:
         if re.search("%[HI]", date_format):
             days, clocks = texts, clocks.map(lambda _: "")
         try:
-            dates = _parse(days, [date_format])
+            # A workbook's own date cells have become ISO text, whatever the layout of the rest.
+            dates = _parse(days, [date_format, *(["%Y-%m-%d"] if fail.typed else [])])
         except (ValueError, re.error) as error:
             raise DataError(
                 f"date_format is {date_format!r}, which cannot be used: {error}"
@@ -80,6 +118,8 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
         dates[timed] += (offsets - pd.Timestamp("2000-01-01", tz="UTC")).dt.as_unit("us")
     if dates.hasnans:
         example = texts[dates.isna()].iloc[0][:40]
+        if names_a_visit(example):
+            raise fail(dates.isna(), f"which is not a date. Write its date. {_ALL_NAMED}")
         raise fail(
             dates.isna(),
             f"which is neither a number nor a date like the others. Correct it, give "
@@ -89,14 +129,27 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
     short = ~days.str.contains(r"\d{4}")
     if short.any() and dates.max().year - dates.min().year > 70:
         raise fail(short, "whose century is unclear. Write the years with four digits.")
-    return dates.dt.tz_localize(None)
+    partial = _parse(days, _MONTHS).notna()
+    if not date_format and partial.any() and not partial.all():
+        fail.doubt(
+            partial,
+            f"has a month with no day, such as {days[partial].iloc[0]!r}, in {{rows}} among full "
+            "dates. The first of the month was taken. Complete those dates or, to leave them "
+            f"out, give {option('missing', days[partial].iloc[0])}.",
+        )
+    return (dates - lead).dt.tz_localize(None)
 
 
 class _Failure:
     """Makes errors that name a distinct text by the first cell that holds it."""
 
-    def __init__(self, columns: list[pd.Series], distinct: pd.Series) -> None:
-        self._columns, self._distinct = columns, distinct
+    def __init__(self, columns: list[pd.Series], distinct: pd.Series, typed: bool) -> None:
+        self._columns, self._distinct, self.typed = columns, distinct, typed
+
+    def doubt(self, odd: pd.Series, why: str) -> None:
+        for column in self._columns:
+            if (marked := column.isin(self._distinct[odd])).any():
+                report([Doubt.at(column, marked, f"Column {column.name!r} {why}")])
 
     def __call__(self, wrong: pd.Series, why: str) -> DataError:
         marked = ((column, column.isin(self._distinct[wrong])) for column in self._columns)
@@ -112,31 +165,82 @@ def _pass_for_numbers(texts: pd.Series) -> bool:
     )
 
 
-def as_times(columns: list[pd.Series], cells: Cells, date_format: str | None) -> pd.Series:
-    """The columns one after another, all read in one way."""
+def _swapped(column: pd.Series, cells: Cells, undo: bool) -> pd.Series:
+    """A spreadsheet may take day for month wherever it can, and leave the rest as text."""
+    typed = np.array([isinstance(entry, datetime.date) for entry in column], bool)
+    dates = column[typed]
+    if any(date.day > 12 for date in dates) or not typed.any():
+        if undo:
+            raise DataError(f"Column {column.name!r} has no date cells that can all be swapped.")
+        return column
+    if undo:
+        return column.mask(typed, dates.map(lambda d: d.replace(day=d.month, month=d.day)))
+    texts = cells.text(column[~typed])
+    written = texts[np.array([bool(re.match(r"\d\d?[-/.]\d\d?[-/.]\d", t)) for t in texts], bool)]
+    if (
+        len(written)
+        and (unlike := column.index.isin([k for k, d in dates.items() if d.day != d.month])).any()
+    ):
+        text = (
+            f"Column {column.name!r} mixes text such as {written.iloc[0]!r} with date cells, none "
+            "after the 12th of a month, in {rows}. The spreadsheet has probably swapped their day "
+            f"and month. To swap them back, give {option('date_format', 'swapped')}."
+        )
+        report([Doubt.at(column, unlike, text)])
+    return column
+
+
+def _with_names(column: pd.Series, cells: Cells) -> pd.Series:
+    """Numbers as floats, and the names of visits as the text that they are."""
+    texts = cells.wordless.text(column)
+    names = texts[texts.isin([text for text in texts.unique() if not is_number(text)])]
+    if names.empty:
+        return pd.Series(cells.numbers(column))
+    times = pd.Series(np.nan, column.index, object)
+    rest = column.drop(names.index)
+    times[rest.index] = cells.numbers(rest)
+    times[names.index] = names
+    return times
+
+
+def as_times(
+    columns: list[pd.Series], cells: Cells, date_format: str | None, named: bool = False
+) -> pd.Series:
+    """The columns one after another, all read in one way. If `named`, none of them holds dates."""
     kinds = {column.dtype.kind for column in columns}
     if kinds in ({"M"}, {"m"}):
         return pd.concat(columns)
+    if date_format in SERIALS:
+        numbers = np.concatenate([cells.numbers(column) for column in columns])
+        numbers[np.isin(numbers, Missing.of(cells.codes).numbers)] = np.nan
+        return pd.Series(from_serial(numbers, str(date_format)))
     sample = pd.concat(
         [column.iloc[:: 1 + len(column) // 2000] for column in columns], ignore_index=True
     )
     seen = cells.text(sample)
-    if (
-        not date_format
-        and cells.share_of_numbers(sample) > 0.5
-        and (seen.empty or not _pass_for_numbers(seen))
-    ):
-        return pd.Series(np.concatenate([cells.numbers(column, times=True) for column in columns]))
+    kinds_seen = pd.Series(seen.unique(), dtype=object)
+    plain = [
+        is_number(text) or not re.search(r"\d", text) or names_a_visit(text) for text in kinds_seen
+    ]
+    lasting = len(seen) and kinds_seen.str.fullmatch(_DURATION).mean() > 0.5
+    counted = seen.empty or (np.mean(plain) > 0.5 and not lasting and not _pass_for_numbers(seen))
+    if named or (counted and not date_format):
+        return pd.concat([_with_names(column, cells) for column in columns])
 
+    typed = any(isinstance(entry, datetime.date) for entry in sample)
+    if typed or date_format == "swapped":
+        columns = [_swapped(column, cells, date_format == "swapped") for column in columns]
+        date_format = None if date_format == "swapped" else date_format
     texts = [cells.text(column) for column in columns]
     distinct = pd.Series(pd.concat(texts).unique(), dtype=object)
-    fail = _Failure(texts, distinct)
+    fail = _Failure(texts, distinct, typed)
     if distinct.empty:
         return pd.Series(np.full(sum(map(len, columns)), np.nan))
     if not date_format and (lengths := distinct.str.fullmatch(_DURATION)).mean() > 0.5:
         complete = distinct.where(lengths).str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)
         if (times := pd.to_timedelta(complete, errors="coerce")).hasnans:
-            raise fail(times.isna(), "which is not a duration like the others. Correct it.")
+            example = distinct[times.isna()].iloc[0][:40]
+            raise fail(times.isna(), f"which is not a duration like the others. {remedy(example)}")
     else:
         times = _dates(distinct, date_format, fail)
     places = [

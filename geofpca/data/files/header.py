@@ -2,12 +2,19 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-from ...errors import DataError, DataWarning, listing, warn
+from ...errors import DataError, DataWarning, listing, option, warn
 from ...limits import MAX_COLUMNS
-from .cells import option
+from ..columns import caseless
+from ..identity import companions
+from ..roles import check_roles
+from ..visit_names import timed
+from .cells import is_number
+
+T = TypeVar("T")
 
 SEARCHED_ROWS = 100
 
@@ -16,16 +23,16 @@ _TIME = re.compile(r"-?\d[\d\s.,:/T-]*")
 _VISIT = re.compile(r"\d|baseline|screening|^(bl|pre|post|end|final)$")
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip().lstrip("#").strip()
 
 
 def _loose(name: str) -> str:
-    return re.sub(r"[\s_.-]+", "", _plain(name))
+    return re.sub(r"[\s_.-]+", "", plain(name))
 
 
 def _find(header: Sequence[str], name: str) -> int:
-    for same in (str.strip, _plain, _loose):
+    for same in (str.strip, plain, _loose):
         places = [j for j, cell in enumerate(header) if same(cell) == same(name)]
         if len(places) > 1:
             raise DataError(f"There are several columns called {name!r}. Rename all but one.")
@@ -34,17 +41,23 @@ def _find(header: Sequence[str], name: str) -> int:
     raise DataError(f"There is no column {name!r}. The columns are {listing(header, 30)}.")
 
 
-def _numbered(header: Sequence[str], stem: str, taken: Sequence[int]) -> dict[str, int]:
-    """The columns that are `stem` and a number, by that number."""
-    start, found = r"[\s_.-]*".join(map(re.escape, _loose(stem))), {}
+def _numbered(
+    header: Sequence[str], stem: str, taken: Sequence[int], labels: Sequence[str]
+) -> dict[str, int]:
+    """The columns that are `stem` and a number or one of the `labels`, by that ending."""
+    start, found, labelled = r"[\s_.-]*".join(map(re.escape, _loose(stem))), {}, {}
     for j, cell in enumerate(header):
-        if j not in taken and (named := re.match(start, _plain(cell))):
-            if not (match := _SUFFIX.fullmatch(_plain(cell)[named.end() :])):
+        if j not in taken and (named := re.match(start, plain(cell))):
+            ending = plain(cell)[named.end() :]
+            if (word := ending.strip(" _.:-")) in labels:
+                labelled[word] = j
+            elif match := _SUFFIX.fullmatch(ending):
+                found[j] = match.groups()
+            else:
                 raise DataError(
                     f"Column {cell!r} looks like a visit of {stem!r}, but does not end in one "
-                    "number. Rename it."
+                    f"number. Rename it, or give its time: {option('time_labels', {word: 0})}."
                 )
-            found[j] = match.groups()
     if len({(before, after) for _, _, before, _, after in found.values()}) > 1:
         raise DataError(
             f"The columns {listing(header[j] for j in found)} are not numbered in one way. Rename "
@@ -55,119 +68,222 @@ def _numbered(header: Sequence[str], stem: str, taken: Sequence[int]) -> dict[st
     numbers = {("" if dashes else g[1]) + g[3].replace(",", "."): j for j, g in found.items()}
     if len(numbers) < len(found):
         raise DataError(f"Several columns of {stem!r} have the same number. Rename all but one.")
-    return numbers
+    return labelled | numbers
 
 
-def _timed(header: Sequence[str], taken: Sequence[int]) -> dict[str, int]:
-    """The columns whose whole name is a number or a date, by that name."""
-    places = [
-        j for j, cell in enumerate(header) if j not in taken and _TIME.fullmatch(cell.strip())
-    ]
+def _timed(header: Sequence[str], taken: Sequence[int], test: Any) -> dict[str, int]:
+    """The columns whose whole name is a time by this test, by that name."""
+    places = [j for j, cell in enumerate(header) if j not in taken and test(cell.strip())]
     if len(times := {header[j].strip(): j for j in places}) < len(places):
         raise DataError("Several columns are headed by the same time. Rename all but one.")
     return times
+
+
+def by_position(name: object) -> str:
+    """The name of a column in a file with no header."""
+    number = {"subject": "1", "time": "2", "value": "3"}.get(str(name), str(name))
+    if not re.fullmatch(r"[1-9]\d*", number := number.removeprefix("column ")):
+        raise DataError(f"With no header, give each column's position from 1, not {name!r}.")
+    return f"column {number}"
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    return sum(is_number(cell) or bool(_TIME.fullmatch(cell.strip())) for cell in row) > 1
 
 
 @dataclass(frozen=True)
 class Places:
     """Positions in the header. In a wide table a time may instead be (text, column name)."""
 
-    described: list[int]  # the subject, then the covariates
+    subjects: list[int]
+    named: dict[str, int]  # the subject's columns, the covariates, the origin and the conditions
     times: Sequence[int | tuple[str, str]]
     values: list[int]
+    unclaimed: Sequence[str] = ()  # columns of a wide table that look like further visits
 
     @property
     def used(self) -> list[int]:
-        return sorted(
-            {*self.described, *self.values, *(j for j in self.times if isinstance(j, int))}
-        )
+        times = (j for j in self.times if isinstance(j, int))
+        return sorted({*self.named.values(), *self.values, *times})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    subject: str
+    """What is wanted of a file: the keywords of `read`."""
+
+    subjects: tuple[str, ...]
     time: str
     value: str
-    covariates: tuple[str, ...]
-    wide: bool
+    covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    origin: str | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    wide: bool = False
+    header: bool | None = None
+    time_labels: Mapping[str, float] | None = None
+    time_unit: str | None = None
+    missing: Any = ()
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
-        if len({_plain(name) for name in self.names}) < len(self.names):
-            raise DataError(
-                f"Each column can have only one role, but these are {listing(self.names)}."
-            )
+        groups = self.subjects, (self.time, self.value), self.covariates
+        check_roles(*(list(map(plain, names)) for names in groups))
+        if self.wide and self.header is False:
+            raise DataError("A wide table needs its header, which holds the times.")
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.subject, self.time, self.value, *self.covariates
+    def _named(self) -> list[str]:
+        return [*self.subjects, *self.covariates, *filter(None, [self.origin]), *self.where]
 
-    def locate(self, header: Sequence[str], report: bool = False) -> Places:
+    def locate(self, header: Sequence[str]) -> Places:
         if len(header) > MAX_COLUMNS:
             raise DataError(f"The table has more than {MAX_COLUMNS:,} columns, which is the limit.")
-        described = [_find(header, name) for name in (self.subject, *self.covariates)]
+        named = {name: _find(header, name) for name in self._named}
+        subjects = [named[name] for name in self.subjects]
         if self.wide:
-            return self._locate_wide(header, described, report)
+            return Places(subjects, named, *self._visits(header, list(named.values())))
         try:
-            return Places(described, [_find(header, self.time)], [_find(header, self.value)])
+            return Places(subjects, named, [_find(header, self.time)], [_find(header, self.value)])
         except DataError as error:
-            if sum(_plain(cell).startswith(_plain(self.value)) for cell in header) < 3:
+            stems = plain(self.value), plain(self.time)
+            if sum(plain(cell).startswith(stems) for cell in header) < 3:
                 raise
             raise DataError(
                 f"{error} For a column at each visit, give {option('wide', True)}."
             ) from None
 
-    def _locate_wide(self, header: Sequence[str], described: list[int], report: bool) -> Places:
-        values = _numbered(header, self.value, described) or _timed(header, described)
-        if not values:
-            raise DataError(
-                f"No column is {self.value!r} and a number, and none is headed by a time. The "
-                f"columns are {listing(header, 30)}."
+    def _visits(
+        self, header: Sequence[str], taken: list[int]
+    ) -> tuple[Sequence[int | tuple[str, str]], list[int], list[str]]:
+        """The times and values of a wide table, and other columns that look like either."""
+        labels = [caseless(str(label)) for label in self.time_labels or ()]
+
+        def is_time(cell: str) -> bool:
+            return bool(
+                _TIME.fullmatch(cell) or (labels and (caseless(cell) in labels or timed(cell)))
             )
-        taken = [*described, *values.values()]
-        times = _numbered(header, self.time, taken)
-        if not times:
-            others = [
-                c for j, c in enumerate(header) if j not in taken and _VISIT.search(_plain(c))
-            ]
-            if others and report:
-                visits = [header[j] for j in values.values()]
-                warn(
-                    f"The times are the numbers in {listing(visits, 3)}. "
-                    f"If {listing(others, 4)} hold times or further visits, rename them or name "
-                    "their stem as the time.",
-                    DataWarning,
+
+        def rest(*found: dict[str, int]) -> list[str]:
+            used = {*taken, *(j for columns in found for j in columns.values())}
+            return [c for j, c in enumerate(header) if j not in used and _VISIT.search(plain(c))]
+
+        values = _numbered(header, self.value, taken, labels) or _timed(header, taken, is_time)
+        if not values:
+            # Columns such as week0 hold the values, unless other numbered ones might.
+            values = _numbered(header, self.time, taken, labels) or _timed(header, taken, timed)
+            if not values or any(re.search(r"\d", cell) for cell in rest(values)):
+                stems = [re.sub(r"[\W_]*\d+$", "", cell) for cell in rest(values)]
+                stem = max(stems, key=stems.count, default="")
+                raise DataError(
+                    f"No column is {self.value!r} and a number, and none is headed by a time. The "
+                    f"columns are {listing(header, 30)}."
+                    + (f" Name their stem, as in {option('value', stem)}." if stem else "")
                 )
+        times = _numbered(header, self.time, [*taken, *values.values()], labels)
+        if not times:
             named = [(text, header[j]) for text, j in values.items()]
-            return Places(described, named, list(values.values()))
+            return named, list(values.values()), rest(values)
         if alone := sorted(times.keys() ^ values.keys()):
             raise DataError(
                 f"The columns of {self.time!r} and {self.value!r} do not pair up: number "
                 f"{listing(alone)} has only one of the two."
             )
-        return Places(described, [times[number] for number in values], list(values.values()))
+        return [times[number] for number in values], list(values.values()), []
 
-    def header_row(self, rows: Sequence[Sequence[str]]) -> int | None:
-        """The first row that has all the columns."""
-        for index, row in enumerate(rows):
-            try:
-                self.locate(row)
-            except DataError:
-                continue
-            return index
-        return None
+    def kept(self, header: Sequence[str]) -> list[int]:
+        """The columns to load: the first, the wanted ones, and a few that may explain repeats."""
+        places = self.locate(header)
+        if places.unclaimed:
+            warn(
+                f"The times are the numbers in {listing((header[j] for j in places.values), 3)}. "
+                f"If {listing(places.unclaimed, 4)} hold times or further visits, rename them, "
+                "name their stem as the time, or give time_labels.",
+                DataWarning,
+            )
+        return sorted({0, *places.used, *companions(header, places.used)})
+
+    def kept_names(self, header: Sequence[str]) -> list[str]:
+        if self.header is False:
+            raise DataError(
+                "header=False is for text and spreadsheets. This file names its columns."
+            )
+        return [header[j] for j in self.kept(header)]
+
+    def fits(self, header: Sequence[str]) -> bool:
+        try:
+            self.locate(header)
+        except DataError:
+            return False
+        return True
+
+    def find_header(self, rows: Sequence[Sequence[str]]) -> tuple[int, list[str]] | None:
+        """The first row that has all the columns, and its cells. −1 if there is no header."""
+        if self.header is False:
+            widths = [len(row) for row in rows]
+            names = [by_position(k + 1) for k in range(max(widths, key=widths.count, default=0))]
+            return (-1, names) if self.fits(names) else None
+        start = next((index for index, row in enumerate(rows) if self.fits(row)), None)
+        if start is None:
+            return None
+        header = list(rows[start])
+        used = [header[j] for j in self.locate(header).used]
+        if self.header is None and not self.wide and _is_data(used):
+            # Some programs number the columns that have no names.
+            numbers = [cell.strip() for cell in header if cell.strip()]
+            if start or numbers not in ([str(k + j) for j in range(len(numbers))] for k in (0, 1)):
+                return None
+            if numbers[0] == "1":
+                warn(
+                    f"The first row ({listing(numbers, 3)}) was taken as the header. If it is a "
+                    f"visit, give {option('header', False)}, or else {option('header', True)}.",
+                    DataWarning,
+                )
+        return start, header
+
+    def sheets(self, names: Sequence[str]) -> list[str]:
+        """The sheets, or tables, to look in."""
+        if self.sheet is None:
+            return list(names)
+        known = {str(k): name for k, name in enumerate(names, 1)} | {name: name for name in names}
+        if str(self.sheet) not in known:
+            raise DataError(f"There is no sheet {self.sheet!r}. The sheets are {listing(names)}.")
+        return [known[str(self.sheet)]]
+
+    def only(self, tables: Mapping[str, T]) -> T:
+        if len(tables) > 1:
+            raise DataError(
+                f"The sheets {listing(tables)} all have these columns. Choose one, such as "
+                f"{option('sheet', next(iter(tables)))}."
+            )
+        return next(iter(tables.values()))
 
     def failure(self, rows: Sequence[Sequence[str]]) -> DataError:
         """Why the row that is most like a header has not got the columns."""
-        wanted = set(map(_loose, self.names))
+        wanted = set(map(_loose, (*self._named, self.time, self.value)))
 
-        def likeness(row: Sequence[str]) -> tuple[int, int]:
-            words = sum(any(map(str.isalpha, cell)) for cell in row)
-            return len(wanted & set(map(_loose, row))), words
+        def likeness(row: Sequence[str]) -> tuple[int, int, int]:
+            words = [cell for cell in row if any(map(str.isalpha, cell))]
+            return (
+                len(wanted & set(map(_loose, words))),
+                len(words) * (len(row) > 1),
+                sum(map(is_number, row)),
+            )
 
         if not any(cell.strip() for row in rows for cell in row):
             return DataError("The data are empty: the file has no rows.")
+        best = max(rows, key=likeness)
+        if self.header is False:
+            best = [by_position(k + 1) for k in range(max(map(len, rows)))]
+        elif not likeness(best)[0] and _is_data(best) and not (self.wide or self.header):
+            return DataError(
+                f"The file has no header: it starts with {listing(best, 4)}. Give "
+                f"{option('header', False)}, and the columns by position from 1. If numbers are "
+                f"the columns' names, give {option('header', True)}."
+            )
         try:
-            self.locate(max(rows, key=likeness))
+            self.locate(best)
         except DataError as error:
             return error
-        raise AssertionError("A header was overlooked.")
+        return DataError(f"Most rows lack some of the columns {listing(sorted(wanted))}.")

@@ -1,46 +1,121 @@
 """The entry point: `geofpca.read`."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, DataWarning, check_choice, counted, listed, warn
-from ...limits import check_file
-from ..container import LongitudinalData, Reading
-from . import binary, text
-from .cells import Cells, is_far, option
+from ...errors import DataError, check_choice, listed, listing, option
+from ..assembly import Rules
+from ..container import LongitudinalData
+from ..doubts import Doubt, report
+from ..identity import ways_apart
+from ..roles import Columns, Roles, filled_down, rows_where
+from . import formats
+from .calendars import SERIALS
+from .cells import Cells, to_text
 from .dates import as_times
-from .header import Request
+from .header import Places, Request, by_position
+from .rows import visits_only
+from .unpacking import unpacked
 
 
-def _table(
-    path: Path, request: Request, sheet: str | int | None, **dialect: str | None
-) -> tuple[pd.DataFrame, str]:
-    """The file's table, indexed by row number, and its delimiter if it is text."""
-    if (kind := binary.kind_of(path)) is None:
-        return text.read_table(path, request, **dialect)
-    return binary.read_table(path, kind, request, sheet), ""
+def _chosen(
+    table: pd.DataFrame, places: Places, request: Request, fill_down: bool, aliases: Any
+) -> pd.DataFrame:
+    """The rows that are wanted, before any is parsed: the others may hold anything."""
+    table = table.copy(deep=False)
+    for j in places.subjects if fill_down else ():
+        column = table.iloc[:, j]
+        table.isetitem(j, filled_down(column.mask(column.map(to_text) == "")))
+    conditions = [
+        (
+            table.iloc[:, places.named[name]].map(to_text),
+            [
+                *listed(wanted),
+                *filter(None, (aliases.get(name, {}).get(str(w)) for w in listed(wanted))),
+            ],
+        )
+        for name, wanted in request.where.items()
+    ]
+    return table.iloc[rows_where(conditions)]
 
 
-def _check_codes(column: pd.Series) -> None:
-    for code in (-99, -999, -9999, 999, 9999) if column.dtype.kind == "f" else ():
-        if is_far(column, code):
-            warn(
-                f"Column {column.name!r} holds {code} in {counted((column == code).sum(), 'row')}, "
-                "far from its other values. If that means missing, give "
-                f"{option('missing', str(code))}.",
-                DataWarning,
-            )
+def _repeated(subjects: list[pd.Series], others: list[pd.Series]) -> Iterator[Doubt]:
+    """A wide table has one row for each subject."""
+    labels = pd.concat(subjects, axis=1)
+    if (twice := labels.duplicated(keep=False) & labels.notna().all(axis=1)).any():
+        apart = (
+            f"Column {other.name!r} tells them apart. "
+            f"{ways_apart(other, [str(column.name) for column in subjects])}"
+            for other in sorted(others, key=lambda other: other.astype(str).nunique())
+            if not pd.concat([labels, other.astype(str)], axis=1)[twice].duplicated().any()
+        )
+        yield Doubt.at(
+            labels,
+            twice,
+            f"The wide table repeats subjects, such as {listing(labels[twice].iloc[0])}, in "
+            f"{{rows}}, and their rows were pooled. {next(apart, 'They may be copies.')} Give "
+            f"{option('duplicates', 'drop')} to leave out copies, or 'keep' if all is right.",
+        )
+
+
+def _columns(
+    table: pd.DataFrame, places: Places, request: Request, cells: Cells, date_format: str | None
+) -> Columns:
+    """The table's parsed columns, with a row for each visit."""
+
+    def column(name: str) -> pd.Series:
+        return table.iloc[:, places.named[name]].rename(name)
+
+    def times_of(columns: list[pd.Series], name: str, named: bool) -> pd.Series:
+        index = np.tile(table.index, len(columns))
+        return as_times(columns, cells, date_format, named).set_axis(index).rename(name)
+
+    def long(own: pd.Series) -> pd.Series:
+        return pd.concat([own] * len(places.values))
+
+    times = [
+        table.iloc[:, j] if isinstance(j, int) else pd.Series(j[0], table.index, name=j[1])
+        for j in places.times
+    ]
+    time = times_of(times, request.time, bool(request.time_labels))
+    value = np.concatenate([cells.numbers(table.iloc[:, j]) for j in places.values])
+    origin = None
+    if request.origin is not None:
+        origin = long(times_of([column(request.origin)], request.origin, False))
+    return Columns(
+        [long(cells.labels(column(name))) for name in request.subjects],
+        time,
+        pd.Series(value, time.index, name=request.value),
+        [
+            long(cells.covariate(column(name), name in request.categorical).rename(name))
+            for name in request.covariates
+        ],
+        origin,
+        [
+            long(table.iloc[:, j])
+            for j in range(table.shape[1])
+            if j not in places.used and not request.wide
+        ],
+    )
+
+
+def _without_blanks(columns: Columns, shared_times: bool) -> Columns:
+    """An empty cell is a visit that never was. A subject with none keeps a row, to be reported."""
+    blank = columns.value.isna() & (columns.time.isna() | shared_times)
+    lost = blank.groupby(level=0).transform("all") & ~blank.index.duplicated()
+    return columns.take((~blank | lost).to_numpy())
 
 
 def read(
     path: str | os.PathLike[str],
     *,
-    subject: str = "subject",
+    subject: str | list[str] = "subject",
     time: str = "time",
     value: str = "value",
     covariates: Sequence[str] = (),
@@ -48,14 +123,24 @@ def read(
     wide: bool = False,
     time_unit: str | None = None,
     since_first_visit: bool = False,
+    origin: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    time_labels: Mapping[str, float] | None = None,
+    header: bool | None = None,
+    fill_down: bool = False,
     missing: str | float | Iterable[str | float] = (),
+    duplicates: str = "warn",
+    ignore_case: bool | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> LongitudinalData:
-    """Read delimited text, Excel, Parquet, Stata, SAS, SPSS or netCDF.
+    """Read text, a workbook, Parquet, Feather, netCDF, or a file of Stata, SAS, SPSS or R.
+
+    The file may be compressed, and "-" is standard input. Keywords that are not described here are
+    those of `LongitudinalData.from_frame`.
 
     Parameters
     ----------
@@ -66,11 +151,12 @@ def read(
     wide
         One row for each subject. The columns named `value` and a number hold the visits. That
         number is the time, unless columns named `time` and the same number give it.
-    time_unit, since_first_visit
-        As in `LongitudinalData.from_frame`.
-    missing
-        Codes for a missing entry, beyond the usual ones.
-    decimal, date_format, delimiter, encoding, sheet
+    header
+        False if there is none. Columns are then given by their position, from 1.
+    date_format
+        A layout such as "%d/%m/%Y". "excel", "sas", "stata" and "unix" are dates written as
+        numbers, and "swapped" exchanges day and month in a workbook's date cells.
+    decimal, delimiter, encoding, sheet
         These are detected. Give one where a message says that the file is ambiguous.
 
     Raises
@@ -78,44 +164,58 @@ def read(
     DataError
         If the file cannot be read with certainty.
     """
-    path, categories = Path(path).expanduser(), list(map(str, listed(categorical)))
-    extras = tuple(dict.fromkeys([*map(str, listed(covariates)), *categories]))
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    check_file(path)
-    request = Request(str(subject), str(time), str(value), extras, wide)
-    table, separator = _table(path, request, sheet, delimiter=delimiter, encoding=encoding)
-    if table.empty:
-        raise DataError(f"The data are empty: {path.name} has a header but no rows.")
-    places = request.locate(list(table.columns), report=True)
-    subjects, *described = (table.iloc[:, j] for j in places.described)
-    times = [
-        table.iloc[:, j] if isinstance(j, int) else pd.Series(j[0], table.index, name=j[1])
-        for j in places.times
-    ]
-    values = [table.iloc[:, j] for j in places.values]
-
-    cells = Cells.of([*times, *values, *described], listed(missing), decimal, separator)
-    first = {subject: cells.labels(subjects)}
-    for name, column in zip(extras, described, strict=True):
-        first[name] = cells.covariate(column, categorical=name in categories)
-    frame = pd.concat([pd.DataFrame(first)] * len(values))
-    frame[time] = as_times(times, cells, date_format).array
-    frame[value] = np.concatenate([cells.numbers(column) for column in values])
-    if wide:
-        # An empty cell is a visit that never was. A subject with none keeps a row, to be reported.
-        blank = frame[value].isna() & (frame[time].isna() | (not isinstance(places.times[0], int)))
-        lost = blank.groupby(level=0).transform("all") & ~frame.index.duplicated()
-        frame = frame[~blank | lost]
-    for name in (time, value, *extras):
-        _check_codes(frame[name])
-    data = LongitudinalData.from_frame(
-        frame,
-        subject=subject,
-        time=time,
-        value=value,
-        covariates=extras,
-        time_unit=time_unit or table.attrs.get("time_unit"),
-        since_first_visit=since_first_visit,
+    name = by_position if header is False else str
+    given = Roles(subject, time, value, covariates, origin, where)
+    codes = [to_text(code) for code in listed(missing)]
+    rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
+    request = Request(
+        subjects=tuple(map(name, given.subjects)),
+        time=name(time),
+        value=name(value),
+        covariates=tuple(dict.fromkeys(map(name, listed(covariates) + listed(categorical)))),
+        categorical=tuple(map(name, listed(categorical))),
+        origin=None if origin is None else name(origin),
+        where={name(column): wanted for column, wanted in (where or {}).items()},
+        wide=wide,
+        header=header,
+        time_labels=time_labels,
+        time_unit=time_unit,
+        missing=codes,
+        delimiter=delimiter,
+        encoding=encoding,
     )
-    return replace(data, _reading=Reading(tuple(sorted(cells.codes)), wide))
+    with unpacked(Path(path).expanduser(), sheet) as (file, sheet):
+        table = formats.read_table(file, replace(request, sheet=sheet))
+    # pandas would copy the attributes at every step.
+    about, table.attrs, places = table.attrs, {}, request.locate(list(table.columns))
+    if (table := visits_only(table, places)).empty:
+        raise DataError(f"The data are empty: {file.name} has a header but no rows.")
+    table = _chosen(table, places, request, fill_down, about.get("aliases", {}))
+    evidence = [table.iloc[:, j] for j in places.used if j not in places.subjects]
+    cells = Cells.of(evidence, codes, decimal, about.get("delimiter", ""))
+    columns = _columns(table, places, request, cells, date_format)
+
+    roles = Roles(list(request.subjects), time, value, (), request.origin, request.where)
+    remembered = {
+        "wide": wide or None,
+        "header": header,
+        "fill_down": fill_down or None,
+        # Dates written as numbers do not show that they are dates.
+        "date_format": date_format if date_format in (*SERIALS, "%Y%m") else None,
+    }
+    reading = roles.reading | {key: own for key, own in remembered.items() if own is not None}
+    if wide:
+        if duplicates == "warn":
+            others = [table.iloc[:, j] for j in range(table.shape[1]) if j not in places.used]
+            if doubts := list(_repeated([c[: len(table)] for c in columns.subject], others)):
+                report(doubts)
+                rules, reading = replace(rules, duplicates="keep"), reading | {"duplicates": "warn"}
+        columns = _without_blanks(columns, not isinstance(places.times[0], int))
+    rules = replace(
+        rules,
+        time_unit=time_unit or about.get("time_unit"),
+        likely_gaps=about.get("likely_gaps", {}),
+    )
+    return LongitudinalData._from_columns(columns, rules, **reading)

@@ -2,19 +2,17 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
-from ...errors import DataError, DataWarning, quoted, warn
-from ...limits import MAX_FILE_BYTES, check_bytes, check_rows
-from .cells import option
+from ...errors import DataError, DataWarning, option, quoted, warn
+from ...limits import check_rows
+from .cells import COMMENT
 from .header import SEARCHED_ROWS, Request
 
 _MARKS = {
@@ -26,23 +24,10 @@ _MARKS = {
 }
 # Runs of spaces, and then wider runs only, for cells that have single spaces inside.
 _SPACED = {" ": re.compile(r'"[^"]*"|\S+'), "  ": re.compile(r"\S+(?: \S+)*")}
-_COMMENT = re.compile(r"#(?!\w*\d)")
+_OPEN = re.compile(r'^[^"]*("[^"]*"[^"]*)*[,;\t|] *"[^"]*$')
 _DELIMITERS = (",", ";", "\t", "|", *_SPACED)
 
 Row = tuple[int, list[str]]
-
-
-def _content(path: Path) -> bytes:
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            with gzip.open(path) as file:
-                content = file.read(MAX_FILE_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise DataError(f"{path.name} is a damaged gzip file: {error}.") from None
-        check_bytes(len(content), f"{path.name}, unpacked,")
-    check_rows(max(content.count(b"\n"), content.count(b"\r")) - SEARCHED_ROWS)
-    return content
 
 
 def _encoding(content: bytes, given: str | None) -> tuple[str, bool]:
@@ -69,7 +54,9 @@ def _encoding(content: bytes, given: str | None) -> tuple[str, bool]:
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
     for line in io.TextIOWrapper(io.BytesIO(content), encoding, newline=""):
         # Joined files keep their byte-order marks, and old programs end a file with Ctrl-Z.
-        yield line.lstrip("\ufeff").rstrip("\x1a")
+        line = line.lstrip("\ufeff").rstrip("\x1a")
+        # A lone quote in a comment must not swallow the rows below.
+        yield line.replace('"', "") if COMMENT.match(line) and _OPEN.search(line) else line
 
 
 def _rows(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
@@ -103,9 +90,9 @@ def _check_quotes(cells: list[str], number: int, delimiter: str) -> None:
             )
 
 
-def _dialect(content: bytes, encoding: str, request: Request, given: str | None) -> tuple[str, int]:
-    """The delimiter, and how many rows come before the header."""
-    given = {"tab": "\t", "\\t": "\t", "space": " "}.get(given or "", given)
+def _dialect(content: bytes, encoding: str, request: Request) -> tuple[str, int, list[str]]:
+    """The delimiter, how many rows come before the header, and the header."""
+    given = {"tab": "\t", "\\t": "\t", "space": " "}.get(request.delimiter or "", request.delimiter)
     if given is not None and (len(given) != 1 or given in '"\r\n'):
         raise DataError(f"delimiter must be one character, 'tab' or 'space', not {given!r}.")
     if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', next(_lines(content, encoding), "")):
@@ -119,10 +106,12 @@ def _dialect(content: bytes, encoding: str, request: Request, given: str | None)
             )
         ]
         seen += rows
-        if (start := request.header_row(rows)) is not None:
-            regular = all(len(row) == len(rows[start]) for row in rows[start:])
-            # A title may name the columns too, so a true delimiter goes before spaces.
-            found.append(((delimiter in _SPACED, not regular), delimiter, start))
+        if header := request.find_header(rows):
+            regular = all(len(row) == len(header[1]) for row in rows[header[0] + 1 :])
+            # A title may name the columns too, so a true delimiter goes before spaces. With no
+            # header to go by, commas come last, since they may be decimal marks.
+            rank = delimiter in _SPACED, not regular, delimiter == ","
+            found.append((rank, delimiter, *header))
     if not found:
         raise request.failure(seen)
     return min(found, key=lambda entry: entry[0])[1:]
@@ -140,35 +129,44 @@ def _ragged(number: int, cells: list[str], width: int, delimiter: str) -> DataEr
     )
 
 
-def read_table(
-    path: Path, request: Request, delimiter: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, str]:
-    """The wanted columns as text, indexed by row number, and the delimiter."""
-    content = _content(path)
-    encoding, guessed = _encoding(content, encoding)
-    delimiter, start = _dialect(content, encoding, request, delimiter)
-    rows = islice(_rows(_lines(content, encoding), delimiter, True), start, None)
-    _, header = next(rows)
-    places, width = request.locate(header, report=True), len(header)
-    used = places.used
-    needed = max(
-        j for j in (places.described[0], *places.times, *places.values) if isinstance(j, int)
-    )
+def _has_row_names(rows: list[Row], width: int, subject: int, quotes: bool, wide: bool) -> bool:
+    """Whether each row starts with a name of its own that has no header cell, as R writes them."""
+    rows = [(number, cells) for number, cells in rows if not COMMENT.match(cells[0])]
+    if not rows or len(rows[0][1]) != width + 1 or not any(c[-1].strip() for _, c in rows):
+        return False
+    names = [cells[0] for _, cells in rows]
+    if any(len(cells) != width + 1 for _, cells in rows) or len(set(names)) < len(names):
+        return False
+    # An unquoted decimal comma adds a cell too, but then it is the subjects that differ.
+    repeats = len({cells[subject + 1] for _, cells in rows}) < len(rows)
+    return quotes or (repeats and not wide) or names == [str(k + 1) for k in range(len(rows))]
 
-    numbers: list[int] = []
-    kept, row_names, last_name = [], None, 0
-    for number, cells in rows:
-        if row_names is None:
-            # R writes row names with no header cell above them.
-            row_names = (
-                delimiter != "," and len(cells) == width + 1 and cells[0] == "1" and bool(cells[-1])
-            )
-        if row_names:
-            if len(cells) != width + 1 or not cells[0].isdecimal() or int(cells[0]) <= last_name:
-                raise _ragged(number, cells, width, delimiter)
-            last_name, cells = int(cells[0]), cells[1:]
-        if cells == header or (_COMMENT.match(cells[0]) and len(cells) != width):
+
+def read(path: Path, request: Request) -> pd.DataFrame:
+    """The kept columns as text. The attribute `delimiter` says what separated them."""
+    content = path.read_bytes()
+    check_rows(max(content.count(b"\n"), content.count(b"\r")) - SEARCHED_ROWS)
+    encoding, guessed = _encoding(content, request.encoding)
+    delimiter, start, header = _dialect(content, encoding, request)
+    places, columns, width = request.locate(header), request.kept(header), len(header)
+    needed = max(j for j in (*places.subjects, *places.times, *places.values) if isinstance(j, int))
+
+    def body() -> Iterator[Row]:
+        return islice(_rows(_lines(content, encoding), delimiter, True), start + 1, None)
+
+    top = list(islice(body(), 10 * SEARCHED_ROWS))
+    quotes = bool(top) and next(islice(_lines(content, encoding), top[0][0] - 1, None))[0] == '"'
+    row_names = (quotes or delimiter != "," or not request.wide) and _has_row_names(
+        top, width, places.subjects[0], quotes, request.wide
+    )
+    numbers, kept = [], []
+    for number, cells in body():
+        if cells == header or (COMMENT.match(cells[0]) and len(cells) != width + row_names):
             continue
+        if row_names:
+            if len(cells) != width + 1:
+                raise _ragged(number, cells, width, delimiter)
+            cells = cells[1:]
         if len(cells) != width:
             # Cells may have shifted, unless the row is sure to be left out and so reported.
             harmless = len(cells) <= needed and not (request.wide and delimiter in _SPACED)
@@ -176,13 +174,14 @@ def read_table(
                 raise _ragged(number, cells, width, delimiter)
             cells += [""] * (width - len(cells))
         numbers.append(number)
-        kept.append(tuple(cells[j] for j in used))
-    if guessed and (
-        odd := next((c for row in kept for c in row if not c.replace("\xa0", "").isascii()), None)
-    ):
+        kept.append(tuple(cells[j] for j in columns))
+    table = pd.DataFrame(kept, numbers, [header[j].strip() for j in columns], object)
+    used = table.iloc[:, [columns.index(j) for j in places.used]].to_numpy().flat
+    if guessed and (odd := next((c for c in used if not c.replace("\xa0", "").isascii()), None)):
         warn(
             f"{path.name} is not UTF-8, and was read as Windows-1252. If {quoted(odd)} is "
             f"misspelt, give its encoding, such as {option('encoding', 'cp1250')}.",
             DataWarning,
         )
-    return pd.DataFrame(kept, numbers, [header[j].strip() for j in used], object), delimiter
+    table.attrs["delimiter"] = delimiter
+    return table

@@ -1,0 +1,134 @@
+"""The folder of results. No input is ever touched, nor any file that geofpca did not write."""
+
+import itertools
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import h5netcdf
+
+from ..errors import DataError, listing
+
+# How each file starts. Results are known by their content, since the folder may have been copied.
+_STARTS = {
+    "report.html": '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n<meta name=',
+    "comparison.txt": "Verdict: ",
+    "scores.csv": "subject,component,estimate,sd",
+    "trajectories.csv": "subject,time,estimate,sd,lower,upper",
+    "subjects.csv": "subject,p_value,log_density,visits",
+    "eigenvalues.csv": "component,estimate",
+    "noise_variance.csv": "quantity,estimate",
+    "mean.csv": "time,estimate",
+    "eigenfunctions.csv": "component,time,estimate",
+    "selection.csv": "n_basis,n_components,",
+    "effects.csv": "term,time,estimate",
+    "eigenvalue_effects.csv": "component,eigenvalue_term,estimate",
+}
+# An attribute or a variable that each netCDF file has.
+_MARKS = {
+    "fit.nc": "geofpca_version",
+    "comparison.nc": "principal_angle",
+    "posterior.nc": "observed_data/observation_subject",
+}
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    if path.name == "comparison.png":
+        return _is_ours(path.with_suffix(".nc"))
+    try:
+        if mark := _MARKS.get(path.name):
+            with h5netcdf.File(path, "r") as file:
+                return mark in file.attrs or file[mark] is not None
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            start = file.read(2000)
+    except (OSError, KeyError):
+        return False
+    titled = path.suffix != ".html" or "<title>Functional principal components of " in start
+    return start.startswith(_STARTS[path.name]) and titled
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+    names: Sequence[str]  # the files that will be written
+    outdated: Sequence[str]  # those of an earlier run that would then mislead
+    inputs: Sequence[Path]
+    overwrite: bool
+
+    @classmethod
+    def choose(
+        cls,
+        given: Path | None,
+        command: str,
+        names: Sequence[str],
+        overwrite: bool,
+        inputs: Sequence[str] = (),
+        outdated: Sequence[str] = (),
+    ) -> Self:
+        """Settled before the work begins, so that none is wasted."""
+        paths = (Path(f"geofpca-{command}{f'-{k}' if k > 1 else ''}") for k in itertools.count(1))
+        path = given or next(path for path in paths if overwrite or not path.exists())
+        read = [source for name in inputs if (source := Path(name).expanduser()).exists()]
+        folder = cls(path, names, outdated, read, overwrite)
+        folder._check_writable()
+        folder._check_free()
+        return folder
+
+    def _check_writable(self) -> None:
+        nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
+        if not nearest.is_dir():
+            raise DataError(f"--out must be a folder, and {str(self.path)!r} cannot be one.")
+        try:
+            with tempfile.TemporaryFile(dir=nearest) as file:
+                # No set of results is smaller than this.
+                file.write(bytes(2**12))
+                file.flush()
+        except OSError as error:
+            raise DataError(
+                f"Nothing can be written to {self.path} ({error.strerror}). Give another --out."
+            ) from None
+
+    def _is_input(self, path: Path) -> bool:
+        return path.exists() and any(path.samefile(source) for source in self.inputs)
+
+    def _stale(self) -> list[Path]:
+        paths = (self.path / name for name in self.outdated if name not in self.names)
+        return [path for path in paths if _is_ours(path) and not self._is_input(path)]
+
+    def _check_free(self) -> None:
+        for source in self.inputs:
+            if source.is_dir() and self.path.resolve().is_relative_to(source.resolve()):
+                raise DataError(f"{self.path} lies inside the input {source}. Give another --out.")
+        taken = [path for name in self.names if os.path.lexists(path := self.path / name)]
+        for path in taken:
+            if self._is_input(path):
+                raise DataError(f"The results would replace the input {path}. Give another --out.")
+        if foreign := [path.name for path in taken if not _is_ours(path)]:
+            raise DataError(
+                f"{self.path} holds {listing(foreign, 3)}, which geofpca did not write and will "
+                "not replace. Move that away, or give another --out."
+            )
+        if not self.overwrite and (earlier := [path.name for path in taken + self._stale()]):
+            raise DataError(
+                f"{self.path} already holds {listing(earlier, 3)}. Give another --out, or "
+                "--overwrite."
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """A folder of drafts, which become the results only once all are written."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".draft-", dir=self.path) as drafts:
+            yield Path(drafts)
+            # Files may have appeared while the fit ran.
+            self._check_free()
+            for path in self._stale():
+                path.unlink()
+            for name in self.names:
+                Path(drafts, name).replace(self.path / name)

@@ -1,0 +1,119 @@
+"""Rows under the header that are not visits: comments, units, repeated headers and totals."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import listing, quoted
+from ..doubts import Doubt, report
+from ..visit_names import names_a_visit
+from .cells import COMMENT, is_gap, is_number, to_text
+from .header import Places, plain
+
+_TOTAL = re.compile(r"(grand |sub-?)?totals?|sum|mean|average|avg|median|overall|summary|variance")
+# These could be a person's name or initials.
+_STATISTIC = re.compile(
+    r"n|count|s\.?d\.?|sem?|cv|var|iqr|st(an)?d(ard)?\.? ?(dev|err)?.*|m(in|ax)(imum)?"
+)
+
+
+def _where(column: pd.Series, test: Any) -> Any:
+    """Which cells are text that passes the test."""
+    if column.dtype.kind != "O":
+        return np.zeros(len(column), bool)
+    passing = [cell for cell in column.unique() if isinstance(cell, str) and test(cell.strip())]
+    return column.isin(passing).to_numpy(bool)
+
+
+def _headers(table: pd.DataFrame, places: Places) -> Any:
+    def repeats(j: int) -> Any:
+        name = plain(table.columns[j])
+        return _where(table.iloc[:, j], lambda cell: plain(cell) == name)
+
+    found = repeats(places.subjects[0])
+    if found.any():
+        name = plain(table.columns[places.values[0]])
+        found = found.copy()
+        found[found] = [plain(to_text(c)) == name for c in table.iloc[found, places.values[0]]]
+    return found
+
+
+def _comments(table: pd.DataFrame, places: Places) -> Any:
+    marked = _where(table.iloc[:, 0], COMMENT.match)
+    if not marked.any():
+        return marked
+    measured = marked.copy()
+    measured[marked] = table.iloc[marked, places.values].map(is_number).any(axis=1)
+    if 2 * measured.sum() > len(table):
+        # They are labels, such as #A.
+        return marked & ~measured
+    if measured.any():
+        text = "Passed over {rows} with a value behind a #, as comments. To use them, remove the #."
+        report([Doubt.at(table, measured, text)])
+    return marked
+
+
+def _units(table: pd.DataFrame, places: Places) -> Any:
+    """A first row that goes on with the header, in words."""
+    found = np.zeros(len(table), bool)
+    if len(table) < 2:
+        return found
+    times = [table.iat[0, j] for j in places.times if isinstance(j, int)]
+    values = [cell for j in places.values if not is_gap(cell := table.iat[0, j])]
+    label, below = (table.iat[k, places.subjects[-1]] for k in (0, 1))
+    words = all(
+        isinstance(cell, str) and not is_number(cell) and not re.match(r"\s*[<>≤≥]", cell)
+        for cell in values
+    )
+    timeless = all(
+        isinstance(cell, str)
+        and not re.search(r"\d", cell)
+        and (is_gap(label) or not names_a_visit(cell) or cell.lower().startswith("visit"))
+        for cell in times
+    )
+    if values and words and timeless and label != below and not re.search(r"\d", to_text(label)):
+        found[0] = True
+        text = (
+            f"Passed over {{rows}} under the header, which holds {listing([*times, *values], 3)}. "
+            "It looks like units or descriptions. Delete it, or start it with #."
+        )
+        report([Doubt.at(table, found, text)])
+    return found
+
+
+def _summaries(table: pd.DataFrame, places: Places) -> Any:
+    """Totals and statistics below the subjects. Only a wide table has them in between too."""
+    labels = table.iloc[:, places.subjects[0]]
+    if len(places.subjects) == 1 and labels.dtype.kind == "O":
+        # The word may stand in the first column, with the subject's left empty.
+        labels = labels.where(~_where(labels, is_gap), table.iloc[:, 0].astype(object))
+    total, statistic = (
+        _where(labels, lambda cell, words=words: words.fullmatch(cell.lower().rstrip(":")))
+        for words in (_TOTAL, _STATISTIC)
+    )
+    if not (found := total | statistic).any() or found.all():
+        return np.zeros(len(table), bool)
+    footer = np.logical_and.accumulate(found[::-1])[::-1]
+    numbered = not _where(labels[~found], lambda cell: not re.search(r"\d", cell)).any()
+    if len(places.values) == 1:
+        found = footer
+    elif not numbered:
+        found = total | footer
+    if not numbered and not (found & total).any():
+        return np.zeros(len(table), bool)
+    if found.any():
+        text = (
+            f"Left out {{rows}} labelled {listing(labels[found].unique(), 4)}, as summaries of the "
+            f"others. Delete them or, if {quoted(labels[found].iloc[0])} is a subject, rename it."
+        )
+        report([Doubt.at(table, found, text)])
+    return found
+
+
+def visits_only(table: pd.DataFrame, places: Places) -> pd.DataFrame:
+    for finder in (_headers, _comments, _units, _summaries):
+        if (found := finder(table, places)).any():
+            table = table[~found]
+    return table

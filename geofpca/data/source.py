@@ -1,0 +1,60 @@
+"""Where the rows came from."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..errors import counted
+
+
+@dataclass(frozen=True)
+class Source:
+    """What the data and a fit of them remember of the user's table."""
+
+    subject: str = "subject"
+    time: str = "time"
+    value: str = "value"
+    # Keywords of `read` that a further file of the same study cannot show about itself.
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    # The number of rows that were "incomplete", "copied" or "out-of-range".
+    left_out: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def subject_columns(self) -> list[str]:
+        return list(self.reading.get("subject", [self.subject]))
+
+    @property
+    def n_dropped(self) -> int:
+        return sum(self.left_out.values())
+
+    @property
+    def losses(self) -> str:
+        """The rows left out, in words."""
+        counts = [counted(count, f"{kind} row") for kind, count in self.left_out.items()]
+        return f"{' and '.join(counts)} left out" if counts else ""
+
+    def losing(self, losses: Iterable[Mapping[str, int]]) -> "Source":
+        return replace(self, left_out=dict(sum(map(Counter, losses), Counter(self.left_out))))
+
+
+class Described:
+    """The names and counts that both containers offer."""
+
+    _source: Source
+
+    @property
+    def subject_name(self) -> str:
+        return self._source.subject
+
+    @property
+    def time_name(self) -> str:
+        return self._source.time
+
+    @property
+    def value_name(self) -> str:
+        return self._source.value
+
+    @property
+    def n_dropped(self) -> int:
+        return self._source.n_dropped
