@@ -1,14 +1,18 @@
 """Scores as features in a scikit-learn Pipeline."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .core import Array
+from .data.columns import cell, pick
 from .data.container import LongitudinalData
-from .errors import DataError, check_count, require
+from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
 from .fitting import fit
+from .result import Fit
 
 require("sklearn", "sklearn")
 
@@ -17,38 +21,90 @@ from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 __all__ = ["FunctionalPCA", "by_subject"]
 
+# Within this share of the domain's length, a curve has had little time to change.
+_JUST_OUTSIDE = 0.05
+_EFFECTS = "constant_effects", "varying_effects", "eigenvalue_effects"
+
+
+class _Times(np.ndarray):
+    """A subject's times, which carry the whole cohort's range through any join or split."""
+
+    cohort: dict[str, Any] | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
+        # Times that were shifted or rescaled no longer have that range.
+        return array[()] if scalar else array.view(np.ndarray)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return _tagged(np.array(self), self.cohort)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _tagged, (np.array(self), self.cohort)
+
+
+def _tagged(times: Any, cohort: dict[str, Any] | None) -> _Times:
+    tagged = times.view(_Times)
+    tagged.cohort = cohort
+    return tagged
+
 
 def by_subject(data: LongitudinalData) -> pd.DataFrame:
     """One row for each subject, so that any split of the rows is a split of the subjects.
 
-    The columns `times` and `values` hold an array each, and the covariates follow. The table
+    The columns `times` and `values` hold an array each, and the covariates follow. Each row
     remembers the whole range of time, so that a fit to some rows can score all the others.
     """
     if taken := {"times", "values"} & set(data.covariates):
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
-    times = data._axis.decode(data.times)
-    table = data.covariates
-    for name, column in (("values", data.values), ("times", times)):
-        table.insert(0, name, pd.Series(np.split(column, data.offsets[1:-1]), table.index, object))
-    table.attrs = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
+    times, cuts, table = data._axis.decode(data.times), data.offsets[1:-1], data.covariates
+    table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
+    own = [_tagged(part, cohort) for part in np.split(times, cuts)]
+    for name, column in (("values", np.split(data.values, cuts)), ("times", own)):
+        table.insert(0, name, pd.Series(column, table.index, object))
     return table
 
 
-def _data(X: Any) -> LongitudinalData:
+def _cohort(X: pd.DataFrame) -> tuple[Any, str | None]:
+    """The range and the unit of time that the rows remember, if they do."""
+    tags = (getattr(times, "cohort", None) or X.attrs for times in X["times"])
+    cohorts = list({id(tag): tag for tag in tags}.values())
+    unit = next((tag["time_unit"] for tag in cohorts if tag.get("time_unit")), None)
+    if not cohorts or not all("domain" in tag for tag in cohorts):
+        return None, unit
+    starts, ends = zip(*(tag["domain"] for tag in cohorts), strict=True)
+    return (min(starts), max(ends)), unit
+
+
+def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
     if not isinstance(X, pd.DataFrame) or not {"times", "values"} <= set(X):
         raise DataError("X must be rows of the table that geofpca.sklearn.by_subject(data) gives.")
+    columns = {name: pick(X, name) for name in covariates}
+    for name, column in {"times": X["times"], "values": X["values"], **columns}.items():
+        if column.hasnans:
+            raise DataError(
+                f"{cell(column.rename(name), column.isna())}. Impute it, or drop the row."
+            )
     # Positions serve as labels, so that rows keep their order and may repeat.
-    covariates = {
-        str(name): X[name]
-        for name in X
-        if name not in ("times", "values") and X[name].notna().all()
-    }
     data = LongitudinalData.from_lists(
-        X["times"], X["values"], covariates=covariates, time_unit=X.attrs.get("time_unit")
+        X["times"], X["values"], covariates=columns, time_unit=_cohort(X)[1], duplicates="keep"
     )
     if data.dropped_subjects:
         raise DataError(f"Row {X.index[data.dropped_subjects[0]]!r} of X has no visits.")
     return data
+
+
+def _inside(data: LongitudinalData, fit: Fit) -> LongitudinalData:
+    """With visits beyond the domain moved to its nearer end, as if curves were level there."""
+    domain = fit._model.scaling.domain
+    times = domain.axis.convert(data.times, data._axis)
+    moved = np.clip(times, domain.start, domain.end)
+    if far := int((np.abs(moved - times) > _JUST_OUTSIDE * domain.length).sum()):
+        warn(
+            f"Scored {counted(far, 'visit')} from well outside the domain, {domain}, as if at its "
+            "nearer end. Give FunctionalPCA a domain that holds them.",
+            DataWarning,
+        )
+    return replace(data, times=moved, _axis=domain.axis)
 
 
 class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -73,18 +129,32 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.domain = domain
         self.options = options
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # A cell holds a whole array, and unused columns may hold anything.
+        tags.input_tags.two_d_array, tags.input_tags.allow_nan = False, True
+        return tags
+
     def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
-        self._n_features_out = check_count("n_components", self.n_components)
+        rank, options = check_count("n_components", self.n_components), self.options or {}
+        data = _data(X, [str(name) for key in _EFFECTS for name in listed(options.get(key))])
+        domain = self.domain
+        if domain is None and (remembered := _cohort(X)[0]) is not None:
+            ends = np.append(data._axis.encode(remembered), [data.times.min(), data.times.max()])
+            domain = data._axis.decode(np.array([ends.min(), ends.max()]))
         self.fit_ = fit(
-            _data(X),
-            n_components=self.n_components,
+            data,
+            n_components=rank,
             n_basis=self.n_basis,
             penalty=self.penalty,
-            domain=X.attrs.get("domain") if self.domain is None else self.domain,
-            **self.options or {},
+            domain=domain,
+            **options,
         )
+        self._n_features_out, self.n_features_in_ = rank, X.shape[1]
+        if all(isinstance(name, str) for name in X):
+            self.feature_names_in_ = np.array(X.columns, object)
         return self
 
     def transform(self, X: pd.DataFrame) -> Array:
-        check_is_fitted(self)
-        return self.fit_.scores(_data(X)).estimate.values
+        check_is_fitted(self, "fit_")
+        return self.fit_.scores(_inside(_data(X, self.fit_.reference), self.fit_)).estimate.values

@@ -1,4 +1,7 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -6,10 +9,12 @@ import geofpca
 
 pytest.importorskip("sklearn")
 
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
 
 from geofpca.sklearn import FunctionalPCA, by_subject
 
@@ -37,3 +42,55 @@ def test_rows_keep_their_order_and_labels(cd4, cd4_fit):
     assert np.isfinite(both.fit(X.iloc[:30]).transform(X)).all()
     with pytest.raises(geofpca.DataError, match="by_subject"):
         transformer.transform(np.ones((3, 3)))
+
+
+def test_the_domain_survives_joins_and_unused_columns_are_ignored(cd4):
+    X = by_subject(cd4)
+    notes = pd.DataFrame({"seen": pd.Timestamp("2020-01-01"), "tags": [[1]] * len(X)}, X.index)
+    early = [times.max() < 3 for times in X.times]
+    expected = FunctionalPCA(n_basis=2).fit(X[early]).transform(X)
+    for table in (X.join(notes), X.merge(notes, on=X.index.values), pd.concat([X, notes], axis=1)):
+        table = pickle.loads(pickle.dumps(table))
+        assert_allclose(FunctionalPCA(n_basis=2).fit(table[early]).transform(table), expected)
+
+
+def test_visits_outside_the_training_range(cd4):
+    X = by_subject(cd4)
+    model = FunctionalPCA(n_basis=2).fit(X)
+    late = pd.DataFrame({"times": [[1, 5.9], [1, 6], [1, 12]], "values": [[30, 20]] * 3})
+    assert_allclose(*model.transform(late[:2]))
+    with pytest.warns(geofpca.DataWarning, match="1 visit from well outside"):
+        model.transform(late)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_estimator_cloneable",
+        "check_estimator_repr",
+        "check_estimator_tags_renamed",
+        "check_valid_tag_types",
+        "check_mixin_order",
+        "check_no_attributes_set_in_init",
+        "check_do_not_raise_errors_in_init_or_set_params",
+        "check_parameters_default_constructible",
+        "check_get_params_invariance",
+        "check_set_params",
+        "check_transformers_unfitted",
+        "check_get_feature_names_out_error",
+    ],
+)
+def test_conventions_that_need_no_matrix_of_numbers(check):
+    getattr(estimator_checks, check)("FunctionalPCA", FunctionalPCA())
+
+
+def test_conventions_of_a_fitted_estimator(cd4):
+    X, model = by_subject(cd4), FunctionalPCA(n_basis=4, options={"constant_effects": "age"})
+    parameters, scores = model.get_params(), model.fit_transform(X)
+    assert model.get_params() == parameters
+    assert (model.n_features_in_, list(model.feature_names_in_)) == (5, list(X))
+    assert list(model.get_feature_names_out()) == ["functionalpca0", "functionalpca1"]
+    assert_allclose(pickle.loads(pickle.dumps(model)).transform(X[::-1])[::-1], scores)
+    assert_allclose(clone(model).fit(X).transform(X[:1]), scores[:1])
+    with pytest.raises(geofpca.DataError, match="'age' holds nan"):
+        model.transform(X.assign(age=np.nan))
