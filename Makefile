@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks oldest sdist
 
 demo: $(VENV)/.demo
 	@$(BIN)/geofpca demo
@@ -17,6 +17,21 @@ lint: $(VENV)/.lint
 
 notebooks: $(VENV)/.test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
+
+# The demo, and all the tests that need no PyMC, with the lowest versions that we declare.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet --requirement .venv-oldest/pins.txt --editable .
+	.venv-oldest/bin/geofpca demo --out .venv-oldest/demo --overwrite
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile --ignore tests/test_bayes.py \
+		-k "not (posterior or crosscheck or command_line or signatures or bayes)"
+
+# The source archive must hold all that its tests read.
+sdist: $(VENV)/.lint
+	rm -rf dist && $(BIN)/python -m build --quiet --sdist
+	cd dist && tar -xf *.tar.gz && cd geofpca-*/ && $(abspath $(BIN))/python -m pytest -q -n 2 \
+		-k "format_1 or files_of_r or sas or README or signatures"
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
