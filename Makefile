@@ -24,7 +24,7 @@ oldest:
 	$(PYTHON) .ci/oldest.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet --requirement .venv-oldest/pins.txt --editable .
 	.venv-oldest/bin/geofpca demo --out .venv-oldest/demo --overwrite
-	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile --ignore tests/test_bayes.py \
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile --ignore tests/bayes \
 		-k "not (posterior or crosscheck or command_line or signatures or bayes)"
 
 # The source archive must hold all that its tests read.

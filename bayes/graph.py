@@ -10,8 +10,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from geofpca import Fit
-from geofpca.core.likelihood import Likelihood
-from geofpca.core.parameters import Point
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.gaussian import Likelihood
 
 from .compat import subject_labels
 from .prior import Coordinates, Priors

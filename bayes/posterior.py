@@ -10,11 +10,11 @@ import xarray as xr
 
 from geofpca import DataError, Fit
 from geofpca.core import Array
-from geofpca.core.parameters import Point
+from geofpca.core.geometry.parameters import Point
 from geofpca.errors import check_choice, check_count
+from geofpca.estimation.options import names
+from geofpca.estimation.workers import one_blas_thread
 from geofpca.limits import check_result
-from geofpca.options import names
-from geofpca.parallel import one_blas_thread
 
 from . import compat
 from .graph import build

@@ -5,11 +5,12 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from geofpca import DataError, Fit
-from geofpca.core import Array, stiefel
-from geofpca.core.objective import Objective
-from geofpca.core.parameters import Point
+from geofpca.core import Array
+from geofpca.core.geometry import stiefel
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.objective import Objective
 from geofpca.errors import is_number, quoted
-from geofpca.sampling import objective_of
+from geofpca.results.sampling import objective_of
 
 # A component is anchored if the error of its direction has a smaller variance than this.
 _FIRM = 0.1

@@ -11,7 +11,7 @@ from runner import arguments, run, show
 from scipy.stats import chisquare
 
 import geofpca
-from geofpca.core.basis import Basis
+from geofpca.core.geometry.basis import Basis
 
 RANKS = 99
 

@@ -18,9 +18,9 @@ from runner import show
 from threadpoolctl import threadpool_limits
 
 import geofpca
-from geofpca.core.likelihood import Likelihood
-from geofpca.core.newton import Steps
-from geofpca.sampling import objective_of
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.solvers.newton import Steps
+from geofpca.results.sampling import objective_of
 
 HERE = Path(__file__).parent
 GRID = np.linspace(0, 1, 51)

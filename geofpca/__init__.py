@@ -11,7 +11,7 @@ from .data.files.reading import read
 from .data.simulation import simulate
 from .errors import DataError, DataWarning, FitWarning
 from .fitting import fit
-from .result import Fit, load
+from .results.fit import Fit, load
 
 __version__ = _version("geofpca")
 

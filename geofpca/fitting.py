@@ -6,10 +6,10 @@ from typing import Any
 from .data.container import LongitudinalData
 from .data.distributed import DistributedData
 from .errors import DataError, check_choice, is_number, quoted
-from .options import ITERATIONS, Mean, Options, names, single, sizes, weights
-from .parallel import one_blas_thread
-from .problem import Problem
-from .result import Fit, fitted
+from .estimation.options import ITERATIONS, Mean, Options, names, single, sizes, weights
+from .estimation.problem import Problem
+from .estimation.workers import one_blas_thread
+from .results.fit import Fit, fitted
 
 
 def _kind_of_mean(mean: Mean | None, method: str) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .core import Array
-from .data.columns import cell, pick
 from .data.container import LongitudinalData
+from .data.tables.columns import cell, pick
 from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
 from .fitting import fit
-from .result import Fit
+from .results.fit import Fit
 
 require("sklearn", "sklearn")
 

@@ -6,13 +6,13 @@ from scipy.integrate import simpson
 from scipy.stats import multivariate_normal
 
 from geofpca import LongitudinalData
-from geofpca.core.basis import Basis
-from geofpca.core.blocks import Layout
-from geofpca.core.cohort import Cohort
-from geofpca.core.curves import Curves
-from geofpca.core.likelihood import Likelihood
-from geofpca.core.objective import Objective
-from geofpca.core.parameters import Point
+from geofpca.core.geometry.basis import Basis
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.objective import Objective
+from geofpca.core.visits import Curves
 
 
 def table(seed=0, n=60, visits=(2, 7), noise=0.3, times=None):

@@ -4,7 +4,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..errors import DataError, DataWarning, FitWarning
+from geofpca.errors import DataError, DataWarning, FitWarning
+
 from . import commands
 from .arguments import parse
 

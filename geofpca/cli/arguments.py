@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
+from geofpca import __version__
 
 
 def number_or_text(text: str) -> str | float:

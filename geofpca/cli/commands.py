@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 import geofpca
+from geofpca.results import netcdf
 
-from .. import netcdf
-from . import output
+from . import tables
 from .arguments import FITTING, READING, SAMPLING, given
 from .folder import Folder
 
@@ -48,7 +48,7 @@ def _publish(
     result: geofpca.Fit, folder: Folder, notes: list[str], include_data: bool = True
 ) -> None:
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
-    from .report import page
+    from geofpca.report.page import page
 
     print(result, flush=True)
     parts = result.data._source.subject_columns
@@ -56,9 +56,9 @@ def _publish(
     with folder.writing() as drafts:
         result.save(drafts / "fit.nc", include_data=include_data)
         for name, table in (
-            output.of_population(result, bounds) | output.of_subjects(result, result.data)
+            tables.of_population(result, bounds) | tables.of_subjects(result, result.data)
         ).items():
-            output.write_table(table, result, drafts / f"{name}.csv", parts)
+            tables.write_table(table, result, drafts / f"{name}.csv", parts)
         (drafts / "report.html").write_text(page(result, notes, bounds), encoding="utf-8")
     print(
         f"\nOpen {folder.path / 'report.html'} in a browser. The tables and fit.nc are beside it."
@@ -103,12 +103,12 @@ def predict(args: Namespace, notes: list[str]) -> None:
         "categorical": [name for name, value in saved.reference.items() if isinstance(value, str)],
     }
     data = _read(args, **usual)
-    tables = output.of_subjects(
+    found = tables.of_subjects(
         saved, data, _times(args.at, data), level=args.level, noise=args.noise
     )
     with folder.writing() as drafts:
-        for name, table in tables.items():
-            output.write_table(table, saved, drafts / f"{name}.csv", data._source.subject_columns)
+        for name, table in found.items():
+            tables.write_table(table, saved, drafts / f"{name}.csv", data._source.subject_columns)
     print(f"{data!r}\nWrote {', '.join(_OF_SUBJECTS)} to {folder.path}.")
 
 

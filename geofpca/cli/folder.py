@@ -11,7 +11,7 @@ from typing import Self
 
 import h5netcdf
 
-from ..errors import DataError, listing
+from geofpca.errors import DataError, listing
 
 # How each file starts. Results are known by their content, since the folder may have been copied.
 _STARTS = {

@@ -1,41 +1,69 @@
-"""How well a model predicts one visit from the subject's others, without having seen that subject.
+"""Standardised observations as flat arrays."""
 
-The cross-validated density can favour a model that gets the variances right and the predictions
-wrong, above all where the noise changes over time. This check looks at the predictions alone.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from .curves import Curves
-from .objective import Expansion, Objective
-from .parameters import Point
+from . import Array, Indices
 
 
-def visit_errors(
-    objective: Objective, at: Expansion, refits: Mapping[int, Point], curves: Curves
-) -> tuple[float, float]:
-    """The sums of squared errors of the model and of its mean alone.
+def even_cuts(count: int, most: int) -> list[tuple[int, int]]:
+    """The starts and stops of nearly equal runs of at most `most` things."""
+    return list(pairwise(np.linspace(0, count, -(-count // most) + 1).astype(int).tolist()))
 
-    The parameters without a subject come from `refits`, or else from one Newton step.
-    """
-    point, jacobian, owner, starts = at.point, at.chart.jacobian, curves.owner, curves.offsets[:-1]
-    (M, r), rows = point.B.shape, objective.cohort.layout.rows(curves)
-    (gradients,) = objective.join(point, lambda terms: (terms.gradients(),))
-    steps = gradients.T @ jacobian.T @ at.inverse @ jacobian
-    loadings = point.L.T + steps[:, : r * M].reshape(len(curves), r, M)
-    noise = point.noise * np.exp(np.clip(steps[:, r * M], -2, 2))
-    beta = point.beta + steps[:, r * M + 1 :][:, : point.beta.size]
-    for subject, refit in refits.items():
-        loadings[subject] = np.pad(refit.L.T, ((0, r - refit.rank), (0, 0)))
-        noise[subject], beta[subject] = refit.noise, refit.beta
 
-    residual = rows[:, -1] - (rows[:, M:-1] * beta[owner]).sum(1)
-    f = np.einsum("jkm,jm->jk", loadings[owner], rows[:, :M])
-    Q = np.add.reduceat(f[:, :, None] * f[:, None], starts) + noise[:, None, None] * np.eye(r)
-    gain = np.einsum("jkl,jl->jk", np.linalg.inv(Q)[owner], f)
-    fitted = (gain * np.add.reduceat(f * residual[:, None], starts)[owner]).sum(1)
-    # The usual identity for a linear smoother: left-out error = residual / (1 − leverage).
-    errors = (residual - fitted) / np.maximum(1 - (gain * f).sum(1), 1e-14)
-    return float(errors @ errors), float(residual @ residual)
+@dataclass(frozen=True)
+class Curves:
+    """Flat observations: subject i owns rows offsets[i] to offsets[i + 1]."""
+
+    time: Array
+    value: Array
+    offsets: Indices
+    covariates: Array | None = None  # (subjects, any number)
+
+    @classmethod
+    def join(cls, parts: Sequence["Curves"]) -> "Curves":
+        time, value, visits = (
+            np.concatenate([getattr(p, n) for p in parts]) for n in ("time", "value", "visits")
+        )
+        covariates = [part.covariates for part in parts if part.covariates is not None]
+        return cls(
+            time,
+            value,
+            np.append(0, np.cumsum(visits)),
+            np.vstack(covariates) if covariates else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def visits(self) -> Indices:
+        return np.diff(self.offsets)
+
+    @property
+    def owner(self) -> Indices:
+        """The subject of each row."""
+        return np.repeat(np.arange(len(self)), self.visits)
+
+    def part(self, start: int, stop: int) -> "Curves":
+        offsets = self.offsets[start : stop + 1]
+        rows = slice(offsets[0], offsets[-1])
+        covariates = None if self.covariates is None else self.covariates[start:stop]
+        return Curves(self.time[rows], self.value[rows], offsets - offsets[0], covariates)
+
+    def split(self, size: int) -> list["Curves"]:
+        """Nearly equal parts of at most `size` subjects."""
+        return [self.part(*cut) for cut in even_cuts(len(self), size)]
+
+    def repeat(self, counts: Indices) -> "Curves":
+        """The curves in which subject i appears counts[i] times."""
+        subjects = np.repeat(np.arange(len(self)), counts)
+        visits = self.visits[subjects]
+        offsets = np.append(0, np.cumsum(visits))
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], visits)
+        covariates = None if self.covariates is None else self.covariates[subjects]
+        return Curves(self.time[rows], self.value[rows], offsets, covariates)

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core import Array, Indices
-from ..core.curves import even_cuts
-from ..core.parts import Local, Parts
-from ..errors import DataError, DataWarning, counted, listing, warn
-from ..limits import check_result
-from .assembly import Cleaning, Rules, assemble, no_visit_left
-from .columns import as_column
-from .doubts import report
-from .foreign import plain_frame
-from .layouts import flatten_lists, flatten_xarray
-from .roles import Columns, EmptyData, Roles
+from geofpca.core import Array, Indices
+from geofpca.core.parts import Local, Parts
+from geofpca.core.visits import even_cuts
+from geofpca.errors import DataError, DataWarning, counted, listing, warn
+from geofpca.limits import check_result
+
 from .source import Described, Source
+from .tables.assembly import Cleaning, Rules, assemble, no_visit_left
+from .tables.columns import as_column
+from .tables.doubts import report
+from .tables.foreign import plain_frame
+from .tables.layouts import flatten_lists, flatten_xarray
+from .tables.roles import Columns, EmptyData, Roles
 from .timeaxis import Span, TimeAxis
 
 _PART = 5000  # subjects

@@ -9,15 +9,16 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from ..core import Array
-from ..core.parts import Parts
-from ..errors import DataError, DataWarning, counted, require, warn
-from .assembly import Cleaning, Rules, assemble
+from geofpca.core import Array
+from geofpca.core.parts import Parts
+from geofpca.errors import DataError, DataWarning, counted, require, warn
+
 from .container import LongitudinalData
-from .doubts import Doubt, report
 from .partitions import by_subject, read_parquet
-from .roles import EmptyData, Roles
 from .source import Described, Source
+from .tables.assembly import Cleaning, Rules, assemble
+from .tables.doubts import Doubt, report
+from .tables.roles import EmptyData, Roles
 from .timeaxis import Span, TimeAxis
 
 T = TypeVar("T")

@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import listed, require
-from .columns import caseless, pick
+from geofpca.errors import listed, require
+
 from .files.arrow import ParquetParts
-from .identity import is_telling
-from .roles import Roles, written
+from .tables.columns import caseless, pick
+from .tables.identity import is_telling
+from .tables.roles import Roles, written
 
 _PARTITION_ROWS = 2_000_000
 _KEY = "geofpca key"

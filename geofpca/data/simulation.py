@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaln, xlog1py, xlogy
 
-from ..core import Array
-from ..core.basis import Basis, quadrature
-from ..errors import DataError, check_choice, check_count, is_number, quoted
+from geofpca.core import Array
+from geofpca.core.geometry.basis import Basis, quadrature
+from geofpca.errors import DataError, check_choice, check_count, is_number, quoted
+
 from .container import LongitudinalData
 
 Function = Callable[[Array], Any]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..errors import counted
+from geofpca.errors import counted
 
 
 @dataclass(frozen=True)

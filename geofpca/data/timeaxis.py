@@ -6,9 +6,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..core import Array
-from ..errors import DataError, counted, listing
-from .columns import as_column, as_numbers
+from geofpca.core import Array
+from geofpca.errors import DataError, counted, listing
+
+from .tables.columns import as_column, as_numbers
 
 Kind = Literal["numbers", "durations", "dates"]
 

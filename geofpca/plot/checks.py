@@ -3,9 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..data.container import LongitudinalData
-from ..errors import DataError
-from ..result import Fit
+from geofpca.data.container import LongitudinalData
+from geofpca.errors import DataError
+from geofpca.results.fit import Fit
+
 from . import style
 
 

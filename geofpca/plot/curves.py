@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..data.container import LongitudinalData
-from ..errors import FitWarning, listed, listing
-from ..result import Fit
+from geofpca.data.container import LongitudinalData
+from geofpca.errors import FitWarning, listed, listing
+from geofpca.results.fit import Fit
+
 from . import style
 
 

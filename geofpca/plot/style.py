@@ -9,11 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..data.container import LongitudinalData
-from ..data.timeaxis import SECONDS
-from ..errors import DataError, check_count
-from ..problem import in_memory
-from ..result import Fit
+from geofpca.data.container import LongitudinalData
+from geofpca.data.timeaxis import SECONDS
+from geofpca.errors import DataError, check_count
+from geofpca.estimation.problem import in_memory
+from geofpca.results.fit import Fit
 
 # Okabe and Ito's colours. Lines differ in dashes too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

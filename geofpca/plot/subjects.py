@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..data.container import LongitudinalData
-from ..errors import DataError, listed, listing
-from ..result import Fit
+from geofpca.data.container import LongitudinalData
+from geofpca.errors import DataError, listed, listing
+from geofpca.results.fit import Fit
+
 from . import style
 
 

@@ -9,9 +9,10 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from ...errors import DataError, listing, require
-from ...limits import check_rows
-from ..foreign import plain_column
+from geofpca.data.tables.foreign import plain_column
+from geofpca.errors import DataError, listing, require
+from geofpca.limits import check_rows
+
 from .header import Request
 
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"

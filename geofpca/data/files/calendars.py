@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array
-from ...errors import DataError
+from geofpca.core import Array
+from geofpca.errors import DataError
 
 _DAY = 86400.0
 # Each is an origin, and the seconds in one step. They are values of `date_format` too.

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array
-from ...errors import DataError, option
-from ..columns import as_numbers, cell, merge_spellings, spaced
-from ..doubts import report
-from ..identity import rounded
+from geofpca.core import Array
+from geofpca.data.tables.columns import as_numbers, cell, merge_spellings, spaced
+from geofpca.data.tables.doubts import report
+from geofpca.data.tables.identity import rounded
+from geofpca.errors import DataError, option
 
 _NO_LABEL = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "\\n"}
 # These could be the name of a category, but not a number.

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, option
-from ..codes import Missing
-from ..columns import cell
-from ..doubts import Doubt, report
-from ..visit_names import names_a_visit, remedy
+from geofpca.data.tables.codes import Missing
+from geofpca.data.tables.columns import cell
+from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.visit_names import names_a_visit, remedy
+from geofpca.errors import DataError, option
+
 from .calendars import SERIALS, from_serial
 from .cells import Cells, is_number
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...errors import DataError
+from geofpca.errors import DataError
+
 from . import arrow, netcdf, rdata, spreadsheet, statistical, text
 from .header import Request
 

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from ...errors import DataError, DataWarning, listing, option, warn
-from ...limits import MAX_COLUMNS
-from ..columns import caseless
-from ..identity import companions
-from ..roles import check_roles
-from ..visit_names import timed
+from geofpca.data.tables.columns import caseless
+from geofpca.data.tables.identity import companions
+from geofpca.data.tables.roles import check_roles
+from geofpca.data.tables.visit_names import timed
+from geofpca.errors import DataError, DataWarning, listing, option, warn
+from geofpca.limits import MAX_COLUMNS
+
 from .cells import is_number
 
 T = TypeVar("T")

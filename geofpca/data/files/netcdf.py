@@ -7,10 +7,11 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from ...errors import DataError
-from ...limits import check_rows
-from ..layouts import flatten_xarray
-from ..roles import Roles
+from geofpca.data.tables.layouts import flatten_xarray
+from geofpca.data.tables.roles import Roles
+from geofpca.errors import DataError
+from geofpca.limits import check_rows
+
 from .header import Request
 
 

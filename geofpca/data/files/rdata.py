@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, require
-from ...limits import check_rows
-from ..timeaxis import SECONDS
+from geofpca.data.timeaxis import SECONDS
+from geofpca.errors import DataError, require
+from geofpca.limits import check_rows
+
 from .header import Request
 
 _UNITS = {"secs": 1.0, "mins": 60.0} | SECONDS

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, check_choice, listed, listing, option
-from ..assembly import Rules
-from ..container import LongitudinalData
-from ..doubts import Doubt, report
-from ..identity import ways_apart
-from ..roles import Columns, Roles, filled_down, rows_where
+from geofpca.data.container import LongitudinalData
+from geofpca.data.tables.assembly import Rules
+from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.identity import ways_apart
+from geofpca.data.tables.roles import Columns, Roles, filled_down, rows_where
+from geofpca.errors import DataError, check_choice, listed, listing, option
+
 from . import formats
 from .calendars import SERIALS
 from .cells import Cells, to_text

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import listing, quoted
-from ..doubts import Doubt, report
-from ..visit_names import names_a_visit
+from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.visit_names import names_a_visit
+from geofpca.errors import listing, quoted
+
 from .cells import COMMENT, is_gap, is_number, to_text
 from .header import Places, plain
 

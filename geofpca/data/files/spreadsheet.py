@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import require
+from geofpca.errors import require
+
 from .cells import to_text
 from .header import SEARCHED_ROWS, Request
 

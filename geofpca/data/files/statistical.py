@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import listed, option, require
-from ...limits import check_rows
-from ..columns import caseless
-from ..doubts import Doubt, report
-from ..roles import written
-from ..visit_names import timed
+from geofpca.data.tables.columns import caseless
+from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.roles import written
+from geofpca.data.tables.visit_names import timed
+from geofpca.errors import listed, option, require
+from geofpca.limits import check_rows
+
 from .calendars import by_format
 from .cells import to_text
 from .header import Request

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...errors import DataError, DataWarning, option, quoted, warn
-from ...limits import check_rows
+from geofpca.errors import DataError, DataWarning, option, quoted, warn
+from geofpca.limits import check_rows
+
 from .cells import COMMENT
 from .header import SEARCHED_ROWS, Request
 

@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ...errors import DataError, listing, option
-from ...limits import check_bytes
+from geofpca.errors import DataError, listing, option
+from geofpca.limits import check_bytes
 
 _COMPRESSORS: dict[bytes, tuple[str, Callable[[Path], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),

@@ -1,0 +1,1 @@
+"""What an optimum says about its own errors: cross-validation and standard errors."""

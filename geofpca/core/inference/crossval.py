@@ -1,0 +1,113 @@
+"""Leave-one-curve-out cross-validation, by expansion around the optimum and by refitting.
+
+Without curve i the optimum moves by about δᵢ = H⁻¹gᵢ, and the curve's loss rises by about
+gᵢᵀδᵢ + 1.5 δᵢᵀHᵢδᵢ. That rise is the curve's optimism.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geofpca.core import Array, Indices
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.objective import Expansion, Objective
+from geofpca.core.solvers.newton import Steps, newton
+
+from .leverage import leverage
+
+_LARGE_FIRST_ORDER, _LARGE_SECOND_ORDER, _LARGE_LEVERAGE = 3.0, 0.3, 0.3
+
+
+@dataclass(frozen=True)
+class CurveScores:
+    """Cross-validation for the listed `curves`. Any others are known only by their total."""
+
+    curves: Indices
+    loss: Array  # Fᵢ at the full fit
+    first_order: Array
+    second_order: Array
+    refitted: Array  # the optimism by refitting, NaN where the curve was not refitted
+    others: float
+    unreliable: Indices  # places in these arrays, the most doubtful first
+
+    @property
+    def optimism(self) -> Array:
+        expansion = self.first_order + self.second_order
+        return np.where(np.isnan(self.refitted), expansion, self.refitted)
+
+    @property
+    def total(self) -> float:
+        return float(self.others + self.loss.sum() + self.optimism.sum())
+
+
+def _doubt(first: Array, second: Array, share: Array) -> Array:
+    """Above one where a curve's expansion cannot be trusted.
+
+    Besides those with large terms, these are the curves that nearly alone cover some stretch of
+    time. The fit bends to such a curve, so its gradient is small although much depends on it.
+    """
+    return np.maximum.reduce(
+        [first / _LARGE_FIRST_ORDER, np.abs(second) / _LARGE_SECOND_ORDER, share / _LARGE_LEVERAGE]
+    )
+
+
+def approximate(
+    objective: Objective, at: Expansion, *, separate: bool = False, list_all: bool = True
+) -> CurveScores:
+    """The second-order expansion at an optimum, listing all the curves or only doubtful ones.
+
+    With `separate` it is the paper's formula, which leaves out the mixed derivatives between B
+    and the other parameters.
+    """
+    chart, point, shares = at.chart, at.point, leverage(objective.cohort)
+    in_B = np.arange(chart.size) < chart.tangent.stop
+    if separate:
+        at = replace(at, hessian=at.hessian * (in_B[:, None] == in_B))
+    inverse = at.inverse
+
+    def expand(terms: Likelihood) -> tuple[Indices, Array, Array]:
+        flat_gradients, n = terms.gradients(), len(terms.block)
+        gradients = chart.jacobian @ flat_gradients
+        steps, second = inverse @ gradients, np.zeros(n)
+        for part in (steps * in_B[:, None], steps * ~in_B[:, None]) if separate else (steps,):
+            bend = chart.acceleration(part.T).reshape(n, -1)
+            second += 1.5 * terms.curvatures(chart.jacobian.T @ part)
+            second += 1.5 * np.einsum("nj,jn->n", bend, flat_gradients[: point.B.size])
+        first = (gradients * steps).sum(0)
+        table = np.array([terms.value, first, second, shares(terms.block)])
+        listed = list_all | (_doubt(*table[1:]) > 1)
+        sums = [n, table[:3, ~listed].sum(), first.sum(), np.abs(second).sum()]
+        return np.flatnonzero(listed), table[:, listed], np.array(sums)
+
+    rows, tables, sums = zip(*objective.map(point, expand), strict=True)
+    starts = np.cumsum([0, *(int(part[0]) for part in sums[:-1])])
+    curves = np.concatenate([start + own for start, own in zip(starts, rows, strict=True)])
+    (loss, first, second, share), (_, others, all_first, all_second) = (
+        np.hstack(tables),
+        np.sum(sums, axis=0),
+    )
+    # Where the second-order terms are small and spread thin, the rest is a few percent at most.
+    thin = all_second < 0.13 * all_first and np.abs(second).max(initial=0) < max(
+        _LARGE_SECOND_ORDER, 0.0125 * all_first
+    )
+    doubt = share / _LARGE_LEVERAGE if thin else _doubt(first, second, share)
+    doubtful = np.flatnonzero(doubt > 1)
+    order = doubtful[np.argsort(-doubt[doubtful], kind="stable")]
+    return CurveScores(curves, loss, first, second, np.full(len(loss), np.nan), others, order)
+
+
+def refit_without(objective: Objective, at: Expansion, curve: int) -> tuple[Point, float]:
+    """The fit to all the other curves, and the loss of this one under it."""
+    alone, start = replace(objective, cohort=objective.cohort.only(curve)), at.point
+    gradient = at.chart.jacobian @ alone.sum(at.point, lambda terms: (terms.gradient,))[0]
+    step = at.inverse @ gradient
+    if step @ gradient < _LARGE_FIRST_ORDER and np.abs(step).max() < 0.5:
+        start = at.chart.move(step)
+    objective = replace(objective, cohort=objective.cohort.without(curve))
+    others = newton(objective, start, tolerance=1e-3, max_iterations=40)
+    point = others.point
+    # The last step is worth taking, but not worth checking.
+    if others.converged and np.abs(step := Steps(others.end).full).max() < 0.1:
+        point = others.end.chart.move(step)
+    return point, alone.loss(point)

@@ -1,0 +1,122 @@
+"""The sampling covariance of the parameters, and what it adds to each subject's curve."""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import gammaln, ndtr, ndtri
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.objective import Objective
+from geofpca.core.smoothers.mean import bin_weights, by_subject
+from geofpca.core.visits import Curves
+
+
+def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
+    """The covariance of `point.vector` if the model holds, and by the sandwich formula.
+
+    A penalty counts as a prior in both, so that its bias is allowed for on average.
+    """
+    at = objective.expand(point)
+    chart, n = at.chart, len(objective.cohort)
+
+    def moments(terms: Likelihood) -> tuple[Array, Array]:
+        gradients = chart.jacobian @ terms.gradients()
+        return gradients.sum(1), gradients @ gradients.T
+
+    total, squares = objective.sum(point, moments)
+    meat = (squares - np.outer(total, total) / n) * n / (n - 1)
+    frame = chart.frame.reshape(len(chart.frame), point.B.size)
+    stiff = (chart.frame @ objective.cohort.basis.roughness).reshape(frame.shape)
+    meat[chart.tangent, chart.tangent] += 4 * objective.penalty * stiff @ frame.T
+    if objective.mean_penalty is not None:
+        meat[chart.beta, chart.beta] += 4 * objective.mean_penalty
+    embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
+    bread = embedding @ at.inverse
+    return 2 * bread @ embedding.T, bread @ meat @ bread.T
+
+
+def tail_freedom(objective: Objective, point: Point) -> float:
+    """Degrees of freedom for subjects who differ in how variable they are, or else infinity.
+
+    They are those of the likeliest multivariate t with the fitted mean and covariance.
+    """
+    nu = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
+
+    def gains(terms: Likelihood) -> tuple[Array]:
+        m, q = terms.block.visits, np.maximum(terms.distance, 0)
+        t = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu / 2 - 1)
+        return ((t - (nu + m) / 2 * np.log1p(q / (nu - 2)) + q / 2).sum(1),)
+
+    (gain,) = objective.sum(point, gains)
+    return float(nu[gain.argmax(), 0]) if gain.max() > 3 else np.inf
+
+
+def smoother_covariance(residuals: Curves, responses: Array) -> Array:
+    """The sum over subjects of the squared influence on a linear smoother's coefficients.
+
+    `responses` (2, grid, coefficients) is how they respond to the binned Σy and Σty.
+    """
+    sums = by_subject(residuals) * residuals.value
+    bins = bin_weights(residuals.time, responses.shape[1])
+    influence = (sums @ bins) @ responses[0] + ((sums * residuals.time) @ bins) @ responses[1]
+    return influence.T @ influence
+
+
+def root(covariance: Array) -> Array:
+    """Rows whose outer products add up to `covariance`."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def coefficients(
+    layout: Layout, point: Point, curves: Curves, errors: Array, freedom: float
+) -> tuple[Array, Array, Array]:
+    """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
+
+    The rows of `errors` are independent errors of `point.vector`, carried through to first order.
+    The third result is how much more variable than the model each subject has shown itself to be.
+    """
+    terms, n, L = Likelihood(layout.block(curves), point), len(curves), point.L
+    u, Sigma = terms.scores
+    covariates = np.empty((n, 0)) if curves.covariates is None else curves.covariates
+    to_mean = layout.mean_map(covariates)
+    estimate = np.hstack([(L @ u).T, to_mean @ point.beta])
+
+    B, zeta, tau, beta, gamma = point.unpack(errors)
+    loadings = B * np.exp(point.zeta / 2)[:, None] + L.T * zeta[:, :, None] / 2
+    flat = np.column_stack(
+        [
+            loadings.reshape(len(errors), L.size),
+            tau,
+            beta,
+            gamma.reshape(len(errors), point.gamma.size),
+        ]
+    )
+    moves = L @ (flat @ terms.score_slopes()).transpose(2, 0, 1) + np.tensordot(
+        u.T, loadings.T, (1, 1)
+    )
+    moves = np.concatenate([moves, to_mean @ beta.T], axis=1)
+    covariance = moves @ moves.mT
+    covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
+    excess = np.maximum(terms.distance - curves.visits, 0) / (freedom + curves.visits - 2)
+    return estimate, covariance, 1 + excess
+
+
+def critical_value(level: float, variance: Array, neighbours: Array) -> Array:
+    """How many standard deviations hold a normal curve at all the times along the last axis.
+
+    `neighbours` are the covariances of successive times. It is the lesser of two upper bounds:
+    Bonferroni's, and the chance of starting outside plus the expected number of crossings.
+    """
+    scale = np.sqrt(variance[..., 1:] * variance[..., :-1])
+    correlation = np.divide(np.abs(neighbours), scale, np.ones_like(scale), where=scale > 0)
+    length = np.arccos(np.minimum(correlation, 1)).sum(-1, keepdims=True)
+    low = np.full_like(length, ndtri((1 + level) / 2))
+    high = np.full_like(length, -ndtri((1 - level) / (2 * max(variance.shape[-1], 1))))
+    for _ in range(40):
+        middle = (low + high) / 2
+        enough = 2 * ndtr(-middle) + length / np.pi * np.exp(-(middle**2) / 2) < 1 - level
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high

@@ -1,0 +1,43 @@
+"""What the visit times alone say about a basis."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.design import Block
+
+
+def _spectrum(cohort: Cohort) -> tuple[Array, Array]:
+    M = cohort.basis.size
+    values, vectors = np.linalg.eigh(cohort.totals[0][:M, :M])
+    return np.maximum(values, 1e-12 * values[-1]), vectors
+
+
+def leverage(cohort: Cohort) -> Callable[[Block], Array]:
+    """For a block, a close bound on each subject's largest share of the visits to any function."""
+    values, vectors = _spectrum(cohort)
+    inverse, M = vectors / values @ vectors.T, len(values)
+
+    def norms(block: Block) -> Array:
+        share = inverse @ block.gram[:M, :M]
+        return np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share)))
+
+    return norms
+
+
+def supports(cohort: Cohort) -> bool:
+    """Whether the visits pin down every function of the basis.
+
+    A function's coverage is Σf(t)² over the visits, where ∫f² = 1. With evenly spread visits that
+    is their number. A thinly covered function that also rests on one subject lets the variance
+    explode where nobody was seen, which cross-validation cannot notice.
+    """
+    coverage, observations = _spectrum(cohort)[0][0], cohort.totals[1]
+    if coverage < 5:
+        return False
+    if coverage > observations / 10 or cohort.basis.size <= 2:
+        return True
+    shares = leverage(cohort)
+    return max(cohort.map(lambda block: float(shares(block).max()))) < 0.5

@@ -1,0 +1,1 @@
+"""From a subject's visits, through a noise model, to the objective and its derivatives."""

@@ -1,0 +1,123 @@
+"""All the subjects, seen through one basis. Every computation maps or sums over their blocks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.geometry.basis import Basis
+from geofpca.core.parts import Local, Parts, add
+from geofpca.core.visits import Curves
+
+from .design import Block, Layout
+
+T = TypeVar("T")
+
+# Blocks are kept ready up to the first size in all, and packed up to the second. Beyond that they
+# are rebuilt from the observations on every pass, which about doubles the time.
+_READY_BYTES, _PACKED_BYTES = 2**27, 2**30
+
+Keep = Literal["ready", "packed", "nothing"]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """One part's curves, and their blocks."""
+
+    layout: Layout
+    curves: Curves
+    keep: Keep
+    omitted: int | None = None  # a subject to leave out
+    kept: list[Block] = field(default_factory=list)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Rebuilding the blocks is cheaper than sending them.
+        return Chunk, (self.layout, self.curves, self.keep, self.omitted)
+
+    def _complete(self) -> Iterable[Block]:
+        layout = self.layout
+        if not self.kept:
+            blocks = map(layout.block, self.curves.split(layout.block_size))
+            if self.keep == "nothing":
+                return blocks
+            self.kept[:] = map(layout.pack, blocks) if self.keep == "packed" else blocks
+        return map(layout.unpack, self.kept) if self.keep == "packed" else self.kept
+
+    @cached_property
+    def _remaining(self) -> list[Block]:
+        blocks, row = [], self.omitted or 0
+        for block in self._complete():
+            inside = 0 <= row < len(block)
+            blocks.append(block.take(np.delete(np.arange(len(block)), row)) if inside else block)
+            row -= len(block)
+        return blocks
+
+    def blocks(self) -> Iterable[Block]:
+        return self._complete() if self.omitted is None else self._remaining
+
+
+@dataclass(frozen=True)
+class Cohort:
+    layout: Layout
+    chunks: Parts[Chunk]
+    sizes: tuple[int, ...]  # the subjects in each chunk
+
+    @classmethod
+    def build(cls, layout: Layout, curves: Curves | Parts[Curves]) -> "Cohort":
+        parts = Local((curves,)) if isinstance(curves, Curves) else curves
+        sizes = tuple(parts.gather(len))
+        (places, entries), each = layout.distinct, 8 * sum(sizes)
+        keep: Keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
+        keep = "ready" if each * entries.size <= _READY_BYTES else keep
+        return cls(layout, parts.apply(lambda part: Chunk(layout, part, keep)), sizes)
+
+    @property
+    def basis(self) -> Basis:
+        return self.layout.basis
+
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    def map(self, function: Callable[[Block], T]) -> list[T]:
+        results = self.chunks.gather(lambda chunk: [function(block) for block in chunk.blocks()])
+        return [result for part in results for result in part]
+
+    def sum(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """The sum over blocks of each thing that `function` returns."""
+        return self.chunks.sum(lambda chunk: add(map(function, chunk.blocks())))
+
+    def join(self, function: Callable[[Block], tuple[Array, ...]]) -> tuple[Array, ...]:
+        """Each array that `function` returns, joined along the subjects."""
+        return tuple(np.concatenate(a, axis=-1) for a in zip(*self.map(function), strict=True))
+
+    @cached_property
+    def totals(self) -> tuple[Array, float]:
+        """The pooled Gram matrix and the number of observations."""
+        return self.sum(lambda block: (block.pooled, block.visits.sum()))
+
+    def _find(self, subject: int) -> tuple[int, int]:
+        index = int(np.searchsorted(np.cumsum(self.sizes), subject, "right"))
+        return index, subject - sum(self.sizes[:index])
+
+    def only(self, subject: int) -> "Cohort":
+        index, row = self._find(subject)
+        return Cohort.build(
+            self.layout, self.chunks.pick(index).apply(lambda c: c.curves.part(row, row + 1))
+        )
+
+    def without(self, subject: int) -> "Cohort":
+        index, row = self._find(subject)
+        sizes = tuple(size - (k == index) for k, size in enumerate(self.sizes))
+        return Cohort(
+            self.layout, self.chunks.apply(lambda c: replace(c, omitted=row), index), sizes
+        )
+
+    def sample(self, every: int) -> "Cohort":
+        """One subject in `every`, brought here."""
+        parts = self.chunks.gather(
+            lambda c: c.curves.repeat((np.arange(len(c.curves)) % every == 0).astype(np.intp))
+        )
+        return Cohort.build(self.layout, Curves.join(parts))

@@ -1,0 +1,286 @@
+"""The one likelihood: F = −2 log L − m log 2π for each subject of a block, and its derivatives.
+
+For a subject with rows Z = [Φᵀ X y], residuals ỹ = y − Xβ and covariance P = σ²I + ΦᵀLLᵀΦ:
+
+    Q = σ²I + LᵀΦΦᵀL       u = Q⁻¹LᵀΦỹ       Σ = σ²Q⁻¹
+    W = Q⁻¹LᵀΦZ            a = ZᵀP⁻¹ỹ        A = ZᵀP⁻¹Φᵀ
+    F = ỹᵀP⁻¹ỹ + (m − r) log σ² + log|Q|
+
+u and Σ are the conditional mean and covariance of the standardised scores. Nothing divides by an
+eigenvalue, so all of it stays finite as one goes to zero. Derivatives are in the flat parameters:
+L column by column, then τ, β and γ. Subjects run along the last axis.
+
+Stretching L and σ together only rescales the quantities above. That gives the Hessian's product
+with the direction (L, τ = 2) for free, and from it the Hessian's row for τ.
+"""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from geofpca.core import Array, Indices
+from geofpca.core.geometry.parameters import Point
+
+from .design import Block
+
+
+def _inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
+    """R⁻¹ and log|RRᵀ| for each RRᵀ = Q + least·I, row by row across all subjects at once."""
+    r, _, n = Q.shape
+    # Row k holds column k of R and, after it, row k of R⁻¹.
+    work, pivots = np.zeros((r, 2 * r, n)), np.empty((r, n))
+    work[:, :r] = Q
+    for k in range(r):
+        row = work[k, k : r + k + 1]
+        row[-1] = 1
+        if k:
+            row[:-1] -= np.einsum("jn,jin->in", work[:k, k], work[:k, k : r + k])
+        # Q has no negative eigenvalue, so a negative pivot can only be rounding.
+        pivots[k] = np.maximum(row[0], 0) + least
+        row *= 1 / np.sqrt(pivots[k])
+    return work[:, r:], np.log(pivots).sum(0)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return np.einsum("ijn,jn->in", matrix, vector)
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """leftᵀ·right for each subject."""
+    return np.einsum("kin,kjn->ijn", left, right)
+
+
+def _rows(array: Array) -> Array:
+    """All axes but the subjects' as one."""
+    return array.reshape(-1, array.shape[-1])
+
+
+@cache
+def _triangle(size: int) -> tuple[Indices, Indices]:
+    """The places of a symmetric matrix's distinct entries, and which of them each entry is."""
+    upper = np.triu(np.arange(size * size).reshape(size, size))
+    return np.unique(upper + np.triu(upper, 1).T, return_inverse=True)
+
+
+def kronecker_sum(symmetric: Array, other: Array) -> Array:
+    """Σᵢ symmetricᵢ ⊗ otherᵢ, as one matrix product over the distinct entries of the first."""
+    r, M = len(symmetric), len(other)
+    places, entries = _triangle(r)
+    products = (_rows(symmetric)[places] @ _rows(other).T)[entries]
+    return products.reshape(r, r, M, M).transpose(0, 2, 1, 3).reshape(r * M, r * M)
+
+
+class Likelihood:
+    """F for the subjects of `block` at `point`. The rest is computed when asked for."""
+
+    def __init__(self, block: Block, point: Point) -> None:
+        self.block, self.point = block, point
+        L, noise, gram = point.L, point.noise, block.gram
+        self._M, r = M, _ = L.shape
+        self._mean = slice(M, len(gram) - 1)
+
+        self._loaded = (L.T @ gram[:M].reshape(M, -1)).reshape(r, *gram.shape[1:])
+        Q = L.T @ self._loaded[:, :M]
+        # Covariates scale each subject's own columns of L.
+        self._scale = np.exp(point.gamma @ block.covariates / 2) if point.gamma.size else None
+        if self._scale is not None:
+            self._loaded *= self._scale[:, None]
+            Q *= self._scale[:, None] * self._scale
+        self._root, log_det = _inverse_root(Q, noise)
+
+        self._moments = self._residual(gram)
+        self._z = _times(self._root, self._residual(self._loaded))
+        self.distance: Array = (self._residual(self._moments) - (self._z**2).sum(0)) / noise
+        self.value: Array = self.distance + (block.visits - r) * point.tau + log_det
+
+    def _residual(self, products: Array) -> Array:
+        """Products with ỹ, from products with the columns of Z on the last axis but one."""
+        if not self.point.beta.size:
+            return products[..., -1, :]
+        return products[..., -1, :] - self.point.beta @ products[..., self._mean, :]
+
+    @cached_property
+    def u(self) -> Array:
+        return np.einsum("kin,kn->in", self._root, self._z)
+
+    @cached_property
+    def Sigma(self) -> Array:
+        return self.point.noise * _inner(self._root, self._root)
+
+    @cached_property
+    def _whitened(self) -> Array:
+        """R⁻¹LᵀΦZ. This and W skip the zeros of the triangular R⁻¹."""
+        loaded = self._loaded[:, :-1]
+        whitened = np.empty(loaded.shape)
+        for k, row in enumerate(whitened):
+            np.einsum("kn,kjn->jn", self._root[k, : k + 1], loaded[: k + 1], out=row)
+        return whitened
+
+    @cached_property
+    def W(self) -> Array:
+        W = np.empty_like(self._whitened)
+        for k, row in enumerate(W):
+            np.einsum("kn,kjn->jn", self._root[k:, k], self._whitened[k:], out=row)
+        return W
+
+    @cached_property
+    def a(self) -> Array:
+        explained = np.einsum("kjn,kn->jn", self._whitened, self._z)
+        return (self._moments[:-1] - explained) / self.point.noise
+
+    @cached_property
+    def _noise_A(self) -> Array:
+        """σ²A, in the first M rows only."""
+        whitened = self._whitened[:, : self._M]
+        A = _inner(whitened, whitened)
+        return np.subtract(self.block.gram[: self._M, : self._M], A, out=A)
+
+    def pooled_A(self, columns: slice) -> Array:
+        """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
+        whitened = self._whitened[:, columns]
+        explained = (whitened @ whitened.mT).sum(0)
+        return (self.block.pooled[columns, columns] - explained) / self.point.noise
+
+    @cached_property
+    def scores(self) -> tuple[Array, Array]:
+        """The conditional mean (r, n) and covariance (r, r, n) of the weights of L's columns."""
+        if self._scale is None:
+            return self.u, self.Sigma
+        return self.u * self._scale, self.Sigma * self._scale * self._scale[:, None]
+
+    def _for_shared_L(self, derivative: Array) -> Array:
+        """A derivative (..., r, M, n) in each subject's own L, as one in the L they share."""
+        return derivative if self._scale is None else derivative * self._scale[:, None]
+
+    def _shared_W(self, columns: slice) -> Array:
+        return self._for_shared_L(self.W[:, columns])
+
+    def _for_gamma(self, derivative: Array) -> Array:
+        """A derivative (r, ..., n) in the log eigenvalues, as one in γ: (rq, ..., n)."""
+        if self._scale is None:
+            return derivative[:0]
+        spread = np.einsum("k...n,qn->kq...n", derivative, self.block.covariates)
+        return spread.reshape(self.point.gamma.size, *derivative.shape[1:])
+
+    @cached_property
+    def _half_slope(self) -> Array:
+        """∂F/∂Lᵀ / 2, shape (r, M, n)."""
+        slope = np.einsum("kn,jn->kjn", self.scores[0], self.a[: self._M])
+        return np.subtract(self._shared_W(slice(self._M)), slope, out=slope)
+
+    @cached_property
+    def _energy(self) -> Array:
+        """The expected squares of the standardised scores."""
+        return np.einsum("kkn->kn", self.Sigma) + self.u**2
+
+    @cached_property
+    def _beyond_L(self) -> tuple[Array, Array]:
+        """In τ, β and γ: each subject's gradient, and how it changes as L and σ stretch."""
+        by_tau = self.block.visits - self.point.rank + self._energy.sum(0) - self.distance
+        a, squares = self.a[self._mean], self.u**2
+        gradient = [by_tau[None], -2 * a, self._for_gamma(1 - self._energy)]
+        stretch = [(self.distance - squares.sum(0))[None], 2 * a, self._for_gamma(squares)]
+        return np.concatenate(gradient), 2 * np.concatenate(stretch)
+
+    def gradients(self) -> Array:
+        """Each subject's gradient, shape (parameters, n)."""
+        return np.concatenate([2 * _rows(self._half_slope), self._beyond_L[0]])
+
+    @cached_property
+    def gradient(self) -> Array:
+        return np.concatenate([2 * _rows(self._half_slope).sum(1), self._beyond_L[0].sum(1)])
+
+    def _gamma_rows(self) -> Array:
+        """Each subject's Hessian rows for γ, with zero in the column of τ."""
+        u, Sigma, n = self.u, self.Sigma, len(self.block)
+        W, a, uu = self.W[:, : self._M], self.a[: self._M], u[:, None] * u
+        with_L = (Sigma + uu)[:, :, None] * W[:, None] - (Sigma * u[:, None])[:, :, None] * a
+        pairs = np.eye(len(u))[:, :, None] * self._energy - Sigma * (Sigma + 2 * uu)
+        parts = [
+            2 * self._for_shared_L(with_L).reshape(len(u), -1, n),
+            np.zeros((len(u), 1, n)),
+            2 * u[:, None] * self.W[:, self._mean],
+            self._for_gamma(pairs).transpose(1, 0, 2),
+        ]
+        return self._for_gamma(np.concatenate(parts, axis=1))
+
+    def hessian(self) -> Array:
+        """The sum of the subjects' Hessians. In L it is three matrix products."""
+        point, M, mean = self.point, self._M, self._mean
+        r, tau, p = point.rank, point.B.size, point.beta.size
+        (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
+        uu = np.einsum("kn,ln->kln", u, u)
+        in_L = kronecker_sum((uu + Sigma) / point.noise, self._noise_A)
+        in_L += kronecker_sum(uu - Sigma, np.einsum("in,jn->ijn", a, a))
+        in_L -= (slope @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3).reshape(tau, tau)
+
+        hessian = np.zeros((len(self.gradient),) * 2)
+        hessian[:tau, :tau] = 2 * in_L
+        if p:
+            beta = slice(tau + 1, tau + 1 + p)
+            # Σ A[mean] ⊗ u, without forming those rows of A.
+            weighted = np.einsum("lin,kn->lkin", self._whitened[:, :M], u).reshape(r, tau, len(a.T))
+            mixed = (self.block.gram[mean, :M] @ u.T).mT.reshape(p, tau)
+            mixed = (mixed - (self._whitened[:, mean] @ weighted.mT).sum(0)) / point.noise
+            mixed += (self._shared_W(mean) @ a.T).transpose(1, 0, 2).reshape(p, tau)
+            hessian[beta, :tau], hessian[:tau, beta] = 2 * mixed, 2 * mixed.T
+            hessian[beta, beta] = 2 * self.pooled_A(mean)
+        if self._scale is not None:
+            rows = hessian[tau + 1 + p :] = self._gamma_rows().sum(-1)
+            hessian[:, tau + 1 + p :] = rows.T
+
+        L = point.L.T.ravel()
+        stretch = np.append(
+            4 * u @ a.T - self.gradient[:tau].reshape(r, M), self._beyond_L[1].sum(1)
+        )
+        by_tau = (stretch - hessian[:, :tau] @ L) / 2
+        by_tau[tau] -= by_tau[:tau] @ L / 2
+        hessian[tau] = hessian[:, tau] = by_tau
+        return hessian
+
+    def curvatures(self, directions: Array) -> Array:
+        """δᵢᵀHᵢδᵢ for each subject's own direction (parameters, n), without forming any Hᵢ."""
+        point, M, mean = self.point, self._M, self._mean
+        r, tau, p = point.rank, point.B.size, point.beta.size
+        # Split off a stretch of L and σ, so that what remains leaves τ alone.
+        stretch = directions[tau] / 2
+        rest = directions.copy()
+        rest[:tau] -= point.L.T.reshape(tau, 1) * stretch
+        rest[tau] = 0
+
+        delta, (u, Sigma) = rest[:tau].reshape(r, M, len(self.block)), self.scores
+        along, uu = _times(delta, self.a[:M]), u[:, None] * u
+        stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A)
+        turn = np.einsum("kin,lin->kln", delta, self._half_slope)
+        total = 2 * (
+            (uu + Sigma) / point.noise * np.einsum("kin,lin->kln", stiff, delta)
+            + (uu - Sigma) * along[:, None] * along
+            - turn * turn.transpose(1, 0, 2)
+        ).sum((0, 1))
+        if p:
+            shift = rest[tau + 1 : tau + 1 + p]
+            moved = np.concatenate([2 * np.einsum("kin,kn->in", delta, u), shift])
+            own = (shift * _times(self.block.gram[mean, :-1], moved)).sum(0)
+            own -= (_times(self._whitened[:, mean], shift) * _times(self._whitened, moved)).sum(0)
+            total += 2 * own / point.noise + 4 * (along * _times(self._shared_W(mean), shift)).sum(
+                0
+            )
+        if self._scale is not None:
+            twice = 2 * rest
+            twice[tau + 1 + p :] /= 2
+            total += (rest[tau + 1 + p :] * _times(self._gamma_rows(), twice)).sum(0)
+
+        both = directions + rest
+        with_L = both[:tau].reshape(delta.shape)
+        product = 4 * (u * _times(with_L, self.a[:M])).sum(0)
+        product -= 2 * np.einsum("kin,kin->n", with_L, self._half_slope)
+        return total + stretch * (product + (both[tau:] * self._beyond_L[1]).sum(0))
+
+    def score_slopes(self) -> Array:
+        """The derivatives of the conditional mean in `scores`, shape (r, parameters, n)."""
+        M, (u, Sigma) = self._M, self.scores
+        by_L = Sigma[:, :, None] * self.a[:M] - self._shared_W(slice(M))[:, None] * u[:, None]
+        by_gamma = self._for_gamma(self.Sigma * self.u[:, None]).transpose(1, 0, 2)
+        others = [-_times(self.Sigma, self.u)[:, None], -self.W[:, self._mean], by_gamma]
+        by_L = by_L.reshape(len(u), self.point.B.size, len(self.block))
+        return np.concatenate([by_L, self._for_shared_L(np.concatenate(others, axis=1))], axis=1)

@@ -1,0 +1,1 @@
+"""Finding the optimum of one given model."""

@@ -1,0 +1,108 @@
+"""The EM algorithm for the reduced-rank model (James, Hastie and Sugar)."""
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.gaussian import Likelihood, kronecker_sum
+from geofpca.core.likelihood.objective import Objective
+
+from .newton import LINEAR_TOLERANCE, Solution, Step, Steps, Stop
+
+_STRIDE = 1.6
+_WORTHWHILE = 0.05  # the fall in F for each subject
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    """Solve normal equations, leaving at zero what the design does not determine."""
+    if not len(vector):
+        return vector
+    ridge = 1e-13 * matrix.diagonal().max() * np.eye(len(vector))
+    _, solution, failed = dposv(matrix + ridge, vector, lower=True)
+    return np.linalg.lstsq(matrix, vector)[0] if failed else solution
+
+
+def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Point, float]:
+    """The next point, and F at the given one.
+
+    The M step regresses the values on all the columns of L, and on the mean's, together. It also
+    estimates the covariance of the scores and folds that into L, which speeds EM up greatly.
+    A `stride` above one goes that much further, which is quicker still but may not lower F.
+    """
+    M, r = point.B.shape
+    size, mean = r * M, slice(M, -1)
+
+    def moments(terms: Likelihood) -> tuple[float, Array, Array, Array]:
+        block = terms.block
+        second = terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u)
+        in_L = kronecker_sum(second, block.gram[:M, :M])
+        with_rest = block.gram[M:, :M] @ terms.u.T
+        return terms.value.sum(), second.sum(-1), in_L, with_rest
+
+    loss, second, in_L, with_rest = objective.sum(point, moments)
+    gram, visits = objective.cohort.totals
+    with_rest = with_rest.mT.reshape(len(gram) - M, size)
+    normal = np.empty((size + point.beta.size,) * 2)
+    normal[:size, :size] = in_L
+    normal[size:, :size], normal[:size, size:] = with_rest[:-1], with_rest[:-1].T
+    normal[size:, size:] = gram[mean, mean]
+    target = np.concatenate([with_rest[-1], gram[-1, mean]])
+
+    penalised = normal.copy()
+    if objective.penalty:
+        # With the eigenvalues held still, tr(BᵀRB) is quadratic in L.
+        weights = np.diag(objective.penalty * point.noise * np.exp(-point.zeta))
+        penalised[:size, :size] += np.kron(weights, objective.cohort.basis.roughness)
+    if objective.mean_penalty is not None:
+        penalised[size:, size:] += point.noise * objective.mean_penalty
+    solution = _solve(penalised, target)
+
+    squares = gram[-1, -1] - 2 * solution @ target + solution @ normal @ solution
+    variances, axes = np.linalg.eigh(second / len(objective.cohort))
+    L = solution[:size].reshape(r, M).T @ axes * np.sqrt(np.maximum(variances, 0))
+    noise = max(squares / visits, 1e-10)
+    if stride != 1:
+        L = point.L + stride * (L @ axes.T - point.L)
+        noise *= (noise / point.noise) ** (stride - 1)
+    noise = objective.fixed_noise or noise
+    return Point.from_loadings(L, noise, solution[size:]), float(loss)
+
+
+def warm_up(objective: Objective, point: Point, steps: int = 30) -> Point:
+    """EM steps, for as long as they gain enough to be cheaper than Newton's."""
+    best, least = point, np.inf
+    for _ in range(steps):
+        following, loss = em_step(objective, point, _STRIDE)
+        if loss > least:
+            return em_step(objective, best)[0]
+        if least - loss < _WORTHWHILE * len(objective.cohort):
+            return following
+        best, least, point = point, loss, following
+    return point
+
+
+def em(objective: Objective, start: Point, *, max_iterations: int) -> Solution:
+    """EM steps until Newton's method would find nothing more to gain."""
+    point, trace = start, []
+    for iteration in range(max_iterations):
+        following, loss = em_step(objective, point)
+        trace.append(Step(loss + objective.penalties(point), np.nan, 0.0, point.rank))
+        # EM can crawl far from the optimum, so a small gain alone proves nothing.
+        if iteration % 5 == 4 and trace[-2].value - trace[-1].value < LINEAR_TOLERANCE:
+            at = objective.expand(point)
+            if (
+                point.rank
+                and objective.value(smaller := point.leading(point.rank - 1))
+                < at.value + LINEAR_TOLERANCE
+            ):
+                following = smaller
+            elif (decrement := Steps(at).decrement) < max(
+                LINEAR_TOLERANCE, objective.rounding(point)
+            ):
+                trace[-1] = trace[-1]._replace(decrement=decrement)
+                return Solution(at, Stop.CONVERGED, tuple(trace))
+        point = following
+    at = objective.expand(point)
+    trace.append(Step(at.value, Steps(at).decrement, 0.0, point.rank))
+    return Solution(at, Stop.ITERATION_LIMIT, tuple(trace))

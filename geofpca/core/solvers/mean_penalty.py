@@ -1,0 +1,40 @@
+"""How smooth a mean estimated in the likelihood should be, by restricted maximum likelihood."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.objective import Objective
+
+# A fixed ladder lets the alternation with Newton's method end exactly, and soon.
+LADDER = 10 ** np.arange(-9, 3.1, 0.5)
+FIRST_GUESS = float(LADDER[12])
+
+
+def tune(objective: Objective, point: Point) -> tuple[float, ...]:
+    """The best weight for each of the mean's curves, given the covariance and the other weights."""
+    basis, penalty = objective.cohort.layout.mean, objective.mean_penalty
+    if basis is None or penalty is None or basis.size < 3:
+        return objective.smoothing
+    mean = slice(len(point.B), len(point.B) + point.beta.size)
+    normal, pull = objective.sum(point, lambda terms: (terms.pooled_A(mean), terms.a[mean].sum(1)))
+    # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
+    target = normal @ point.beta + pull
+    normal += penalty
+    normal += 1e-10 * np.diag(normal.diagonal())
+    R, weights = basis.roughness[2:, 2:], list(objective.smoothing)
+    for j, weight in enumerate(weights):
+        curved = slice(j * basis.size + 2, (j + 1) * basis.size)
+        inverse = np.linalg.pinv(normal, 1e-15, hermitian=True)
+        precision = np.linalg.pinv(inverse[curved, curved], 1e-15, hermitian=True)
+        information, axes = eigh(precision - weight * R, R)
+        signal = axes.T @ precision @ inverse[curved] @ target
+        information = np.maximum(information, 0)
+        total = information + LADDER[:, None]
+        criterion = (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
+        # A mild prior against a straight line, whose bands would deny any chance of curvature.
+        if information.max() > 1e-6:
+            criterion += np.log(LADDER) / 2
+        weights[j] = float(LADDER[criterion <= criterion.min() + 1e-6][-1])
+        normal[curved, curved] += (weights[j] - weight) * R
+    return tuple(weights)

@@ -1,0 +1,145 @@
+"""A safeguarded Newton iteration that moves all the parameters at once, along geodesics."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.objective import Expansion, Objective
+
+# The stopping rule: Newton's step expects to gain less than half of this in −2 log L.
+TOLERANCE = 1e-9
+# EM and the alternating method converge linearly, so their last digits are dear.
+LINEAR_TOLERANCE = 100 * TOLERANCE
+MAX_ITERATIONS = 200
+
+# Keeps a flat direction from stalling the iteration, and is too small to slow it.
+_RIDGE = 1e-10
+# No coordinate is trusted further than this: radians for B, log units for the variances.
+_LONGEST_STEP = 2.0
+
+
+class Stop(StrEnum):
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration limit"
+    NO_DESCENT = "no step lowers the objective"
+
+
+class Step(NamedTuple):
+    """One line of the trace: the state before a step, and the damping that led to it."""
+
+    value: float
+    decrement: float  # gᵀH⁻¹g, twice the gain that Newton's step expects
+    damping: float
+    rank: int
+
+
+@dataclass(frozen=True)
+class Solution:
+    end: Expansion
+    stop: Stop
+    trace: tuple[Step, ...]
+
+    @property
+    def point(self) -> Point:
+        return self.end.point
+
+    @property
+    def converged(self) -> bool:
+        return self.stop is Stop.CONVERGED
+
+
+class Steps:
+    """Newton's step from one expansion, and its damped relatives."""
+
+    def __init__(self, at: Expansion) -> None:
+        self._at = at
+        self._hessian, self._scale = at.scaled
+        self._gradient = at.gradient[at.free] * self._scale
+        self._spectrum: tuple[Array, Array] | None = None
+        self.full = self.damped(0.0)
+        self.decrement = float(-at.gradient @ self.full)
+
+    def damped(self, damping: float) -> Array:
+        step = np.zeros(self._at.chart.size)
+        if len(self._gradient):
+            step[self._at.free] = -self._scale * self._solve(damping + _RIDGE)
+        return step
+
+    def _solve(self, shift: float) -> Array:
+        if self._spectrum is None:
+            shifted = self._hessian + shift * np.eye(len(self._gradient))
+            _, solution, failed = dposv(shifted, self._gradient, lower=True)
+            if not failed:
+                return solution
+            self._spectrum = np.linalg.eigh(self._hessian)
+        # Mirroring negative curvature turns the step away from a saddle.
+        values, vectors = self._spectrum
+        return vectors @ (self._gradient @ vectors / (np.abs(values) + shift))
+
+
+def descend(
+    objective: Objective, at: Expansion, steps: Steps, damping: float, length: float = 1.0
+) -> tuple[Expansion, float] | None:
+    """Damp the step until the objective falls. Gives the new state and the damping used."""
+    allowed = at.value + objective.rounding(at.point)
+    first = True
+    while damping < 1e12:
+        step = length * (steps.damped(damping) if damping else steps.full)
+        longest = np.abs(np.delete(step, at.chart.beta)).max()
+        point = at.chart.move(step / max(1.0, longest / _LONGEST_STEP))
+        # The first try nearly always succeeds, so its value is not computed separately.
+        if first or objective.value(point) <= allowed:
+            trial = objective.expand(point)
+            if trial.value <= allowed:
+                return trial, damping
+        first, damping = False, max(5 * damping, 2e-3)
+    return None
+
+
+def without_idle_component(objective: Objective, before: Point, at: Expansion) -> Point | None:
+    """The point without a shrinking component that no longer helps, if there is one.
+
+    On the log scale Newton would need dozens of steps to take its eigenvalue to zero.
+    """
+    point = at.point
+    if not point.rank or point.rank != before.rank:
+        return None
+    least = int(point.zeta.argmin())
+    if point.zeta[least] > before.zeta[least] - 0.3:
+        return None
+    smaller = point.take(np.delete(np.arange(point.rank), least))
+    # Dropping a component always saves its penalty, which must not count in favour.
+    column = point.B[:, least]
+    saved = objective.penalty * column @ objective.cohort.basis.roughness @ column
+    return smaller if objective.value(smaller) + saved <= at.value else None
+
+
+def newton(
+    objective: Objective,
+    start: Point,
+    *,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Solution:
+    """Minimise from `start`. The result has fewer components if eigenvalues went to zero."""
+    at = objective.expand(start)
+    trace: list[Step] = []
+    damping = 0.0
+    while True:
+        steps = Steps(at)
+        trace.append(Step(at.value, steps.decrement, damping, at.point.rank))
+        if steps.decrement < max(tolerance, objective.rounding(at.point)):
+            return Solution(at, Stop.CONVERGED, tuple(trace))
+        if len(trace) > max_iterations:
+            return Solution(at, Stop.ITERATION_LIMIT, tuple(trace))
+        moved = descend(objective, at, steps, damping / 8 if damping > 1e-3 else 0.0)
+        if moved is None:
+            return Solution(at, Stop.NO_DESCENT, tuple(trace))
+        before, (at, damping) = at, moved
+        if (smaller := without_idle_component(objective, before.point, at)) is not None:
+            at = objective.expand(smaller)

@@ -1,0 +1,204 @@
+"""Starting points, and the search among them for the best optimum of a given rank."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigh
+
+from geofpca.core import Array
+from geofpca.core.geometry import stiefel
+from geofpca.core.geometry.basis import Basis
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.objective import Objective
+
+from .em import em_step, warm_up
+from .newton import Solution, newton
+
+Solver = Callable[[Objective, Point], Solution]
+
+# Two optima are the same if their objectives differ by less than this.
+SAME_OPTIMUM = 1e-3
+_RANDOM_STARTS = 4
+_SAMPLE = 1000
+# The variance of an angle of the span, and excess variances relative to what the fit expects.
+_SHARP, _LITTLE_LEFT, _MUCH_LEFT = 0.005, 0.75, 2.0
+
+
+def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
+    """Directions for new components, best first, and the excess variance seen along each.
+
+    They diagonalise ∂F/∂C, where C = LLᵀ. If no excess is positive, no larger rank does better
+    nearby: that is the optimality condition for a covariance of any rank.
+    """
+    M = len(point.B)
+
+    def slopes(terms: Likelihood) -> tuple[Array, Array]:
+        return terms.pooled_A(slice(M)), terms.a[:M] @ terms.a[:M].T
+
+    expected, seen = objective.sum(point, slopes)
+    # The ridge keeps new components out of stretches of time with hardly any visits.
+    metric = expected + 0.02 * np.trace(expected) / M * np.eye(M)
+    metric += (
+        objective.penalty
+        * objective.cohort.basis.roughness
+        * np.trace(expected)
+        / (M * len(objective.cohort))
+    )
+    room = stiefel.complement(metric @ point.B)
+    if not room.size:
+        return room, np.empty(0)
+    excess, vectors = eigh(room.T @ (seen - expected) @ room, room.T @ metric @ room)
+    return room @ vectors[:, ::-1] * np.sqrt(len(objective.cohort)), excess[::-1]
+
+
+def _with_loadings(point: Point, L: Array) -> Point:
+    return Point.from_loadings(L, point.noise, point.beta)
+
+
+def null_point(objective: Objective) -> Point:
+    """The fit with no components: a mean and noise."""
+    M = objective.cohort.basis.size
+    beta = np.zeros(len(objective.cohort.totals[0]) - M - 1)
+    return em_step(objective, Point.from_loadings(np.empty((M, 0)), 1.0, beta))[0]
+
+
+def resize(objective: Objective, point: Point, rank: int) -> Point:
+    """The leading components of `point`, filled up from what it leaves unexplained."""
+    if point.rank >= rank:
+        return _with_loadings(point, point.leading(rank).L)
+    directions, excess = (a[..., : rank - point.rank] for a in unexplained(objective, point))
+    new = directions * np.sqrt(np.maximum(excess, 0.05))
+    return _with_loadings(point, np.hstack([point.L, new]))
+
+
+def project(point: Point, source: Basis, target: Basis) -> Point:
+    """The nearest covariance in another basis."""
+    return point if source == target else _with_loadings(point, target.overlap(source) @ point.L)
+
+
+def _grow(objective: Objective, point: Point) -> Point | None:
+    """One more component, small enough to lower F, or None if none can."""
+    directions, excess = unexplained(objective, point)
+    loss = objective.loss(point)
+    variance = excess[0]
+    while variance > 1e-5:
+        L = np.column_stack([point.L, directions[:, 0] * np.sqrt(variance)])
+        if objective.loss(grown := _with_loadings(point, L)) < loss - 1e-7:
+            return grown
+        variance /= 4
+    return None
+
+
+def settle(objective: Objective, start: Point, rank: int, solver: Solver = newton) -> Solution:
+    """Solve from `start`, adding components for as long as there is room and one helps."""
+    solution = solver(objective, start)
+    for _ in range(rank + 2):
+        if solution.point.rank >= rank or (grown := _grow(objective, solution.point)) is None:
+            break
+        larger = solver(objective, grown)
+        solution = replace(larger, trace=solution.trace + larger.trace)
+    return solution
+
+
+def _random_points(objective: Objective, like: Point, rank: int) -> Iterator[Point]:
+    M = len(like.B)
+    gram, visits = objective.cohort.totals
+    # Gentle where visits are few, whatever the draw.
+    design = gram[:M, :M] / visits
+    shape = np.linalg.solve(design + 0.1 * np.eye(M), design)
+    generator = np.random.default_rng(0)
+    for _ in range(_RANDOM_STARTS):
+        L = shape @ generator.normal(size=(M, rank)) / np.sqrt(M * rank)
+        yield warm_up(objective, Point.from_loadings(L, 1.0, like.beta))
+
+
+def _excess(objective: Objective, solution: Solution) -> float:
+    """How strong the best component is that the solution leaves out."""
+    return float(unexplained(objective, solution.point)[1].max(initial=0))
+
+
+def _is_clear(objective: Objective, solution: Solution) -> bool:
+    """Whether the span is sharply determined and leaves little unexplained.
+
+    Rival optima come from a left-out component that could take the place of a fitted one, or from
+    stretches of time where the data hardly pin the fit down.
+    """
+    end, r = solution.end, solution.point.rank
+    if not (solution.converged and end.identified):
+        return False
+    outward = slice(r * (r - 1) // 2, end.chart.tangent.stop)
+    variance = 2 * np.linalg.eigvalsh(end.inverse[outward, outward]).max(initial=0)
+    return variance < _SHARP and _excess(objective, solution) < _LITTLE_LEFT
+
+
+def starting_points(
+    objective: Objective, rank: int, hints: Sequence[Point] = ()
+) -> Iterator[Point]:
+    """From `hints`, which are fits of neighbouring models in this basis, and then from the data."""
+    for hint in hints:
+        start = resize(objective, hint, rank)
+        yield start if hint.rank == rank else warm_up(objective, start)
+    if (every := len(objective.cohort) // _SAMPLE) >= 4:
+        # The slow first steps need only some of the subjects.
+        sample = replace(
+            objective, cohort=objective.cohort.sample(every), penalty=objective.penalty / every
+        )
+        pilot = optimise(sample, rank, hopeless=-np.inf)
+        yield resize(objective, pilot.point, rank)
+    null = null_point(objective)
+    yield warm_up(objective, resize(objective, null, rank))
+    # Spare components let EM rank the leading ones, rather than keep those it met first.
+    spare = warm_up(objective, resize(objective, null, min(rank + 2, len(null.B))))
+    yield warm_up(objective, spare.leading(rank))
+
+
+def optimise(
+    objective: Objective,
+    rank: int,
+    starts: Iterator[Point] | None = None,
+    solver: Solver = newton,
+    hopeless: float | None = None,
+) -> Solution:
+    """The best optimum from one start if that is clear, else from two, and more if doubt remains.
+
+    An automatic search gives `hopeless`, and spends no random starts on a model whose objective
+    stays above it.
+    """
+
+    def solve(start: Point) -> Solution:
+        return settle(objective, start, rank, solver)
+
+    starts = starts or starting_points(objective, rank)
+    first = solve(next(starts))
+    if _is_clear(objective, first):
+        return first
+    found = [first, solve(next(starts))]
+    values = [solution.end.value for solution in found]
+    doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
+    if hopeless is None:
+        doubtful = doubtful or _excess(objective, first) > _MUCH_LEFT
+    if doubtful and (hopeless is None or min(values) < hopeless):
+        found += [solve(start) for start in _random_points(objective, first.point, rank)]
+    if objective.penalty:
+        # A lost component saves its penalty, which must not count in favour.
+        most = max(solution.point.rank for solution in found)
+        found = [solution for solution in found if solution.point.rank == most]
+    return best_of(found)
+
+
+def with_covariates(objective: Objective, solution: Solution, solver: Solver) -> Solution:
+    """From the optimum with common eigenvalues to the one where covariates scale them."""
+    point, count = solution.point, len(objective.cohort.layout.scaling)
+    if not count or point.gamma.size:
+        return solution
+    scaled = solver(objective, replace(point, gamma=np.zeros((point.rank, count))))
+    return replace(scaled, trace=solution.trace + scaled.trace)
+
+
+def best_of(solutions: Sequence[Solution]) -> Solution:
+    """The lowest objective. Among equals, the first that converged."""
+    least = min(solution.end.value for solution in solutions)
+    equals = [s for s in solutions if s.end.value <= least + SAME_OPTIMUM]
+    return next((s for s in equals if s.converged), equals[0])

@@ -1,0 +1,1 @@
+"""From a table's columns to checked arrays. Every way in passes through here."""

@@ -1,0 +1,215 @@
+"""From a table's columns to the container's sorted arrays, with whatever is doubtful in them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from geofpca.core import Array, Indices
+from geofpca.data.source import Source
+from geofpca.data.timeaxis import TimeAxis
+from geofpca.errors import DataError, check_choice, counted, listed, listing
+from geofpca.limits import check_rows
+
+from . import codes as coding
+from . import identity
+from .columns import (
+    as_covariate,
+    as_joint_labels,
+    as_numbers,
+    caseless,
+    merge_spellings,
+    per_subject,
+    spaced,
+)
+from .doubts import Doubt
+from .roles import Columns, EmptyData, check_roles
+from .visit_names import as_visit_times, check_labels
+
+
+class Cleaning(TypedDict, total=False):
+    """The keywords that `LongitudinalData.from_frame` shares with every other way in."""
+
+    time_labels: Mapping[str, float] | None
+    missing: Any
+    duplicates: str
+    ignore_case: bool | None
+
+
+@dataclass(frozen=True)
+class Rules:
+    time_unit: str | None = None
+    since_first_visit: bool = False
+    time_labels: Mapping[str, float] | None = None
+    missing: Any = ()
+    duplicates: str = "warn"
+    ignore_case: bool | None = None
+    # For each column, the numbers that a file has labelled as if they were missing.
+    likely_gaps: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("duplicates", self.duplicates, ("warn", "drop", "keep"))
+        check_labels(self.time_labels or {})
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """What `read` would need, to treat a further file in the same way."""
+        return {
+            name: given
+            for name, given, usual in (
+                ("time_labels", check_labels(self.time_labels or {}), {}),
+                ("missing", sorted(map(str, listed(self.missing))), []),
+                ("duplicates", self.duplicates, "warn"),
+                ("ignore_case", self.ignore_case, None),
+            )
+            if given != usual
+        }
+
+
+class Assembled(NamedTuple):
+    fields: dict[str, Any]  # of a LongitudinalData
+    doubts: list[Doubt]
+    incomplete: str  # a message on the incomplete rows, if there are any
+
+
+def no_visit_left(lost: Sequence[Any]) -> str:
+    if not len(lost):
+        return ""
+    return f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}."
+
+
+class _Parser:
+    """Turns columns into arrays, and collects its doubts on the way."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self.missing = rules, coding.Missing.of(listed(rules.missing))
+        self.doubts: list[Doubt] = []
+
+    def _spelt(self, column: pd.Series) -> pd.Series:
+        if self.rules.ignore_case is None:
+            self.doubts += identity.misspelt(column)
+        return merge_spellings(column, caseless) if self.rules.ignore_case else column
+
+    def subjects(self, columns: list[pd.Series]) -> tuple[Indices, pd.Index]:
+        codes, labels = as_joint_labels([self._spelt(column) for column in columns])
+        for column in columns:
+            self.doubts += identity.rounded(column)
+        self.doubts += identity.unfilled(columns[-1], codes)
+        return codes, labels
+
+    def numbers(self, column: pd.Series) -> Array:
+        numbers = self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
+        self.doubts += coding.undeclared(
+            column, numbers, self.rules.likely_gaps.get(column.name, {})
+        )
+        return numbers
+
+    def covariate(self, column: pd.Series) -> pd.Series:
+        column = as_covariate(self.missing.in_text(column))
+        if column.dtype.kind == "f":
+            return pd.Series(self.numbers(column), name=column.name)
+        coded = [c for c in column.cat.categories if caseless(str(c)) in self.missing.texts]
+        column = column.cat.remove_categories(coded) if coded else column
+        return self._spelt(merge_spellings(column, spaced))
+
+    def times(self, column: pd.Series, unit: str | None) -> tuple[TimeAxis, Array]:
+        labels = check_labels(self.rules.time_labels or {})
+        column, unit = as_visit_times(self.missing.in_text(column), labels, unit)
+        axis, times = TimeAxis.infer(column, unit)
+        times, kept = self.missing.in_times(times, axis, column)
+        self.doubts += [*kept, *coding.odd_dates(column, times, axis)]
+        if axis.kind == "numbers":
+            self.doubts += coding.undeclared(
+                column, times, self.rules.likely_gaps.get(column.name, {})
+            )
+        return axis, times
+
+    def clock(
+        self, columns: Columns, codes: Indices, labels: pd.Index
+    ) -> tuple[TimeAxis, Array, Array | None]:
+        """The times from wherever they are to count, and each row's origin if there is one."""
+        axis, times = self.times(columns.time, self.rules.time_unit)
+        if self.rules.since_first_visit:
+            if columns.origin is not None:
+                raise DataError("Time can count from an origin or since_first_visit, not both.")
+            # A visit starts the clock even if its value is missing.
+            times = times - pd.Series(times).groupby(codes).transform("min").to_numpy()
+            return TimeAxis("numbers", axis.unit, relative=True), times, None
+        if columns.origin is None:
+            return axis, times, None
+        own, origins = self.times(columns.origin, axis.unit)
+        if own.kind != axis.kind and np.isfinite(origins).any():
+            raise DataError(
+                f"The origin {columns.origin.name!r} holds {own.kind}, but {columns.time.name!r} "
+                f"holds {axis.kind}. Time can count only from its own kind."
+            )
+        known = pd.Series(own.decode(origins), name=columns.origin.name)
+        per_subject(known, codes, labels, "The origin")
+        origins = pd.Series(origins).groupby(codes).transform("first").to_numpy()
+        return TimeAxis("numbers", axis.unit), times - origins, origins
+
+
+def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
+    groups = columns.subject, (columns.time, columns.value), columns.covariates
+    check_roles(*([str(column.name) for column in group] for group in groups))
+    if columns.value.empty:
+        raise EmptyData("The data are empty: there are no rows.")
+    check_rows(len(columns.value))
+    parser, naming = _Parser(rules), [str(column.name) for column in columns.subject]
+    codes, labels = parser.subjects(columns.subject)
+    axis, times, origins = parser.clock(columns, codes, labels)
+    values = parser.numbers(columns.value)
+    covariates = pd.DataFrame(
+        {
+            str(column.name): per_subject(parser.covariate(column), codes, labels, "Covariate")
+            for column in columns.covariates
+        },
+        index=pd.RangeIndex(len(labels)),
+    )
+
+    gaps = {", ".join(naming): codes < 0, columns.time.name: np.isnan(times)}
+    if columns.origin is not None and origins is not None:
+        gaps[columns.origin.name] = np.isnan(origins)
+        gaps[columns.time.name] = columns.time.isna().to_numpy() | (
+            np.isnan(times) & ~np.isnan(origins)
+        )
+    gaps[columns.value.name] = np.isnan(values)
+    gaps |= {name: np.append(own.isna(), False)[codes] for name, own in covariates.items()}
+    causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
+    rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
+    if not len(rows):
+        raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
+    rows = rows[np.lexsort((values[rows], times[rows], codes[rows]))]
+    incomplete = len(codes) - len(rows)
+
+    repeats = identity.Repeats(rows, codes[rows], times[rows], values[rows])
+    if rules.duplicates == "drop":
+        rows = rows[~repeats.copied]
+        repeats = identity.Repeats(rows, codes[rows], times[rows], values[rows])
+    if rules.duplicates != "keep":
+        parser.doubts += repeats.doubts(columns.value, columns.others, naming)
+
+    visits = np.bincount(repeats.codes, minlength=len(labels))
+    source = Source(
+        ", ".join(naming),
+        str(columns.time.name),
+        str(columns.value.name),
+        {**rules.reading, **reading},
+    ).losing([{"incomplete": incomplete, "copied": len(codes) - incomplete - len(rows)}])
+    fields = {
+        "subjects": labels[visits > 0],
+        "offsets": np.append(0, np.cumsum(visits[visits > 0])),
+        "times": repeats.times,
+        "values": repeats.values,
+        "dropped_subjects": tuple(labels[visits == 0]),
+        "_axis": axis,
+        "_covariates": covariates[visits > 0].reset_index(drop=True),
+        "_source": source,
+    }
+    message = (
+        f"Left out {counted(incomplete, 'row')} of {len(codes):,} for a missing entry "
+        f"({causes}).{no_visit_left(labels[visits == 0])}"
+    )
+    return Assembled(fields, parser.doubts, message if incomplete else "")

@@ -1,0 +1,196 @@
+"""Turning a user's columns into labels and floats, or saying why that cannot be done."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geofpca.core import Array, Indices
+from geofpca.errors import DataError, listing, option, quoted
+
+from .foreign import plain_column
+
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?[- ]?"
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?\d\d(\d\d)?)([ t]\d\d?:.*)?",
+    re.IGNORECASE,
+)
+
+
+def as_column(values: Any, name: str) -> pd.Series:
+    """A one-dimensional column, whose index names its rows in messages."""
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    values = plain_column(values)
+    if not pd.api.types.is_list_like(values, allow_sets=False) or getattr(values, "ndim", 1) != 1:
+        raise DataError(
+            f"{name!r} must be a one-dimensional sequence, with one entry for each row."
+        )
+    if isinstance(values, pd.Series):
+        column = values
+    elif isinstance(values, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray):
+        column = pd.Series(values)
+    elif hasattr(values, "__array__"):
+        column = pd.Series(np.asarray(values))
+    else:
+        column = pd.Series(list(values), dtype=object)
+        # Inferring with a gap would turn integer labels into floats.
+        column = column if column.hasnans else column.infer_objects()
+    return column.rename(name)
+
+
+def pick(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """The column or index level called `name`."""
+    if not isinstance(name, Hashable):
+        raise DataError(f"Give a column's name, not a {type(name).__name__}.")
+    if name in frame.columns:
+        if isinstance(column := frame[name], pd.DataFrame):
+            raise DataError(f"There are several columns called {name!r}. Rename all but one.")
+        return plain_column(column)
+    if name is not None and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
+    raise DataError(f"There is no column {name!r}. The columns are {listing(frame.columns, 30)}.")
+
+
+def cell(column: pd.Series, wrong: Any) -> str:
+    """Names the first entry of `column` that is marked `wrong`."""
+    rows = np.flatnonzero(wrong)
+    more = f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
+    where = f"row {quoted(column.index[rows[0]])}{more}"
+    return f"Column {column.name!r} holds {quoted(column.iloc[rows[0]])} in {where}"
+
+
+def _number(entry: object) -> float:
+    try:
+        return float(entry) if not isinstance(entry, complex | np.complexfloating) else np.nan  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def as_numbers(column: pd.Series, remedy: str = "Correct it, or mark it as missing.") -> Array:
+    """Finite floats, with NaN where an entry is missing."""
+    if column.dtype.kind in "biuf":
+        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        numbers = np.array([_number(entry) for entry in column], dtype=float)
+        if (text := np.isnan(numbers) & column.notna().to_numpy()).any():
+            raise DataError(f"{cell(column, text)}, which is not a number. {remedy}")
+    if (infinite := np.isinf(numbers)).any():
+        raise DataError(
+            f"{cell(column, infinite)}. Infinite values cannot be used: correct it, or mark it as "
+            "missing."
+        )
+    return numbers
+
+
+def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
+    """Each row's position among the sorted distinct labels (−1 if missing), and those labels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    try:
+        if column.dtype == object:
+            # Among nothing but text, pandas 2 compares labels only up to a NUL.
+            codes, found = pd.factorize(np.append(column.to_numpy(), np.array([None])))
+            codes, labels = codes[:-1], pd.Index(found, object, tupleize_cols=False)
+        else:
+            codes, labels = pd.factorize(column)
+    except TypeError as error:
+        raise DataError(
+            f"Column {column.name!r} holds a label that cannot identify anything ({error}). Use "
+            "numbers, text, dates or tuples."
+        ) from None
+    labels = labels.infer_objects()
+    try:
+        order = labels.argsort()
+    except TypeError:
+        order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
+    return np.append(np.argsort(order), -1)[codes], labels[order].rename(None)
+
+
+def as_joint_labels(columns: Sequence[pd.Series]) -> tuple[Indices, pd.Index]:
+    """As `as_labels`. The labels of several columns are tuples."""
+    if len(columns) == 1:
+        return as_labels(columns[0])
+    codes, labels = zip(*map(as_labels, columns), strict=True)
+    joint = pd.MultiIndex(labels, codes)
+    known = np.min(codes, axis=0) >= 0
+    places = np.full(len(known), -1)
+    # Ranks are dense after each column, so the products stay small.
+    rank = np.zeros(known.sum(), np.intp)
+    for own, distinct in zip(codes, labels, strict=True):
+        _, first, rank = np.unique(
+            rank * len(distinct) + own[known], return_index=True, return_inverse=True
+        )
+    places[known] = rank
+    return places, pd.Index(list(joint[known][first]), object, tupleize_cols=False)
+
+
+def spaced(text: str) -> str:
+    """With one kind of space, and one way to write each accent."""
+    return " ".join(unicodedata.normalize("NFC", text.replace("\u200b", "")).split())
+
+
+def caseless(text: str) -> str:
+    return spaced(text).casefold()
+
+
+def spellings(column: pd.Series, key: Callable[[str], str]) -> list[list[str]]:
+    """The groups of texts that differ, but have the same `key`. The commonest comes first."""
+    if column.dtype.kind in "biufmM":
+        return []
+    groups: dict[str, list[str]] = {}
+    for label in as_labels(column)[1]:
+        if isinstance(label, str):
+            groups.setdefault(key(label), []).append(label)
+    rivals = [group for group in groups.values() if len(group) > 1]
+    counts = column.value_counts() if rivals else {}
+    return [sorted(group, key=lambda text: -counts[text]) for group in rivals]
+
+
+def merge_spellings(column: pd.Series, key: Callable[[str], str]) -> pd.Series:
+    """With one spelling for all the texts that have the same `key`."""
+    chosen = {text: spaced(group[0]) for group in spellings(column, key) for text in group}
+    if not chosen:
+        return column
+    merged = column.astype(object).map(lambda text: chosen.get(text, text))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = dict.fromkeys(chosen.get(text, text) for text in column.cat.categories)
+        return merged.astype(pd.CategoricalDtype(list(order), column.cat.ordered))
+    return merged
+
+
+def as_covariate(column: pd.Series) -> pd.Series:
+    """Floats, or else categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    column = column.infer_objects()
+    if column.dtype.kind in "iuf":
+        return pd.Series(as_numbers(column), column.index, name=column.name)
+    distinct = column.dropna().unique()
+    dates = sum(bool(_DATE.fullmatch(str(entry))) for entry in distinct[:200])
+    if column.dtype.kind in "mM" or 2 * dates > len(distinct[:200]):
+        raise DataError(
+            f"Covariate {column.name!r} holds times. Convert it to a number or, to count time "
+            f"from it, as age counts from birth, give {option('origin', column.name)}."
+        )
+    # Numbers with a little text among them are a mistake, not categories.
+    numeric = sum(isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in distinct)
+    if len(distinct) / 2 < numeric < len(distinct) and numeric > 5:
+        as_numbers(column, "Correct it or, if these are categories, use astype('category').")
+    return column.map(str, na_action="ignore").astype("category")
+
+
+def per_subject(column: pd.Series, codes: Indices, labels: pd.Index, role: str) -> pd.Series:
+    """Each subject's one entry, which may be given in only some of its rows."""
+    groups = column.reset_index(drop=True)[codes >= 0].groupby(codes[codes >= 0])
+    if (changing := groups.nunique().to_numpy() > 1).any():
+        seen = column[codes == changing.argmax()].dropna().unique()
+        raise DataError(
+            f"{role} {column.name!r} changes within subject {listing(labels[changing], 3)} (the "
+            f"first has {listing(seen, 3)}). It describes the subject: use one value for each, "
+            "such as that at baseline."
+        )
+    return groups.first()

@@ -1,0 +1,110 @@
+"""Other layouts of longitudinal data, rewritten as a long table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geofpca.errors import DataError, listing, quoted
+
+from .columns import as_column
+from .identity import is_telling
+from .roles import Columns, Roles
+
+
+def _entries(sequence: Any, name: str) -> list[Any]:
+    if not pd.api.types.is_list_like(sequence, allow_sets=False):
+        raise DataError(f"{name} must be a sequence, not {quoted(sequence)}.")
+    if isinstance(sequence, xr.DataArray | pd.DataFrame):
+        sequence = sequence.to_numpy()
+    return [None if entry is np.ma.masked else entry for entry in sequence]
+
+
+def flatten_lists(
+    times: Any, values: Any, subjects: Any, covariates: Mapping[str, Any], origin: Any
+) -> Columns:
+    """A long table's columns, from sequences for every subject."""
+    if isinstance(times, Mapping) or isinstance(values, Mapping):
+        both = isinstance(times, Mapping) and isinstance(values, Mapping)
+        if not both or times.keys() != values.keys() or subjects is not None:
+            raise DataError(
+                "As dictionaries, times and values need the same keys, and no subjects=."
+            )
+        subjects = list(times)
+        times, values = list(times.values()), [values[label] for label in subjects]
+    times, values = _entries(times, "times"), _entries(values, "values")
+    labels = as_column(range(len(times)) if subjects is None else subjects, "subjects")
+    if not len(labels) == len(times) == len(values):
+        raise DataError(
+            f"There are {len(labels)} subjects, {len(times)} sequences of times and {len(values)} "
+            "of values. Give one of each for every subject."
+        )
+    if (repeated := labels.duplicated()).any():
+        raise DataError(f"subjects repeats {listing(labels[repeated])}. Give each its own label.")
+    for i, label in enumerate(labels):
+        times[i] = _entries(times[i], f"The times of subject {quoted(label)}")
+        values[i] = _entries(values[i], f"The values of subject {quoted(label)}")
+        if len(times[i]) != len(values[i]):
+            raise DataError(
+                f"Subject {quoted(label)} has {len(times[i])} times but {len(values[i])} values."
+            )
+        if not times[i]:
+            # An incomplete row, so that the loss of this subject is reported.
+            times[i], values[i] = [None], [None]
+    described = [labels.rename("subject"), *(as_column(v, name) for name, v in covariates.items())]
+    described += [] if origin is None else [as_column(origin, "origin")]
+    for column in described:
+        if len(column) != len(labels):
+            raise DataError(
+                f"{column.name!r} has {len(column)} entries for {len(labels)} subjects."
+            )
+    subject, *extra = (column.repeat([len(own) for own in times]) for column in described)
+    time, value = chain.from_iterable(times), chain.from_iterable(values)
+    start = None if origin is None else extra.pop()
+    return Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, start)
+
+
+def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
+    """A long table without the padding, and its roles, now with the name of the values."""
+    value, time = roles.value, roles.time
+    if isinstance(source, xr.DataArray):
+        value = value or source.name or "value"
+        source = source.to_dataset(name=value)
+    if not isinstance(source, xr.Dataset):
+        raise DataError(f"from_xarray needs a DataArray or Dataset, not a {type(source).__name__}.")
+    if value is None:
+        others = [name for name in source.data_vars if name not in roles.names]
+        if len(others) != 1:
+            raise DataError(f"Say which variable holds the values with value=: {listing(others)}.")
+        (value,) = others
+    roles = replace(roles, value=value)
+    for name in roles.names:
+        if name not in source.variables and not (name in roles.subjects and name in source.dims):
+            raise DataError(
+                f"There is no variable {name!r}. The variables are {listing(source.variables)}."
+            )
+    values = source[value]
+    keys = [dim for name in (*roles.subjects, *(roles.where or ())) for dim in source[name].dims]
+    if set(values.dims) != {*keys, *source[time].dims} or values.ndim > len(set(keys)) + 1:
+        raise DataError(
+            f"{value!r} has the dimensions {listing(values.dims)}, which are not just those of "
+            f"{roles.subject!r} and {time!r}. Select along the others first."
+        )
+    for name in roles.names:
+        if not set(source[name].dims) <= set(values.dims):
+            raise DataError(f"{name!r} has dimensions that {value!r} does not.")
+    telling = [n for n, v in source.variables.items() if is_telling(n) and v.dims == values.dims]
+    names = [*roles.names, *telling]
+    spread = {name: source[name].broadcast_like(values).transpose(*values.dims) for name in names}
+    frame = pd.DataFrame({name: array.values.ravel() for name, array in spread.items()})
+    if values.ndim > 1:
+        padding = frame[value].isna() & (frame[time].isna() | (source[time].ndim == 1))
+        # A subject with nothing but padding keeps one incomplete row, so that it is reported.
+        labels = [frame[name] for name in roles.subjects]
+        lost = padding.groupby(labels, dropna=False).transform("all")
+        frame = frame[~padding | (lost & ~frame.duplicated(roles.subjects))]
+    return frame, roles

@@ -1,0 +1,144 @@
+"""Choosing a table's rows, and giving its columns their roles."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geofpca.errors import DataError, listed, listing, quoted
+
+from .columns import as_labels, pick, spaced
+from .identity import companions
+
+
+class EmptyData(DataError):
+    """No usable row is left."""
+
+
+class Columns(NamedTuple):
+    """Equally long columns, whose index names the rows in messages."""
+
+    subject: list[pd.Series]
+    time: pd.Series
+    value: pd.Series
+    covariates: list[pd.Series]
+    origin: pd.Series | None = None
+    others: Sequence[pd.Series] = ()  # unused, but they may explain repeated rows
+
+    def take(self, rows: Any) -> "Columns":
+        subject, covariates, others = (
+            [column.iloc[rows] for column in group]
+            for group in (self.subject, self.covariates, self.others)
+        )
+        origin = None if self.origin is None else self.origin.iloc[rows]
+        time, value = self.time.iloc[rows], self.value.iloc[rows]
+        return Columns(subject, time, value, covariates, origin, others)
+
+
+def check_roles(subjects: list[str], measured: list[str], covariates: list[str]) -> None:
+    # One of several columns that name the subject, such as the site, may be a covariate too.
+    alone = subjects if len(subjects) == 1 else []
+    for names in (subjects + measured, alone + measured + covariates):
+        if len(set(names)) < len(names):
+            raise DataError(f"Each column can have only one role, but these are {listing(names)}.")
+
+
+def written(entry: Any) -> str:
+    """An entry as text, such that 4 matches "4" and "4.0", but "007" does not match "7"."""
+    text = spaced(str(entry)).removesuffix(" 00:00:00")
+    return text.capitalize() if text.lower() in ("true", "false") else text.removesuffix(".0")
+
+
+def _matching(column: pd.Series, wanted: Any) -> Any:
+    """Which rows hold the wanted entry, or one of several."""
+    codes, entries = as_labels(column)
+    texts = set(map(written, listed(wanted)))
+    hits = [written(entry) in texts for entry in entries]
+    if not any(hits):
+        raise EmptyData(
+            f"No row has {listing(listed(wanted))} in column {column.name!r}, which holds "
+            f"{listing(entries) or 'nothing'}."
+        )
+    return np.append(hits, False)[codes]
+
+
+def rows_where(conditions: Sequence[tuple[pd.Series, Any]]) -> Any:
+    """The rows in which each of these columns holds what is wanted of it."""
+    if not conditions:
+        return slice(None)
+    if not (kept := np.all([_matching(*pair) for pair in conditions], axis=0)).any():
+        raise EmptyData(
+            f"No row meets the conditions on {listing(c.name for c, _ in conditions)} at once."
+        )
+    return kept
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names of a table's columns, as the user gave them."""
+
+    subject: Any
+    time: Hashable
+    value: Hashable
+    covariates: Sequence[Hashable] = ()
+    origin: Hashable | None = None
+    where: Mapping[Any, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.subjects:
+            raise DataError("subject is an empty list. Name at least one column.")
+        if not isinstance(self.where, Mapping | None):
+            raise DataError(
+                f"where must be a dictionary, such as {{'test': 'hdl'}}, not {quoted(self.where)}."
+            )
+
+    @property
+    def subjects(self) -> list[Hashable]:
+        # A tuple is the name of one column.
+        return self.subject if isinstance(self.subject, list) else [self.subject]
+
+    @property
+    def names(self) -> list[Hashable]:
+        named = [*self.subjects, self.time, self.value, *listed(self.covariates)]
+        return [*named, *([] if self.origin is None else [self.origin]), *(self.where or ())]
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """What `read` would need, to treat a further file in the same way."""
+        keywords = {
+            "subject": list(map(str, self.subjects)) if len(self.subjects) > 1 else None,
+            "origin": None if self.origin is None else str(self.origin),
+            "where": {str(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
+        }
+        return {name: given for name, given in keywords.items() if given}
+
+    def _others(self, header: Sequence[Hashable]) -> list[int]:
+        # A covariate cannot change within a subject, so it tells no rows apart.
+        taken = [j for j, name in enumerate(header) if any(name == own for own in self.names)]
+        return companions(header, taken)
+
+    def wanted(self, header: Sequence[Hashable]) -> list[Hashable]:
+        for name in self.names:
+            pick(pd.DataFrame(columns=list(header)), name)
+        return list(dict.fromkeys([*self.names, *(header[j] for j in self._others(header))]))
+
+    def columns(self, frame: pd.DataFrame, fill_down: bool = False) -> Columns:
+        subjects = [pick(frame, name) for name in self.subjects]
+        columns = Columns(
+            list(map(filled_down, subjects)) if fill_down else subjects,
+            pick(frame, self.time),
+            pick(frame, self.value),
+            [pick(frame, name) for name in listed(self.covariates)],
+            None if self.origin is None else pick(frame, self.origin),
+            [frame.iloc[:, j] for j in self._others(list(frame.columns))],
+        )
+        conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
+        return columns.take(rows_where(conditions))
+
+
+def filled_down(column: pd.Series) -> pd.Series:
+    """With each gap taking the entry above it."""
+    places = np.where(column.notna(), np.arange(len(column)), 0)
+    return column.iloc[np.maximum.accumulate(places)].set_axis(column.index)

@@ -1,0 +1,1 @@
+"""From data and options to a chosen model, and the record of how it was found."""

@@ -1,0 +1,160 @@
+"""One model of a given size: its optimum, its cross-validation and what is wrong with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from geofpca.core.geometry.parameters import MIN_TAU, Point
+from geofpca.core.inference import crossval
+from geofpca.core.inference.crossval import CurveScores
+from geofpca.core.likelihood.objective import Expansion, Objective
+from geofpca.core.solvers.alternating import alternating
+from geofpca.core.solvers.em import em, em_step
+from geofpca.core.solvers.mean_penalty import tune
+from geofpca.core.solvers.newton import Solution, newton
+from geofpca.core.solvers.starts import (
+    Solver,
+    null_point,
+    optimise,
+    resize,
+    settle,
+    starting_points,
+    with_covariates,
+)
+from geofpca.data.container import LongitudinalData
+
+from .problem import Problem
+from .workers import Workers
+
+NOT_CONVERGED = "did not converge"
+ZERO_EIGENVALUE = "zero eigenvalue"
+NOT_IDENTIFIED = "not identified"
+NO_NOISE = "no noise"
+PREDICTS_POORLY = "predicts hidden visits poorly"
+SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE})
+
+_SOLVERS = {"newton": newton, "alternating": alternating, "em": em}
+# As in the authors' package.
+_EM_START_STEPS = 50
+
+
+def _solve(
+    problem: Problem,
+    objective: Objective,
+    rank: int,
+    hints: Sequence[Point],
+    hopeless: float | None,
+) -> tuple[Objective, Solution]:
+    """The optimum, and its objective once the smoothness of a joint mean has settled."""
+    options = problem.options
+    solver: Solver = partial(_SOLVERS[options.method], max_iterations=options.max_iterations)
+    if options.start == "auto" and options.method != "em":
+        starts = starting_points(objective, rank, hints)
+        start = next(starts)
+        if options.mean_penalty is None:
+            # The first start is close enough for the smoothness, which saves solving twice.
+            objective = replace(objective, smoothing=tune(objective, start))
+        solution = optimise(objective, rank, chain([start], starts), solver, hopeless)
+    else:
+        start = null_point(objective)
+        if options.start == "local_linear":
+            start = problem.surface.point(objective, rank, start.beta)
+        start = resize(objective, start, rank)
+        for _ in range(_EM_START_STEPS if options.start == "em" else 0):
+            start = em_step(objective, start)[0]
+        solution = settle(objective, start, rank, solver)
+    solution = with_covariates(objective, solution, solver)
+
+    seen = {objective.smoothing}
+    while options.mean_penalty is None and solution.converged and len(seen) < 8:
+        if (smoothing := tune(objective, solution.point)) in seen:
+            break
+        seen.add(smoothing)
+        objective = replace(objective, smoothing=smoothing)
+        solution = with_covariates(
+            objective, settle(objective, solution.point, rank, solver), solver
+        )
+    return objective, solution
+
+
+def _refit(objective: Objective, at: Expansion, curves: Sequence[int]) -> list[tuple[Point, float]]:
+    return [crossval.refit_without(objective, at, curve) for curve in curves]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    objective: Objective
+    rank: int
+    solution: Solution
+    scores: CurveScores
+    pending: tuple[int, ...]  # the places in `scores` of the curves still to be refitted
+    refits: dict[int, Point] = field(default_factory=dict)  # the fits without those that were
+
+    @classmethod
+    def fit(
+        cls,
+        problem: Problem,
+        objective: Objective,
+        rank: int,
+        hints: Sequence[Point],
+        hopeless: float | None,
+    ) -> "Candidate":
+        objective, solution = _solve(problem, objective, rank, hints, hopeless)
+        cv = problem.options.cv
+        list_all = cv == "exact" or isinstance(problem.data, LongitudinalData)
+        scores = crossval.approximate(
+            objective, solution.end, separate=cv == "paper", list_all=list_all
+        )
+        pending: Sequence[int] = ()
+        if cv == "exact":
+            pending = range(len(objective.cohort))
+        elif cv == "approximate" and solution.converged:
+            pending = scores.unreliable.tolist()
+        return cls(objective, rank, solution, scores, tuple(pending))
+
+    def refined(self, rival: float, workers: Workers) -> "Candidate":
+        """With the pending curves refitted, unless it becomes clear that `rival` scores better."""
+        scores, pending, refits = self.scores, list(self.pending), {}
+        scores = replace(scores, refitted=scores.refitted.copy())
+
+        def may_win() -> bool:
+            # A pending curve's second-order term may be wild, so it must not rule the model out.
+            return bool(pending) and scores.total - scores.second_order[pending].sum() <= rival
+
+        if not may_win():
+            return self
+        curves = scores.curves[pending].tolist()
+        batch = 1 if workers.processes == 1 else -(-len(curves) // (4 * workers.processes))
+        batches = (curves[start : start + batch] for start in range(0, len(curves), batch))
+        done = workers.map(partial(_refit, self.objective, self.solution.end), batches)
+        for curve, (point, loss) in zip(curves, chain.from_iterable(done), strict=True):
+            place = pending.pop(0)
+            refits[curve], scores.refitted[place] = point, loss - scores.loss[place]
+            if not may_win():
+                break
+        return replace(self, scores=scores, pending=tuple(pending), refits=refits)
+
+    @property
+    def score(self) -> float:
+        """The CV score, which a wild term of a curve that is still pending cannot lower."""
+        wild = np.minimum(self.scores.second_order[list(self.pending)], 0)
+        return self.scores.total - float(wild.sum())
+
+    @property
+    def flaws(self) -> tuple[str, ...]:
+        solution = self.solution
+        found = {
+            NOT_CONVERGED: not solution.converged,
+            ZERO_EIGENVALUE: solution.point.rank < self.rank,
+            NOT_IDENTIFIED: solution.converged and not solution.end.identified,
+            NO_NOISE: solution.point.tau <= MIN_TAU,
+        }
+        return tuple(flaw for flaw, present in found.items() if present)
+
+    @property
+    def unsound(self) -> bool:
+        """Whether the expansion behind the CV score does not hold at all."""
+        return not (self.solution.converged and self.solution.end.identified)

@@ -1,0 +1,52 @@
+"""From prepared data to a model and the record of how it was found."""
+
+import numpy as np
+
+from geofpca.errors import DataError
+
+from .candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
+from .model import Model
+from .problem import Problem
+from .record import Record, of_search, of_smoother
+from .search import search
+from .workers import one_blas_thread
+
+# For the covariance smoother: enough splines to hold its surface, and the share it keeps.
+_SMOOTHER_BASIS = 30
+_SMOOTHER_SHARE = 0.95
+
+
+def _by_smoothing(problem: Problem) -> tuple[Model, Record]:
+    options, surface = problem.options, problem.surface
+    rank = options.n_components[0] if options.n_components else 0
+    objective = problem.objective(
+        options.n_basis[0] if options.n_basis else max(_SMOOTHER_BASIS, rank)
+    )
+    if not rank:
+        explained = np.cumsum((surface.components(objective.cohort.basis) ** 2).sum(0))
+        rank = 1 + int((explained < _SMOOTHER_SHARE * explained.max(initial=0)).sum())
+    point = surface.point(objective, rank)
+    model = Model.at(problem.scaling, objective, point, rank)
+    flaws = (ZERO_EIGENVALUE,) if point.rank < rank else ()
+    return model, of_smoother(problem, model, objective.value(point), flaws)
+
+
+def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
+    chosen, tried = search(problem, progress)
+    objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
+    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(tried) > 1:
+        raise DataError(
+            "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
+            "Raise max_iterations, or give one n_basis and one n_components."
+        )
+    if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
+        flaws += (NO_NOISE,)
+    model = Model.at(problem.scaling, objective, point, chosen.rank)
+    return model, of_search(problem, model, chosen, tried, flaws)
+
+
+def estimate(problem: Problem, progress: bool) -> tuple[Model, Record]:
+    with one_blas_thread():
+        if problem.options.method == "local_linear":
+            return _by_smoothing(problem)
+        return _by_likelihood(problem, progress)

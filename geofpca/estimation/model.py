@@ -1,0 +1,137 @@
+"""A fitted model as plain arrays in the user's units: its curves, and what it says of subjects."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.objective import Objective
+from geofpca.core.solvers.starts import unexplained
+from geofpca.data.container import LongitudinalData
+
+from .scaling import Scaling
+
+
+def _signed(B: Array, at_end: Array) -> Array:
+    """With each ∫ψ positive or, where that vanishes, ψ at the end of the domain."""
+    # The first basis function is the constant 1, so the first row holds the integrals.
+    return B * np.where(np.where(np.abs(B[0]) > 1e-6, B[0], at_end @ B) < 0, -1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Model:
+    scaling: Scaling
+    layout: Layout
+    point: Point  # the positive eigenvalues only, largest first
+    idle: Array  # the eigenfunctions' coefficients for any zero eigenvalues
+    penalty: float
+    smoothing: tuple[float, ...]
+
+    @classmethod
+    def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
+        """With `rank` components, in falling order and with signs by the rule."""
+        layout, point = objective.cohort.layout, point.leading(point.rank)
+        idle, at_end = point.B[:, :0], layout.basis(np.ones(1))[0]
+        if point.rank < rank:
+            spare = unexplained(objective, point)[0][:, : rank - point.rank]
+            idle = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
+        point = replace(point, B=np.ascontiguousarray(_signed(point.B, at_end)))
+        return cls(
+            scaling,
+            layout,
+            point,
+            np.ascontiguousarray(_signed(idle, at_end)),
+            objective.penalty,
+            objective.smoothing,
+        )
+
+    @property
+    def rank(self) -> int:
+        return self.point.rank + self.idle.shape[1]
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        values = np.exp(self.point.zeta) * self.scaling.spread**2 * self.scaling.domain.length
+        return np.pad(values, (0, self.idle.shape[1]))
+
+    @property
+    def shares(self) -> Array:
+        return self.eigenvalues / (self.eigenvalues.sum() or 1)
+
+    @property
+    def noise_variance(self) -> float:
+        return self.point.noise * self.scaling.spread**2
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the effects on the mean."""
+        return [self.scaling.encoding.terms[j] for j in self.layout.varying + self.layout.constant]
+
+    @property
+    def eigenvalue_terms(self) -> list[str]:
+        return [self.scaling.encoding.terms[j] for j in self.layout.scaling]
+
+    def functions(self, times: Array, derivative: int = 0) -> Array:
+        """The orthonormal basis over the domain, shape (M, time)."""
+        domain = self.scaling.domain
+        return domain.evaluate(self.layout.basis, times, derivative).T / np.sqrt(domain.length)
+
+    def eigenfunctions(self, times: Array, derivative: int = 0) -> Array:
+        """Shape (component, time)."""
+        return np.hstack([self.point.B, self.idle]).T @ self.functions(times, derivative)
+
+    def mean_slopes(self, times: Array, derivative: int = 0) -> Array:
+        """The matrices that turn β into the mean and then each effect: (1 + term, p, time)."""
+        layout, spreads = self.layout, self.scaling.encoding.spreads
+        if layout.mean is None:
+            return np.empty((1, 0, len(times)))
+        units = np.diag(1 / spreads)[list(layout.varying + layout.constant)]
+        maps = layout.mean_map(np.vstack([np.zeros(len(spreads)), units]))
+        maps[1:] -= maps[0]
+        splines = self.scaling.domain.evaluate(layout.mean, times, derivative)
+        return (splines @ maps).mT * self.scaling.spread
+
+    def mean_and_effects(self, times: Array, derivative: int = 0) -> Array:
+        """Shape (1 + term, time)."""
+        curves = self.point.beta @ self.mean_slopes(times, derivative)
+        curves[0] += self.scaling.centre(times, derivative)
+        return curves
+
+    def per_unit(self, gamma: Array) -> Array:
+        """Effects on the log eigenvalues, for one of each covariate's own units."""
+        if not gamma.size:
+            return np.zeros((*gamma.shape[:-1], len(self.layout.scaling)))
+        return gamma / self.scaling.encoding.spreads[list(self.layout.scaling)]
+
+    def _cohort(self, data: LongitudinalData) -> Cohort:
+        return Cohort.build(self.layout, self.scaling.curves(data))
+
+    def scores(self, data: LongitudinalData) -> tuple[Array, Array]:
+        """The conditional means and standard deviations of the scores, (subject, component)."""
+        mean, covariance = self._cohort(data).join(lambda b: Likelihood(b, self.point).scores)
+        roots = np.eye(self.point.rank, self.rank) * np.sqrt(self.eigenvalues)
+        return mean.T @ roots, np.sqrt(np.einsum("kkn->nk", covariance)) @ roots
+
+    def log_density(self, data: LongitudinalData) -> tuple[Array, Array]:
+        """Each subject's log density, and the chance of a larger distance from the mean."""
+        F, distance = self._cohort(data).join(
+            lambda block: ((terms := Likelihood(block, self.point)).value, terms.distance)
+        )
+        visits = np.diff(data.offsets)
+        return -self.scaling.deviance(F, visits) / 2, chdtrc(visits, np.maximum(distance, 0))
+
+    def residuals(self, data: LongitudinalData) -> Array:
+        """Each value less its subject's estimated curve."""
+        curves, point, M = self.scaling.curves(data), self.point, self.layout.basis.size
+        parts = []
+        for part in curves.split(self.layout.block_size):
+            rows, u = self.layout.rows(part), Likelihood(self.layout.block(part), point).scores[0]
+            own = (rows[:, :M] @ point.L * u.T[part.owner]).sum(1)
+            parts.append(part.value - rows[:, M:-1] @ point.beta - own)
+        return np.concatenate(parts) * self.scaling.spread

@@ -1,0 +1,127 @@
+"""The options of a fit, checked once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from geofpca.errors import DataError, check_choice, check_count, is_number, listed, quoted
+from geofpca.limits import MAX_BASIS, MAX_PARAMETERS
+
+ITERATIONS = {"newton": 200, "alternating": 2000, "em": 5000, "local_linear": 1}
+
+Mean = str | float | Callable[[Any], Any]
+
+
+def _candidates(name: str, given: Any) -> list[Any]:
+    values = listed(given)
+    if not values:
+        raise DataError(f"{name} has no candidates. Give at least one, or leave it out.")
+    return values
+
+
+def sizes(name: str, given: Any) -> tuple[int, ...] | None:
+    """Sorted candidates for M or r, or None to choose them from the data."""
+    if given is None:
+        return None
+    values = sorted({check_count(name, value) for value in _candidates(name, given)})
+    if values[-1] > MAX_BASIS:
+        raise DataError(f"{name}={values[-1]} is above the limit of {MAX_BASIS}.")
+    return tuple(values)
+
+
+def weights(name: str, given: Any) -> tuple[float, ...] | None:
+    """Sorted candidates for a roughness weight, or None for "auto"."""
+    if isinstance(given, str) and given == "auto":
+        return None
+    values = _candidates(name, given)
+    for value in values:
+        if not is_number(value) or not 0 <= value <= 1e6:
+            raise DataError(
+                f"{name} must be 'auto' or a number from 0 to 1e6, not {quoted(value)}."
+            )
+    return tuple(sorted(set(map(float, values))))
+
+
+def single(name: str, values: tuple[Any, ...] | None) -> Any:
+    if values and len(values) > 1:
+        raise DataError(f"{name} takes one value, not several candidates.")
+    return values[0] if values else None
+
+
+def names(given: str | Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(str, listed(given))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As the keywords of `geofpca.fit`. None means chosen from the data."""
+
+    n_basis: tuple[int, ...] | None = None
+    n_components: tuple[int, ...] | None = None
+    penalty: tuple[float, ...] | None = (0.0,)
+    mean: str = "known"
+    basis: str = "bspline"
+    method: str = "newton"
+    start: str = "auto"
+    cv: str = "approximate"
+    max_iterations: int = ITERATIONS["newton"]
+    noise_variance: float | None = None
+    mean_n_basis: int | None = None
+    mean_penalty: float | None = None
+    constant_effects: tuple[str, ...] = ()
+    varying_effects: tuple[str, ...] = ()
+    eigenvalue_effects: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("basis", self.basis, ("bspline", "natural"))
+        check_choice("start", self.start, ("auto", "em", "local_linear"))
+        check_choice("cv", self.cv, ("approximate", "paper", "exact"))
+        check_count("max_iterations", self.max_iterations)
+        noise = self.noise_variance
+        if noise is not None and not (is_number(noise) and noise > 0):
+            raise DataError(f"noise_variance must be a positive number, not {quoted(noise)}.")
+        self._check_sizes()
+        self._check_mean()
+        self._check_method()
+
+    def _check_sizes(self) -> None:
+        if not self.n_components:
+            return
+        M = self.n_basis[-1] if self.n_basis else self.n_components[-1]
+        if self.n_components[0] > M:
+            raise DataError(
+                f"n_components={self.n_components[0]} is more than n_basis={M}, and a basis cannot "
+                "hold more components than it has functions. Lower n_components or raise n_basis."
+            )
+        if (count := M * min(M, self.n_components[-1])) > MAX_PARAMETERS:
+            raise DataError(
+                f"n_basis × n_components is {count:,}, above the limit of {MAX_PARAMETERS:,}."
+            )
+
+    def _check_mean(self) -> None:
+        if both := set(self.constant_effects) & set(self.varying_effects):
+            raise DataError(f"{both.pop()!r} has a varying effect, which includes a constant one.")
+        for name in ("constant_effects", "varying_effects", "mean_n_basis", "mean_penalty"):
+            if self.mean != "joint" and getattr(self, name) not in (None, ()):
+                raise DataError(f"{name} needs mean='joint'.")
+
+    def _check_method(self) -> None:
+        refused = {}
+        if self.method in ("em", "local_linear"):
+            refused = {
+                "take a penalty": self.penalty != (0.0,),
+                "fit eigenvalue_effects": bool(self.eigenvalue_effects),
+                "take a start": self.start != "auto",
+            }
+        if self.method == "local_linear":
+            refused |= {
+                "estimate mean='joint'": self.mean == "joint",
+                "be cross-validated, as it is no optimum of the likelihood": self.cv
+                != "approximate",
+                "choose among candidates, as it has no CV score": any(
+                    len(given or ()) > 1 for given in (self.n_basis, self.n_components)
+                ),
+            }
+        for task, asked in refused.items():
+            if asked:
+                raise DataError(f"method={self.method!r} cannot {task}. Use method='newton'.")

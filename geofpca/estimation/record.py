@@ -1,0 +1,171 @@
+"""How a fit came about: the candidates, the iteration and the cross-validation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geofpca.core.solvers.newton import Step
+from geofpca.data.container import LongitudinalData
+from geofpca.data.source import Source
+from geofpca.errors import counted
+
+from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
+from .comparison import Key, Standing, Tried
+from .model import Model
+from .problem import Problem
+
+Table = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Record:
+    n_subjects: int
+    n_observations: int
+    source: Source
+    bandwidth: float | None
+    log_likelihood: float
+    cv_score: float | None  # None where the method cannot give one
+    stop_reason: str
+    flaws: tuple[str, ...]
+    warnings: tuple[str, ...]
+    selection: Table
+    trace: Table
+    by_subject: Table
+
+    @property
+    def converged(self) -> bool:
+        return NOT_CONVERGED not in self.flaws
+
+    @property
+    def singular(self) -> bool:
+        return not SINGULAR.isdisjoint(self.flaws)
+
+
+def _warning(flaw: str, positive: int, stop: str) -> str:
+    remedy = f"Fit n_components={positive}." if positive else "The data show only noise."
+    return {
+        NOT_CONVERGED: (
+            f"The fit did not converge ({stop}), so its estimates and CV score are not reliable. "
+            "Try a smaller n_basis or n_components, or raise max_iterations."
+        ),
+        ZERO_EIGENVALUE: (
+            f"The fit is singular: from component {positive + 1} on the eigenvalues are zero, and "
+            f"the eigenfunctions mean nothing. {remedy}"
+        ),
+        NOT_IDENTIFIED: (
+            "The fit is singular: the visit times do not identify this model, and other estimates "
+            "fit equally well. Use a smaller n_basis or n_components, or a penalty."
+        ),
+        NO_NOISE: (
+            "The fit is singular: the noise variance is practically zero, apart from any error of "
+            "the smoothed mean. Either the data are noise-free, or there are too few visits for "
+            "this many components. If the values do have noise, give its noise_variance."
+        ),
+    }[flaw]
+
+
+def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
+    """Whether the estimate may be far from any optimum, where the CV expansion means nothing."""
+    method = problem.options.method
+    return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
+
+
+def _selection(problem: Problem, tried: Sequence[Tried], key: Key, flaws: tuple[str, ...]) -> Table:
+    def deviance(F: float) -> float:
+        return problem.scaling.deviance(F, problem.data.n_observations)
+
+    rows = []
+    for entry in sorted(tried, key=lambda entry: entry.key):
+        selected = entry.key == key
+        reasons = [flaw for flaw in entry.flaws if flaw != NO_NOISE] or ["higher CV score"]
+        rows.append(
+            entry.key._asdict()
+            | {
+                "cv_score": np.nan
+                if _unscored(problem, entry.flaws)
+                else deviance(entry.standing.score),
+                "log_likelihood": -deviance(entry.loss) / 2,
+                "converged": NOT_CONVERGED not in entry.flaws,
+                "singular": not SINGULAR.isdisjoint(flaws if selected else entry.flaws),
+                "n_refitted": entry.n_refitted,
+                "selected": selected,
+                "reason": "" if selected else "; ".join(reasons),
+            }
+        )
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _record(
+    problem: Problem,
+    model: Model,
+    tried: Sequence[Tried],
+    flaws: tuple[str, ...],
+    stop: str,
+    trace: Sequence[Step],
+    by_subject: Table,
+    notes: tuple[str, ...] = (),
+) -> Record:
+    data, key = problem.data, Key(model.layout.basis.size, model.rank, model.penalty)
+    selection = _selection(problem, tried, key, flaws)
+    log_likelihood, score = (
+        selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")
+    )
+    value, decrement, damping, rank = np.reshape(trace, (-1, 4)).T
+    stopped = f"{stop}, after {counted(len(trace) - 1, 'step')}"
+    return Record(
+        n_subjects=data.n_subjects,
+        n_observations=data.n_observations,
+        source=data._source,
+        bandwidth=problem.bandwidth,
+        log_likelihood=log_likelihood,
+        cv_score=None if _unscored(problem, flaws) else score,
+        stop_reason=stop,
+        flaws=flaws,
+        warnings=notes + tuple(_warning(flaw, model.point.rank, stopped) for flaw in flaws),
+        selection=selection,
+        trace={
+            "objective": problem.scaling.deviance(value, data.n_observations),
+            "decrement": decrement,
+            "damping": damping,
+            "n_components": rank.astype(int),
+        },
+        by_subject=by_subject,
+    )
+
+
+def of_search(
+    problem: Problem,
+    model: Model,
+    chosen: Candidate,
+    tried: Sequence[Tried],
+    flaws: tuple[str, ...],
+) -> Record:
+    scores, deviance = chosen.scores, problem.scaling.deviance
+    by_subject: Table = {}
+    if isinstance(problem.data, LongitudinalData):
+        visits = np.diff(problem.data.offsets)
+        by_subject = {
+            "cv_score": deviance(scores.loss + scores.optimism, visits),
+            "log_likelihood": -deviance(scores.loss, visits) / 2,
+            "first_order": scores.first_order,
+            "second_order": scores.second_order,
+            "refitted": np.isfinite(scores.refitted),
+        }
+    solution = chosen.solution
+    return _record(problem, model, tried, flaws, str(solution.stop), solution.trace, by_subject)
+
+
+def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, ...]) -> Record:
+    notes: tuple[str, ...] = ()
+    if (noise := problem.surface.noise) <= 0 and not problem.options.noise_variance:
+        notes = (
+            f"The smoother's estimate of the noise variance is negative "
+            f"({noise * problem.scaling.spread**2:.4g}). It was replaced by "
+            f"{model.noise_variance:.4g}, the most likely value given the smoothed covariance.",
+        )
+    key = Key(model.layout.basis.size, model.rank, 0.0)
+    only = Tried(key, model.layout.basis, model.point, loss, Standing(True, np.nan), 0, flaws)
+    return _record(problem, model, [only], flaws, "closed form", (), {}, notes)

@@ -1,0 +1,82 @@
+"""A first look at the data: whether they can be fitted, and their range, level and trend."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.parts import Parts
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data
+from geofpca.errors import DataError, quoted
+
+
+def check_is_data(data: object) -> None:
+    if not isinstance(data, Data):
+        raise DataError(
+            f"data must be a LongitudinalData, not a {type(data).__name__}. For a table, use "
+            "LongitudinalData.from_frame(frame, subject=..., time=..., value=...)."
+        )
+
+
+def _extremes(part: LongitudinalData) -> tuple[Array, Array]:
+    return np.append(np.unique(part.times)[:15], part.times.max()), np.array(
+        [part.values.min(), part.values.max()]
+    )
+
+
+def _check_estimable(data: Data, times: Array, low: float, high: float) -> None:
+    if data.n_subjects < 2:
+        raise DataError(
+            f"There is only one subject ({quoted(data.subjects[0])}), and variation between "
+            f"subjects needs at least two. Check that {data.subject_name!r} is the right column."
+        )
+    if data.n_observations == data.n_subjects:
+        raise DataError(
+            "Every subject has only one visit, so noise cannot be told from variation between "
+            f"subjects. Check that {data.subject_name!r} repeats across a subject's visits."
+        )
+    if len(times) == 1:
+        raise DataError(
+            f"There is only one distinct time ({data._axis.show(times[0])}), and a curve needs at "
+            f"least two. Check that {data.time_name!r} is the right column."
+        )
+    if high - low <= 1e-14 * abs(high):
+        raise DataError(
+            f"The values are constant (all {high:g}), so there is no variation to analyse. Check "
+            f"that {data.value_name!r} is the right column."
+        )
+    for name, span, limit in (
+        ("values", high - low, 1e70),
+        ("times", float(times[-1]) - float(times[0]), 1e40),
+    ):
+        if not 1 / limit < span < limit:
+            raise DataError(f"The {name} span {span:.3g}. Express them in another unit.")
+
+
+@dataclass(frozen=True)
+class Survey:
+    times: Array  # the distinct ones or, if they are many, the earliest and the last
+    level: float
+    spread: float
+    centre_time: float
+    slope: float
+
+    @classmethod
+    def of(cls, data: Data, parts: Parts[LongitudinalData]) -> "Survey":
+        times, values = (
+            np.unique(np.concatenate(a)) for a in zip(*parts.gather(_extremes), strict=True)
+        )
+        _check_estimable(data, times, float(values[0]), float(values[-1]))
+        start, low, count = times[0], values[0], data.n_observations
+        t, y = parts.sum(lambda part: ((part.times - start).sum(), (part.values - low).sum()))
+        centre = np.array([[start + t / count], [low + y / count]])
+        (products,) = parts.sum(lambda p: ((d := np.array([p.times, p.values]) - centre) @ d.T,))
+        (tt, ty), (_, yy) = products
+        return cls(
+            times,
+            float(centre[1, 0]),
+            float(np.sqrt(yy / count)),
+            float(centre[0, 0]),
+            float(ty / tt),
+        )

@@ -1,0 +1,62 @@
+"""Using several cores, without BLAS competing for them."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from geofpca.errors import check_count
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+# From here on NumPy releases the interpreter for long enough that threads over blocks pay.
+_MANY_SUBJECTS = 20_000
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """The matrices here are small, so more BLAS threads would only slow them down."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _alone(function: Callable[[T], U], item: T) -> U:
+    with one_blas_thread():
+        return function(item)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Processes take whole fits, and threads take the blocks of one large fit."""
+
+    processes: int = 1
+    threads: int = 1
+
+    @classmethod
+    def of(cls, n_jobs: int, n_subjects: int) -> "Workers":
+        if n_jobs == -1:
+            n_jobs = (
+                len(os.sched_getaffinity(0))
+                if hasattr(os, "sched_getaffinity")
+                else os.cpu_count() or 1
+            )
+        n_jobs = check_count("n_jobs (or -1 for every core)", n_jobs)
+        return cls(threads=n_jobs) if n_subjects >= _MANY_SUBJECTS else cls(processes=n_jobs)
+
+    def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+        """The results in order. Work that has not begun is dropped when the iterator is."""
+        items = list(items)
+        if self.processes == 1 or len(items) < 2:
+            return map(function, items)
+        from loky import get_reusable_executor
+
+        pool = get_reusable_executor(self.processes, timeout=60, env={"OPENBLAS_NUM_THREADS": "1"})
+        return pool.map(partial(_alone, function), items)

@@ -1,0 +1,443 @@
+"""The result of a fit, as labelled xarray objects."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geofpca.core.inference.errors import root
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data, DistributedData
+from geofpca.errors import (
+    DataError,
+    DataWarning,
+    FitWarning,
+    check_choice,
+    check_level,
+    is_number,
+    quoted,
+    warn,
+)
+from geofpca.estimation.estimate import estimate
+from geofpca.estimation.model import Model
+from geofpca.estimation.options import Options
+from geofpca.estimation.problem import Problem, in_memory
+from geofpca.estimation.record import Record, Table
+from geofpca.estimation.survey import check_is_data
+from geofpca.estimation.workers import Workers, one_blas_thread
+from geofpca.limits import check_result
+
+from . import bands, netcdf, storage, summary
+from .labels import Labels
+from .sampling import Uncertainty, bootstrap, uncertainty
+
+
+def _copy(table: Table) -> Table:
+    return {name: column.copy() for name, column in table.items()}
+
+
+def _check_derivative(derivative: int) -> None:
+    if derivative not in (0, 1):
+        raise DataError(f"derivative must be 0 or 1, not {quoted(derivative)}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Functional principal components, in the data's own units. Made by `geofpca.fit`.
+
+    Wherever `time` is left out it is 101 evenly spaced times across the domain, and wherever
+    `data` is left out it is the data that were fitted. `derivative=1` gives slopes in time.
+    """
+
+    _model: Model
+    _record: Record
+    _options: Options
+    _data: Data | None
+    _saved_uncertainty: Uncertainty | None = None
+
+    @property
+    def data(self) -> Any:
+        """The data that were fitted: a `LongitudinalData`, or a `DistributedData`."""
+        if self._data is None:
+            raise DataError(
+                "This fit was saved without its observations. It can score and predict data that "
+                "you pass it, but cannot show or refit its own."
+            )
+        return self._data
+
+    @property
+    def n_basis(self) -> int:
+        return self._model.layout.basis.size
+
+    @property
+    def n_components(self) -> int:
+        return self._model.rank
+
+    @property
+    def penalty(self) -> float:
+        """The weight of the eigenfunctions' roughness."""
+        return self._model.penalty
+
+    @property
+    def method(self) -> str:
+        return self._options.method
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        domain = self._model.scaling.domain
+        ends = domain.axis.decode(np.array([domain.start, domain.end]))
+        start, end = ends.tolist() if domain.axis.kind == "numbers" else ends
+        return start, end
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time in eigenvalues, eigenfunctions, scores and slopes, where it is known."""
+        return self._model.scaling.domain.axis.unit
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The standard deviation of a local linear mean's kernel, in `time_unit`."""
+        return self._record.bandwidth
+
+    @property
+    def reference(self) -> dict[str, float | str]:
+        """The covariates of the subject whom `mean`, `eigenvalues` and `covariance` describe."""
+        covariates = self._model.scaling.encoding.covariates
+        return {c.name: c.levels[0] if c.levels else c.centre for c in covariates}
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The variances of the scores, in falling order."""
+        return self._labels.array("eigenvalues", self._model.eigenvalues.copy())
+
+    @property
+    def explained_variance_ratio(self) -> xr.DataArray:
+        """Each eigenvalue's share of their sum."""
+        return self._labels.array("explained_variance_ratio", self._model.shares)
+
+    @property
+    def eigenvalue_effects(self) -> xr.DataArray:
+        """The change in each log eigenvalue for one unit of each covariate."""
+        model = self._model
+        effects = np.pad(model.per_unit(model.point.gamma), ((0, model.idle.shape[1]), (0, 0)))
+        return self._labels.array("eigenvalue_effects", effects)
+
+    @property
+    def noise_variance(self) -> float:
+        return self._options.noise_variance or self._model.noise_variance
+
+    @property
+    def log_likelihood(self) -> float:
+        """The full Gaussian log-likelihood, without any penalty."""
+        return self._record.log_likelihood
+
+    @property
+    def cv_score(self) -> float:
+        """−2 × the leave-one-curve-out log-likelihood. Lower is better."""
+        self._require_optimum("A CV score")
+        assert self._record.cv_score is not None
+        return self._record.cv_score
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether an eigenvalue or the noise is zero, or the model is not identified."""
+        return self._record.singular
+
+    @property
+    def stop_reason(self) -> str:
+        return self._record.stop_reason
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages that fitting warned with."""
+        return self._record.warnings
+
+    @property
+    def selection(self) -> xr.Dataset:
+        """Every candidate that was tried, with its score and the reason it was not selected."""
+        keys = ["n_basis", "n_components", "penalty"]
+        table = self._labels.dataset(_copy(self._record.selection), ("candidate",)).set_coords(keys)
+        return table.set_index(candidate=keys[:2] if self._options.penalty == (0,) else keys)
+
+    @property
+    def trace(self) -> xr.Dataset:
+        """The iteration that led to this fit."""
+        trace = _copy(self._record.trace)
+        return self._labels.dataset(
+            trace, ("iteration",), iteration=np.arange(len(trace["objective"]))
+        )
+
+    @property
+    def cross_validation(self) -> xr.Dataset:
+        """Each subject's part of `cv_score` and of `log_likelihood`."""
+        self._require_optimum("A CV score")
+        subjects, table = (
+            in_memory(self.data, "CV by subject").subjects,
+            _copy(self._record.by_subject),
+        )
+        return self._labels.dataset(table, ("subject",), subject=subjects)
+
+    def mean(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
+        """The mean curve."""
+        _check_derivative(derivative)
+        times = self._labels.times(time)
+        curves = self._model.mean_and_effects(times, derivative)
+        return self._labels.array("mean_function", curves[0], times)
+
+    def effects(self, time: Any = None) -> xr.DataArray:
+        """The change in the mean for one unit of each covariate."""
+        times = self._labels.times(time)
+        return self._labels.array("effects", self._model.mean_and_effects(times)[1:], times)
+
+    def eigenfunctions(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
+        """The modes of variation: orthonormal over the domain, each with a positive integral."""
+        _check_derivative(derivative)
+        times = self._labels.times(time)
+        functions = self._model.eigenfunctions(times, derivative)
+        return self._labels.array("eigenfunctions", functions, times)
+
+    def covariance(self, time: Any = None) -> xr.DataArray:
+        """The covariance of the curves, without the noise."""
+        times = self._labels.times(time)
+        check_result("The covariance", len(times), len(times))
+        roots = self._model.eigenfunctions(times).T * np.sqrt(self._model.eigenvalues)
+        return self._labels.array("covariance", roots @ roots.T, times)
+
+    def scores(self, data: Data | None = None) -> xr.Dataset:
+        """Each subject's expected scores and their standard deviations, given the fitted model."""
+        data = self._subjects(data)
+        arrays = dict(
+            zip(
+                ("estimate", "sd"),
+                data._by_subject(self._model.scores, 2, self.n_components),
+                strict=True,
+            )
+        )
+        return self._labels.dataset(arrays, ("subject", "component"), subject=data.subjects)
+
+    def log_density(self, data: Data | None = None) -> xr.DataArray:
+        """The log density of each subject's values.
+
+        Its coordinate `p_value`, the chance of lying further from the mean, compares subjects with
+        different numbers of visits.
+        """
+        data = self._subjects(data)
+        density, p_value = data._by_subject(self._model.log_density, 2)
+        coords = {"subject": data.subjects, "p_value": ("subject", p_value)}
+        return xr.DataArray(density, coords, "subject", "log_density")
+
+    def residuals(self, data: LongitudinalData | None = None) -> xr.DataArray:
+        """Each value less its subject's estimated curve, in the order of `data.to_frame()`."""
+        data = in_memory(self._subjects(data), "A residual")
+        coords = {
+            "subject": ("observation", data.subjects.to_numpy()[data._owner]),
+            "time": ("observation", data._axis.decode(data.times)),
+        }
+        return xr.DataArray(self._model.residuals(data), coords, "observation", "residual")
+
+    def predict(
+        self,
+        data: Data | None = None,
+        time: Any = None,
+        level: float = 0.95,
+        noise: bool = False,
+        *,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        plug_in: bool = False,
+    ) -> xr.Dataset:
+        """Each subject's curve given its visits, with a band.
+
+        The band allows for the uncertainty of the fitted parameters and for unusually variable
+        subjects, unless `plug_in` is set or the fit is no optimum of the likelihood. `noise` widens
+        it to hold a new observation, and `simultaneous` to hold at all the times at once.
+        """
+        check_level(level)
+        _check_derivative(derivative)
+        if noise and derivative:
+            raise DataError("Noise has no derivative. Give either noise=True or derivative=1.")
+        data, times = self._subjects(data), self._labels.times(time)
+        plug_in = plug_in or self._record.cv_score is None
+        compute = partial(
+            bands.trajectories,
+            self._model,
+            None if plug_in else self._uncertainty,
+            times=times,
+            level=level,
+            noise=noise,
+            derivative=derivative,
+            simultaneous=simultaneous,
+        )
+        names = "estimate", "sd", "lower", "upper"
+        arrays = dict(zip(names, data._by_subject(compute, 4, len(times)), strict=True))
+        curves = self._labels.dataset(arrays, ("subject", "time"), times, subject=data.subjects)
+        return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
+
+    def intervals(
+        self,
+        level: float = 0.95,
+        time: Any = None,
+        *,
+        simultaneous: bool = False,
+        method: str = "sandwich",
+        n_resamples: int = 400,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Confidence intervals for the eigenvalues, noise, eigenfunctions, mean and effects.
+
+        `method` is "sandwich" or "bootstrap". With `simultaneous`, each curve's band holds at all
+        the times at once. It warns of components whose intervals cannot be trusted.
+        """
+        check_level(level)
+        check_choice("method", method, ("sandwich", "bootstrap"))
+        self._require_optimum("An interval")
+        times, model = self._labels.times(time), self._uncertainty.model
+        errors = root(self._uncertainty.sandwich)
+        check_result(
+            "The intervals' work",
+            max(len(errors), n_resamples * (method == "bootstrap")),
+            self.n_components,
+            len(times),
+        )
+        doubts = bands.doubts(model, self._record.flaws, errors)
+        notes, doubtful = list(doubts), sorted(set().union(*doubts.values()))
+        margins: bands.Margins = bands.Wald(level, self._record.n_subjects - 1)
+        if method == "bootstrap":
+            draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
+            errors, margins = draws - model.point.vector, bands.Percentile(level)
+            if failed := np.isnan(draws).any(1).sum():
+                notes.append(
+                    f"{failed} of {n_resamples} resamples lost a component or did not converge, "
+                    "and count only for what they estimate."
+                )
+        for note in notes:
+            warn(note, FitWarning)
+        arrays = bands.intervals(model, errors, margins, times, simultaneous)
+        return xr.Dataset(
+            {
+                name: self._labels.array(name, a, times, after=("bound",))
+                for name, a in arrays.items()
+            },
+            attrs=self._labels.attrs
+            | {
+                "level": level,
+                "method": method,
+                "warnings": "\n".join(notes),
+                "doubtful": doubtful,
+            },
+        )
+
+    def prune(self, fraction: float) -> "Fit":
+        """Refit with the fewest components that explain this fraction of the variance."""
+        if not is_number(fraction) or not 0 < fraction <= 1:
+            raise DataError(f"fraction must be above 0 and at most 1, not {quoted(fraction)}.")
+        explained = np.cumsum(self._model.eigenvalues)
+        rank = int(np.argmax(explained >= fraction * explained[-1])) + 1
+        if rank == self.n_components:
+            return self
+        size = {"n_basis": (self.n_basis,), "n_components": (rank,), "penalty": (self.penalty,)}
+        return fitted(replace(self._problem, options=replace(self._options, **size)))  # type: ignore[arg-type]
+
+    def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
+        """Everything that `save` writes."""
+        data = self._data if include_data else None
+        if isinstance(data, DistributedData):
+            warn(
+                "The observations are on Dask, so the fit is saved without them. Give "
+                "include_data=False to say that this is meant.",
+                DataWarning,
+            )
+            data = None
+        uncertainty = None if self._record.cv_score is None else self._uncertainty
+        contents = storage.Contents(
+            self._model,
+            self._record,
+            self._options,
+            data,
+            uncertainty,
+        )
+        curves = self.eigenvalues, self.explained_variance_ratio, self.mean(), self.eigenfunctions()
+        overview = xr.Dataset({curve.name: curve for curve in curves}).assign(
+            noise_variance=self.noise_variance, log_likelihood=self.log_likelihood
+        )
+        return storage.to_tree(contents, overview)
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
+        """Write a netCDF file, whole or not at all. Without the data it names no subject."""
+        netcdf.write(self.to_datatree(include_data=include_data), Path(path))
+
+    def __repr__(self) -> str:
+        return summary.text(self._model, self._record, self._options)
+
+    def _repr_html_(self) -> str:
+        return summary.html(self._model, self._record, self._options)
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self._model, self._record.source.time)
+
+    @property
+    def _problem(self) -> Problem:
+        return Problem(self.data, self._options, self._model.scaling, self.bandwidth, Workers())
+
+    def _local_problem(self, task: str) -> Problem:
+        in_memory(self.data, task)
+        return self._problem
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        with one_blas_thread():
+            return self._saved_uncertainty or uncertainty(self._problem, self._model)
+
+    def _subjects(self, data: Data | None) -> Data:
+        if data is None:
+            return self.data
+        check_is_data(data)
+        relative = self._model.scaling.domain.axis.relative and data._axis.kind == "numbers"
+        if (
+            relative
+            and not data._axis.relative
+            and isinstance(data, LongitudinalData)
+            and data.times[data.offsets[:-1]].any()
+        ):
+            warn(
+                "The fit counts time from each subject's first visit, but these subjects do not "
+                "all start at 0. Build the data with since_first_visit=True.",
+                DataWarning,
+            )
+        if data is not self._data:
+            self._model.scaling.domain.check_covers(data)
+        return data
+
+    def _require_optimum(self, what: str) -> None:
+        if self._record.cv_score is None:
+            raise DataError(
+                f"{what} holds only at an optimum of the likelihood, and this fit by "
+                f"method={self.method!r} is not at one. Use method='newton'."
+            )
+
+
+def fitted(problem: Problem, progress: bool = False) -> Fit:
+    """Estimate, and warn of whatever is wrong with the result."""
+    model, record = estimate(problem, progress)
+    for message in record.warnings:
+        warn(message, FitWarning)
+    # The workers that hold the data may be gone by the time that intervals are asked for.
+    remote = isinstance(problem.data, DistributedData) and record.cv_score is not None
+    spread = uncertainty(problem, model) if remote else None
+    return Fit(model, record, problem.options, problem.data, spread)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, with this or any earlier version of geofpca."""
+    return Fit(*storage.read(Path(path)))

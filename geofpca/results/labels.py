@@ -1,0 +1,80 @@
+"""The names, coordinates and units that a fit's arrays are given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geofpca.core import Array
+from geofpca.estimation.model import Model
+from geofpca.limits import check_result
+
+_GRID = 101
+
+_DIMS = {
+    "eigenvalues": ("component",),
+    "explained_variance_ratio": ("component",),
+    "noise_variance": (),
+    "mean_function": ("time",),
+    "eigenfunctions": ("component", "time"),
+    "covariance": ("time", "time_2"),
+    "effects": ("term", "time"),
+    "eigenvalue_effects": ("component", "eigenvalue_term"),
+}
+
+
+@dataclass(frozen=True)
+class Labels:
+    model: Model
+    time_name: str
+
+    def times(self, time: Any) -> Array:
+        """Floats for the user's times, or for an even grid if there are none."""
+        domain = self.model.scaling.domain
+        if time is None:
+            return np.linspace(domain.start, domain.end, _GRID)
+        times, layout = domain.inside(domain.axis.encode(time)), self.model.layout
+        check_result("The curves", len(times), layout.basis.size + layout.mean_size)
+        return times
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        unit = self.model.scaling.domain.axis.unit
+        return {"time_unit": unit} if unit else {}
+
+    def coords(self, dims: tuple[str, ...], times: Array | None, **given: Any) -> dict[str, Any]:
+        model, axis = self.model, self.model.scaling.domain.axis
+        known = given | {
+            "component": np.arange(1, model.rank + 1),
+            "term": np.array(model.terms, str),
+            "eigenvalue_term": np.array(model.eigenvalue_terms, str),
+            "bound": ["lower", "upper"],
+        }
+        if times is not None:
+            # Not "units", which would turn plain numbers into durations on the way through netCDF.
+            attrs = {"long_name": self.time_name} | self.attrs
+            known |= {dim: (dim, axis.decode(times), attrs) for dim in ("time", "time_2")}
+        return {dim: known[dim] for dim in dims if dim in known}
+
+    def array(
+        self,
+        name: str,
+        values: Array,
+        times: Array | None = None,
+        *,
+        before: tuple[str, ...] = (),
+        after: tuple[str, ...] = (),
+    ) -> xr.DataArray:
+        dims = before + _DIMS[name] + after
+        return xr.DataArray(values, self.coords(dims, times), dims, name, self.attrs)
+
+    def dataset(
+        self,
+        arrays: dict[str, Any],
+        dims: tuple[str, ...],
+        times: Array | None = None,
+        **given: Any,
+    ) -> xr.Dataset:
+        variables = {name: (dims, values) for name, values in arrays.items()}
+        return xr.Dataset(variables, self.coords(dims, times, **given), self.attrs)

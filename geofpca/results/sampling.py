@@ -1,0 +1,145 @@
+"""How the estimates would vary from sample to sample: by formula, or by the bootstrap."""
+
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from tqdm import tqdm
+
+from geofpca.core import Array
+from geofpca.core.geometry.basis import spline_basis
+from geofpca.core.inference.errors import covariances, smoother_covariance, tail_freedom
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.objective import Objective
+from geofpca.core.smoothers.mean import binned, grid_size, responses, smooth_at
+from geofpca.core.solvers.newton import newton
+from geofpca.core.solvers.starts import settle, with_covariates
+from geofpca.core.visits import Curves
+from geofpca.errors import check_count
+from geofpca.estimation.model import Model
+from geofpca.estimation.problem import Problem, in_memory
+from geofpca.estimation.workers import Workers, one_blas_thread
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Covariances of `model.point.vector`: if the model holds, and by the sandwich formula."""
+
+    model: Model  # the fit's own, widened if its mean is a smoother
+    plain: Array
+    sandwich: Array
+    freedom: float  # of the subjects' tails
+
+
+def widened(model: Model, bandwidth: float | None) -> Model:
+    """The same model, with spline coefficients that stand for the error of a local linear mean."""
+    if bandwidth is None:
+        return model
+    size = int(np.clip(round(3 * model.scaling.domain.length / bandwidth), 6, 40))
+    layout, point = replace(model.layout, mean=spline_basis(size)), model.point
+    return replace(model, layout=layout, point=replace(point, beta=np.zeros(size)))
+
+
+def objective_of(problem: Problem, model: Model) -> Objective:
+    objective = problem.objective(model.layout.basis.size)
+    return replace(objective, penalty=model.penalty, smoothing=model.smoothing)
+
+
+def _pooled_bins(curves: Curves, size: int) -> Array:
+    return binned(curves, np.zeros(len(curves), np.intp), 1, size)
+
+
+def uncertainty(problem: Problem, model: Model) -> Uncertainty:
+    objective = objective_of(problem, model)
+    both, freedom = covariances(objective, model.point), tail_freedom(objective, model.point)
+    wide = widened(model, problem.bandwidth)
+    if problem.bandwidth is None or wide.layout.mean is None:
+        return Uncertainty(model, *both, freedom)
+    size, n = grid_size(problem.data.n_observations), problem.data.n_subjects
+    (sums,) = problem.parts.sum(lambda curves: (_pooled_bins(curves, size),))
+    on_grid = responses(sums, problem.bandwidth / model.scaling.domain.length)
+    on_splines = on_grid @ wide.layout.mean.projection(size).T
+    (of_mean,) = problem.parts.sum(lambda curves: (smoother_covariance(curves, on_splines),))
+    places = np.arange(len(wide.point.vector))
+    beta = wide.point.unpack(places)[3]
+    others = np.delete(places, beta)
+    joined = np.zeros((2, len(places), len(places)))
+    joined[:, others[:, None], others], joined[:, beta[:, None], beta] = both, of_mean * n / (n - 1)
+    return Uncertainty(wide, joined[0], joined[1], freedom)
+
+
+@dataclass(frozen=True)
+class _Bootstrap:
+    """Refits to resampled subjects, with the size, penalties and bandwidth held as they are."""
+
+    model: Model
+    wide: Model
+    objective: Objective
+    curves: Curves
+    bandwidth: float | None
+
+    def _recentred(self, curves: Curves) -> tuple[Curves, Array | None]:
+        """The curves around their own local linear mean, and how far that mean has moved."""
+        scaling, splines = self.model.scaling, self.wide.layout.mean
+        if self.bandwidth is None or splines is None:
+            return curves, None
+        size = grid_size(len(self.curves.time))
+        grid, domain = np.linspace(0, 1, size), scaling.domain
+        old = scaling.centre(domain.start + domain.length * grid) / scaling.spread
+        old = CubicSpline(grid, old - old.mean())
+        sums = _pooled_bins(replace(curves, value=curves.value + old(curves.time)), size)
+        change = smooth_at(sums, self.bandwidth / domain.length) - old(grid)
+        curves = replace(curves, value=curves.value - CubicSpline(grid, change)(curves.time))
+        return curves, splines.projection(size) @ change
+
+    def replicate(self, seed: np.random.SeedSequence) -> Array:
+        """One replicate of the widened `point.vector`. It is NaN where there is no estimate."""
+        start, n = self.model.point, len(self.curves)
+        counts = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n)
+        curves, change = self._recentred(self.curves.repeat(counts))
+        objective = replace(self.objective, cohort=Cohort.build(self.model.layout, curves))
+        solution = with_covariates(objective, settle(objective, start, start.rank), newton)
+        point, vector = (
+            solution.point.leading(start.rank),
+            np.full_like(self.wide.point.vector, np.nan),
+        )
+        if solution.converged:
+            B, zeta, tau, beta, gamma = self.wide.point.unpack(vector)
+            r = point.rank
+            B[:r] = (point.B * np.where((point.B * start.B[:, :r]).sum(0) < 0, -1, 1)).T
+            zeta[:r], zeta[r:], tau[()] = point.zeta, -700, point.tau
+            beta[:] = point.beta if change is None else change
+            gamma[:r, : point.gamma.shape[1]] = point.gamma
+        return vector
+
+    def __call__(self, seeds: list[np.random.SeedSequence]) -> list[Array]:
+        return [self.replicate(seed) for seed in seeds]
+
+
+def bootstrap(
+    problem: Problem, model: Model, count: int, seed: int, n_jobs: int, progress: bool
+) -> Array:
+    """Replicates of the widened `point.vector`, each from its own seed whoever computes it."""
+    curves = model.scaling.curves(in_memory(problem.data, "The bootstrap"))
+    refit = _Bootstrap(
+        model,
+        widened(model, problem.bandwidth),
+        objective_of(problem, model),
+        curves,
+        problem.bandwidth,
+    )
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
+        check_count("n_resamples", count, 20)
+    )
+    with one_blas_thread():
+        batches = Workers.of(n_jobs, 0).map(refit, (seeds[k : k + 5] for k in range(0, count, 5)))
+        rows = tqdm(
+            chain.from_iterable(batches),
+            "Resampling",
+            count,
+            delay=1,
+            leave=False,
+            disable=not progress,
+        )
+        return np.array(list(rows))

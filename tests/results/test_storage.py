@@ -1,0 +1,170 @@
+import datetime
+import json
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import h5py
+import helpers
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_index_equal
+
+import geofpca
+from geofpca import DataError, LongitudinalData
+
+pytestmark = pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+
+SIZE = {"n_basis": 4, "n_components": 2}
+KINDS = {
+    "default": {"n_basis": None, "n_components": None},
+    "smoothed mean": {"mean": "local_linear", "basis": "natural", "method": "alternating"},
+    "known mean": {"mean": np.sqrt, "noise_variance": 0.2},
+    "covariates": {"penalty": [0, 1e-3], **helpers.EFFECTS},
+    "singular": {"n_basis": 6, "n_components": 6},
+    "nothing but noise": {"noise_variance": 500, "eigenvalue_effects": "age"},
+    "smoother": {"method": "local_linear"},
+    "stopped early": {"method": "em", "max_iterations": 2},
+}
+
+
+def everything(fit, data):
+    found = [
+        fit.mean(),
+        fit.eigenfunctions(derivative=1),
+        fit.effects(),
+        fit.eigenvalue_effects,
+        fit.selection,
+        fit.trace,
+    ]
+    found += [fit.scores(data), fit.predict(data, simultaneous=True), fit.log_density(data)]
+    if "none, away" not in repr(fit):
+        found.append(fit.intervals())
+    return found
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("include_data", [True, False])
+def test_loaded_fit_gives_exactly_the_same(tmp_path, kind, include_data):
+    data = helpers.with_covariates(n=60)
+    fit = geofpca.fit(data, **SIZE | KINDS[kind])
+    fit.save(tmp_path / "fit.nc", include_data=include_data)
+    loaded = geofpca.load(tmp_path / "fit.nc")
+    assert (repr(loaded), loaded.reference, loaded._options) == (
+        repr(fit),
+        fit.reference,
+        fit._options,
+    )
+    for ours, theirs in zip(everything(fit, data), everything(loaded, data), strict=True):
+        xr.testing.assert_identical(ours, theirs)
+    assert loaded.to_datatree().attrs == fit.to_datatree(include_data=include_data).attrs
+    if include_data:
+        assert_frame_equal(loaded.data.to_frame(), data.to_frame())
+        assert loaded.prune(0.5).log_likelihood == fit.prune(0.5).log_likelihood
+    else:
+        with pytest.raises(DataError, match="without its observations"):
+            loaded.scores()
+
+
+LABELS = {
+    "accents": lambda i: f"Zoë \0{i:03}",
+    "numbers": lambda i: 2**60 + i,
+    "floats": lambda i: i / 3,
+    "mixed": lambda i: [i, str(i), (i, "a"), uuid.UUID(int=i), bytes([i])][i % 5],
+    "dates": lambda i: datetime.date(2020, 1, 1) + datetime.timedelta(i),
+    "moments": lambda i: pd.Timestamp("2020-03-01", tz="Europe/Paris") + pd.Timedelta(days=i),
+    "durations": lambda i: pd.Timedelta(hours=i),
+}
+
+
+@pytest.mark.parametrize("labels", LABELS)
+@pytest.mark.parametrize("origin", [pd.Timestamp("2020-01-01"), pd.Timedelta(0)])
+def test_labels_and_times_survive(tmp_path, labels, origin):
+    frame = helpers.table(n=30)
+    frame = frame.assign(
+        subject=frame.subject.map(LABELS[labels]),
+        time=origin + pd.to_timedelta((1e7 * frame.time).round(), "s"),
+        value=frame.value.mask(frame.subject == 3),
+    ).rename(columns={"value": "µg/l"})
+    with pytest.warns(geofpca.DataWarning):
+        data = LongitudinalData.from_frame(frame, value="µg/l", time_unit="weeks")
+    fit = geofpca.fit(data, **SIZE)
+    fit.save(tmp_path / "fit.nc")
+    loaded = geofpca.load(tmp_path / "fit.nc")
+    assert_index_equal(loaded.data.subjects, data.subjects)
+    assert_frame_equal(loaded.data.to_frame(), data.to_frame())
+    assert (loaded.data.dropped_subjects, repr(loaded.data)) == (data.dropped_subjects, repr(data))
+    xr.testing.assert_identical(loaded.predict(), fit.predict())
+    xr.testing.assert_identical(loaded.cross_validation, fit.cross_validation)
+
+
+def test_plain_xarray_opens_it_and_sharing_names_nobody(tmp_path):
+    frame = helpers.table().assign(subject=lambda f: "secret" + f.subject.astype(str))
+    fit = geofpca.fit(LongitudinalData.from_frame(frame), **SIZE)
+    for include_data in (True, False):
+        fit.save(path := tmp_path / "fit.nc", include_data=include_data)
+        assert (b"secret" in path.read_bytes()) == include_data
+        with xr.open_dataset(path) as opened:
+            xr.testing.assert_equal(opened.eigenfunctions, fit.eigenfunctions())
+            assert opened.attrs["format_version"] == 2
+
+
+FULL_DISK = """
+import gc, resource, signal, sys
+import geofpca
+fit = geofpca.load(sys.argv[1])
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+for size in (0, 3000, 20_000, 60_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+    try:
+        fit.save(sys.argv[1])
+    except OSError as error:
+        print(error)
+    gc.collect()
+"""
+
+
+def test_a_disk_that_fills_leaves_the_old_file_and_a_living_python(tmp_path, cd4_fit):
+    pytest.importorskip("resource")
+    cd4_fit.save(path := tmp_path / "fit.nc")
+    before = path.read_bytes()
+    done = subprocess.run([sys.executable, "-c", FULL_DISK, path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr, done.stdout.count("fit.nc")) == (0, "", 4)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+def test_damaged_newer_and_foreign_files(tmp_path, cd4_fit):
+    def refused(cause):
+        with pytest.raises(DataError, match=cause):
+            geofpca.load(path)
+
+    cd4_fit.save(path := tmp_path / "fit.nc")
+    with pytest.raises(DataError, match="saved fit, not data"):
+        geofpca.read(path)
+    with h5py.File(path, "r+") as file:
+        file["model/zeta"][0] += 1e-9
+    refused("do not match their checksum")
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 3
+    refused("has format 3.*Upgrade")
+    path.write_bytes(path.read_bytes()[:5000])
+    refused("is damaged")
+    xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
+    refused("not a saved fit")
+
+
+@pytest.mark.parametrize("name", ["joint", "smoothed"])
+def test_format_1_still_opens(name):
+    """These files stand for those that users hold. They are never written again."""
+    folder = Path(__file__).parents[1] / "reference"
+    expected = json.loads((folder / "format-1.json").read_text())[name]
+    fit = geofpca.load(folder / f"format-1-{name}.nc")
+    curve = fit.predict(time=[0.2, 0.7]).isel(subject=0)
+    assert_allclose([curve.estimate, curve.sd], expected["curve"], rtol=1e-9)
+    assert_allclose(fit.intervals().eigenvalues, expected["eigenvalues"], rtol=1e-9)
+    assert fit.log_density().sum() == pytest.approx(fit.log_likelihood, rel=1e-9)
+    assert fit.cv_score == expected["cv_score"]
