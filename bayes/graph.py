@@ -27,11 +27,11 @@ class Deviances(Op):
         return Apply(self, [pt.as_tensor(inputs[0])], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        (r, M), layout = self._shape, self.cohort.layout
+        (r, M), design = self._shape, self.cohort.design
         L, tau, rest = inputs[0][: r * M], inputs[0][r * M], inputs[0][r * M + 1 :]
-        gamma = rest[layout.mean_size :].reshape(r, len(layout.scaling))
+        gamma = rest[design.mean_size :].reshape(r, len(design.scaling))
         # The likelihood depends on B and ζ only through L, so B need not be orthonormal here.
-        point = Point(L.reshape(r, M).T, np.zeros(r), tau, rest[: layout.mean_size], gamma)
+        point = Point(L.reshape(r, M).T, np.zeros(r), tau, rest[: design.mean_size], gamma)
         # A step too far overflows, and the sampler then turns back.
         with np.errstate(all="ignore"):
             outputs[0][0], outputs[1][0] = self.cohort.join(
@@ -48,7 +48,7 @@ class Deviances(Op):
 
 
 def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
-    objective, priors, r, layout = space.objective, space.priors, space.rank, fit._model.layout
+    objective, priors, r, design = space.objective, space.priors, space.rank, fit._model.design
     M, scaling = len(space.frame), fit._model.scaling
     coords = {
         "subject": subject_labels(fit.data.subjects),
@@ -56,7 +56,7 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
         "component": np.arange(1, r + 1),
         "anchor": np.arange(1, space.anchored + 1),
         "entry": np.arange(space.free.sum()),
-        "mean_coefficient": np.arange(layout.mean_size),
+        "mean_coefficient": np.arange(design.mean_size),
         "eigenvalue_term": fit._model.eigenvalue_terms,
     }
     with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as built:
@@ -72,15 +72,15 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
         noise, beta, gamma = objective.fixed_noise, np.empty(0), None
         if noise is None:
             noise = pm.HalfNormal("noise_sd", priors.noise_sd) ** 2
-        if layout.mean:
+        if design.mean:
             beta = space.mean_root @ pm.Normal("mean_z", dims="mean_coefficient")
         squares, axes = pt.linalg.eigh(L.T @ L)
         ordered = (L @ axes)[:, ::-1]
-        if layout.scaling:
+        if design.scaling:
             gamma = pm.Normal("gamma", 0, priors.effect_sd, dims=("component", "eigenvalue_term"))
         if objective.penalty:
             # The penalty tr(BᵀRB) = tr((LᵀL)⁻¹LᵀRL), as a prior on the span of L.
-            roughness = pt.linalg.solve(L.T @ L, L.T @ layout.basis.roughness @ L)
+            roughness = pt.linalg.solve(L.T @ L, L.T @ design.basis.roughness @ L)
             pm.Potential("smoothness", -objective.penalty / 2 * (roughness * np.eye(r)).sum())
 
         units = scaling.spread**2 * scaling.domain.length

@@ -43,23 +43,23 @@ class _Quantities:
     def __init__(self, fit: Fit, space: Coordinates, times: Array, seed: np.random.SeedSequence):
         self._model, self._objective, self._times = fit._model, space.objective, times
         model, self._generator = fit._model, np.random.default_rng(seed)
-        self._reference = np.hstack([model.point.B, model.idle])
+        self._reference = np.hstack([model.point.B, model.null_functions])
         self._functions, self._slopes = model.functions(times), model.mean_slopes(times)
-        self._centre, self._data, self._curves = (
+        self._centre, self._data, self._visits = (
             model.scaling.centre(times),
             fit.data,
-            fit._model.scaling.curves(fit.data),
+            fit._model.scaling.visits(fit.data),
         )
-        self._rows = model.layout.rows(self._curves)
+        self._rows = model.design.rows(self._visits)
         self._observed_centre = model.scaling.centre(fit.data.times)
         covariates = (
             model.scaling.encoding.encode(fit.data._covariates) * model.scaling.encoding.spreads
         )
-        self._weights = covariates[:, model.layout.varying + model.layout.constant]
+        self._weights = covariates[:, model.design.varying + model.design.constant]
 
     def __call__(self, point: Point, wanted: set[str], conditional: bool) -> dict[str, Any]:
         point = replace(point, B=point.B * np.where((point.B * self._reference).sum(0) < 0, -1, 1))
-        model = replace(self._model, point=point, idle=point.B[:, :0])
+        model = replace(self._model, point=point, null_functions=point.B[:, :0])
         means, functions = point.beta @ self._slopes, point.B.T @ self._functions
         found = {
             "eigenvalues": model.eigenvalues,
@@ -75,7 +75,7 @@ class _Quantities:
         cohort, normal = self._objective.cohort, self._generator.standard_normal
         if conditional:
             F, u, Sigma = self._objective.join(point, lambda terms: (terms.value, *terms.scores))
-            found["log_likelihood"] = -model.scaling.deviance(F, self._curves.visits) / 2
+            found["log_likelihood"] = -model.scaling.deviance(F, self._visits.counts) / 2
         if not wanted:
             return found
         if conditional:
@@ -96,7 +96,7 @@ class _Quantities:
             )
         if "value" in wanted:
             M, rows = len(point.B), self._rows
-            signal = (rows[:, :M] @ point.L * weights[self._curves.owner]).sum(1) + rows[
+            signal = (rows[:, :M] @ point.L * weights[self._visits.owner]).sum(1) + rows[
                 :, M:-1
             ] @ point.beta
             noisy = signal + np.sqrt(point.noise) * normal(len(rows))

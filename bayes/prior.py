@@ -101,7 +101,7 @@ class Coordinates:
         T = np.linalg.solve(self.frame, L)
         T = T @ np.linalg.qr(T[: self.rank].T)[0]
         T *= np.where(T.diagonal() < 0, -1, 1)
-        gamma = np.zeros((self.rank, len(self.objective.cohort.layout.scaling)))
+        gamma = np.zeros((self.rank, len(self.objective.cohort.design.scaling)))
         gamma[: point.rank, : point.gamma.shape[1]] = point.gamma
         return {
             "anchors_squared": T.diagonal()[: self.anchored] ** 2,

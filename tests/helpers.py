@@ -9,10 +9,10 @@ from geofpca import LongitudinalData
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 
 def table(seed=0, n=60, visits=(2, 7), noise=0.3, times=None):
@@ -32,11 +32,11 @@ def sample(*args, **kwargs):
 
 def curves(*args, **kwargs):
     data = sample(*args, **kwargs)
-    return Curves(data.times, data.values - 2 * np.sin(3 * data.times), data.offsets)
+    return Visits(data.times, data.values - 2 * np.sin(3 * data.times), data.offsets)
 
 
 def objective(M, *args, **kwargs):
-    return Objective(Cohort.build(Layout(Basis(M)), curves(*args, **kwargs)))
+    return Objective(Cohort.build(Design(Basis(M)), curves(*args, **kwargs)))
 
 
 def random_point(seed, M, r):

@@ -16,7 +16,7 @@ def even_cuts(count: int, most: int) -> list[tuple[int, int]]:
 
 
 @dataclass(frozen=True)
-class Curves:
+class Visits:
     """Flat observations: subject i owns rows offsets[i] to offsets[i + 1]."""
 
     time: Array
@@ -25,15 +25,15 @@ class Curves:
     covariates: Array | None = None  # (subjects, any number)
 
     @classmethod
-    def join(cls, parts: Sequence["Curves"]) -> "Curves":
-        time, value, visits = (
-            np.concatenate([getattr(p, n) for p in parts]) for n in ("time", "value", "visits")
+    def join(cls, parts: Sequence["Visits"]) -> "Visits":
+        time, value, counts = (
+            np.concatenate([getattr(p, n) for p in parts]) for n in ("time", "value", "counts")
         )
         covariates = [part.covariates for part in parts if part.covariates is not None]
         return cls(
             time,
             value,
-            np.append(0, np.cumsum(visits)),
+            np.append(0, np.cumsum(counts)),
             np.vstack(covariates) if covariates else None,
         )
 
@@ -41,29 +41,29 @@ class Curves:
         return len(self.offsets) - 1
 
     @cached_property
-    def visits(self) -> Indices:
+    def counts(self) -> Indices:
         return np.diff(self.offsets)
 
     @property
     def owner(self) -> Indices:
         """The subject of each row."""
-        return np.repeat(np.arange(len(self)), self.visits)
+        return np.repeat(np.arange(len(self)), self.counts)
 
-    def part(self, start: int, stop: int) -> "Curves":
+    def part(self, start: int, stop: int) -> "Visits":
         offsets = self.offsets[start : stop + 1]
         rows = slice(offsets[0], offsets[-1])
         covariates = None if self.covariates is None else self.covariates[start:stop]
-        return Curves(self.time[rows], self.value[rows], offsets - offsets[0], covariates)
+        return Visits(self.time[rows], self.value[rows], offsets - offsets[0], covariates)
 
-    def split(self, size: int) -> list["Curves"]:
+    def split(self, size: int) -> list["Visits"]:
         """Nearly equal parts of at most `size` subjects."""
         return [self.part(*cut) for cut in even_cuts(len(self), size)]
 
-    def repeat(self, counts: Indices) -> "Curves":
-        """The curves in which subject i appears counts[i] times."""
+    def repeat(self, counts: Indices) -> "Visits":
+        """The visits in which subject i appears counts[i] times."""
         subjects = np.repeat(np.arange(len(self)), counts)
-        visits = self.visits[subjects]
-        offsets = np.append(0, np.cumsum(visits))
-        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], visits)
+        kept = self.counts[subjects]
+        offsets = np.append(0, np.cumsum(kept))
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], kept)
         covariates = None if self.covariates is None else self.covariates[subjects]
-        return Curves(self.time[rows], self.value[rows], offsets, covariates)
+        return Visits(self.time[rows], self.value[rows], offsets, covariates)

@@ -46,7 +46,7 @@ def _solve(
     objective: Objective,
     rank: int,
     hints: Sequence[Point],
-    hopeless: float | None,
+    cutoff: float | None,
 ) -> tuple[Objective, Solution]:
     """The optimum, and its objective once the smoothness of a joint mean has settled."""
     options = problem.options
@@ -57,7 +57,7 @@ def _solve(
         if options.mean_penalty is None:
             # The first start is close enough for the smoothness, which saves solving twice.
             objective = replace(objective, smoothing=tune(objective, start))
-        solution = optimise(objective, rank, chain([start], starts), solver, hopeless)
+        solution = optimise(objective, rank, chain([start], starts), solver, cutoff)
     else:
         start = null_point(objective)
         if options.start == "local_linear":
@@ -100,9 +100,9 @@ class Candidate:
         objective: Objective,
         rank: int,
         hints: Sequence[Point],
-        hopeless: float | None,
+        cutoff: float | None,
     ) -> "Candidate":
-        objective, solution = _solve(problem, objective, rank, hints, hopeless)
+        objective, solution = _solve(problem, objective, rank, hints, cutoff)
         cv = problem.options.cv
         list_all = cv == "exact" or isinstance(problem.data, LongitudinalData)
         scores = crossval.approximate(

@@ -35,54 +35,54 @@ class Key(NamedTuple):
         return cls(objective.cohort.basis.size, rank, objective.penalty)
 
 
-class Standing(NamedTuple):
+class Merit(NamedTuple):
     """A sound fit beats any unsound one. Otherwise the lower score wins."""
 
     unsound: bool
     score: float
 
-    def beats(self, other: "Standing") -> bool:
+    def beats(self, other: "Merit") -> bool:
         return self < (other.unsound, other.score - SAME_OPTIMUM)
 
 
 @dataclass(frozen=True)
-class Tried:
+class Outcome:
     """What is kept of every candidate."""
 
     key: Key
     basis: Basis
     point: Point
     loss: float
-    standing: Standing
+    merit: Merit
     n_refitted: int
     flaws: tuple[str, ...]
 
 
-class Contest:
-    """Candidates enter in heats. Those of one heat are fitted side by side, from earlier fits."""
+class Comparison:
+    """The candidates so far. Those of one basis are fitted side by side, from earlier fits."""
 
     def __init__(self, problem: Problem, progress: bool) -> None:
         self.problem = problem
-        self.tried: dict[Key, Tried] = {}
+        self.outcomes: dict[Key, Outcome] = {}
         self.leader: Candidate | None = None
         self.bar = tqdm(desc="Fitting", unit=" models", delay=1, leave=False, disable=not progress)
-        self._standing = Standing(True, np.inf)
+        self._merit = Merit(True, np.inf)
         self._least_error = np.inf
 
-    def heat(
+    def fit_ranks(
         self, objective: Objective, ranks: Sequence[int], hint: Point | None = None
-    ) -> list[Tried]:
+    ) -> list[Outcome]:
         if self.leader:
             objective = replace(objective, smoothing=self.leader.objective.smoothing)
         # The largest first, so that workers finish together.
-        new = sorted((r for r in ranks if Key.of(objective, r) not in self.tried), reverse=True)
+        new = sorted((r for r in ranks if Key.of(objective, r) not in self.outcomes), reverse=True)
         jobs = [
             (
                 self.problem,
                 objective,
                 r,
                 [hint] if hint else self._hints(objective, r),
-                self._hopeless(objective, r),
+                self._cutoff(objective, r),
             )
             for r in new
         ]
@@ -92,19 +92,19 @@ class Contest:
             own = replace(objective, smoothing=candidate.objective.smoothing)
             fits[candidate.rank] = replace(candidate, objective=own)
             self.bar.update()
-        # The most promising first, which spares the others their refits. Twins must wait.
+        # The most promising first, which spares the others their refits. Singular ones come last.
         for candidate in sorted(
             fits.values(),
             key=lambda c: (c.solution.point.rank < c.rank, c.rank if c.flaws else 0, c.score),
         ):
             self._enter(candidate)
-        return [self.tried[Key.of(objective, rank)] for rank in ranks]
+        return [self.outcomes[Key.of(objective, rank)] for rank in ranks]
 
     @property
     def _rival(self) -> float:
-        return np.inf if self._standing.unsound else self._standing.score
+        return np.inf if self._merit.unsound else self._merit.score
 
-    def _hopeless(self, objective: Objective, rank: int) -> float | None:
+    def _cutoff(self, objective: Objective, rank: int) -> float | None:
         options = self.problem.options
         if options.n_basis and options.n_components:
             return None
@@ -119,10 +119,10 @@ class Contest:
         """The nearest rank with this basis and penalty, and with those just before."""
         basis = objective.cohort.basis
         here = basis.size, objective.penalty
-        settings = {(key.n_basis, key.penalty) for key in self.tried}
+        settings = {(key.n_basis, key.penalty) for key in self.outcomes}
         hints = []
         for setting in (here, max((other for other in settings if other < here), default=None)):
-            if group := [t for k, t in self.tried.items() if (k.n_basis, k.penalty) == setting]:
+            if group := [t for k, t in self.outcomes.items() if (k.n_basis, k.penalty) == setting]:
                 near = min(group, key=lambda entry: abs(entry.key.n_components - rank - 0.1))
                 hints.append(project(near.point, near.basis, basis))
         return hints
@@ -140,42 +140,42 @@ class Contest:
             or not isinstance(data, LongitudinalData)
         ):
             return True
-        end, curves = candidate.solution.end, self.problem.scaling.curves(data)
-        error, of_mean = visit_errors(candidate.objective, end, candidate.refits, curves)
+        end, visits = candidate.solution.end, self.problem.scaling.visits(data)
+        error, of_mean = visit_errors(candidate.objective, end, candidate.refits, visits)
         if self.leader and error > min(of_mean, _PREDICTION_SLACK * self._least_error):
             return False
         self._least_error = min(self._least_error, error)
         return True
 
-    def _twin(self, candidate: Candidate) -> Tried | None:
+    def _smaller_equivalent(self, candidate: Candidate) -> Outcome | None:
         """The smaller candidate that this one repeats with zero eigenvalues, if there is one."""
         point, rank = candidate.solution.point, candidate.rank
         if point.rank == rank or point.rank not in (
             self.problem.options.n_components or range(1, rank)
         ):
             return None
-        (twin,) = self.heat(candidate.objective, [point.rank], point)
-        return twin if twin.loss < candidate.solution.end.loss + _REFIT_MARGIN else None
+        (smaller,) = self.fit_ranks(candidate.objective, [point.rank], point)
+        return smaller if smaller.loss < candidate.solution.end.loss + _REFIT_MARGIN else None
 
     def _enter(self, candidate: Candidate) -> None:
         key, flaws = Key.of(candidate.objective, candidate.rank), candidate.flaws
-        if twin := self._twin(candidate):
-            standing, n_refitted = twin.standing, twin.n_refitted
+        if smaller := self._smaller_equivalent(candidate):
+            merit, n_refitted = smaller.merit, smaller.n_refitted
         else:
-            rival = -np.inf if candidate.unsound and not self._standing.unsound else self._rival
+            rival = -np.inf if candidate.unsound and not self._merit.unsound else self._rival
             rival = np.inf if self.problem.options.cv == "exact" else rival + _REFIT_MARGIN
             candidate = candidate.refined(rival, self.problem.workers)
-            standing, n_refitted = (
-                Standing(candidate.unsound, candidate.score),
+            merit, n_refitted = (
+                Merit(candidate.unsound, candidate.score),
                 len(candidate.refits),
             )
-            if standing.beats(self._standing):
+            if merit.beats(self._merit):
                 if self._predicts_well(candidate):
-                    self.leader, self._standing = candidate, standing
+                    self.leader, self._merit = candidate, merit
                 else:
                     flaws += (PREDICTS_POORLY,)
         end, basis = candidate.solution.end, candidate.objective.cohort.basis
-        self.tried[key] = Tried(key, basis, end.point, end.loss, standing, n_refitted, flaws)
+        self.outcomes[key] = Outcome(key, basis, end.point, end.loss, merit, n_refitted, flaws)
 
 
 def _fit(job: tuple[Problem, Objective, int, list[Point], float | None]) -> Candidate:

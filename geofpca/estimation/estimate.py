@@ -32,9 +32,9 @@ def _by_smoothing(problem: Problem) -> tuple[Model, Record]:
 
 
 def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
-    chosen, tried = search(problem, progress)
+    chosen, outcomes = search(problem, progress)
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
-    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(tried) > 1:
+    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(outcomes) > 1:
         raise DataError(
             "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
             "Raise max_iterations, or give one n_basis and one n_components."
@@ -42,7 +42,7 @@ def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
     if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
         flaws += (NO_NOISE,)
     model = Model.at(problem.scaling, objective, point, chosen.rank)
-    return model, of_search(problem, model, chosen, tried, flaws)
+    return model, of_search(problem, model, chosen, outcomes, flaws)
 
 
 def estimate(problem: Problem, progress: bool) -> tuple[Model, Record]:

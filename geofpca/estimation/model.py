@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import unexplained
@@ -27,38 +27,38 @@ def _signed(B: Array, at_end: Array) -> Array:
 @dataclass(frozen=True)
 class Model:
     scaling: Scaling
-    layout: Layout
+    design: Design
     point: Point  # the positive eigenvalues only, largest first
-    idle: Array  # the eigenfunctions' coefficients for any zero eigenvalues
+    null_functions: Array  # the eigenfunctions' coefficients for any zero eigenvalues
     penalty: float
     smoothing: tuple[float, ...]
 
     @classmethod
     def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
         """With `rank` components, in falling order and with signs by the rule."""
-        layout, point = objective.cohort.layout, point.leading(point.rank)
-        idle, at_end = point.B[:, :0], layout.basis(np.ones(1))[0]
+        design, point = objective.cohort.design, point.leading(point.rank)
+        null_functions, at_end = point.B[:, :0], design.basis(np.ones(1))[0]
         if point.rank < rank:
             spare = unexplained(objective, point)[0][:, : rank - point.rank]
-            idle = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
+            null_functions = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
         point = replace(point, B=np.ascontiguousarray(_signed(point.B, at_end)))
         return cls(
             scaling,
-            layout,
+            design,
             point,
-            np.ascontiguousarray(_signed(idle, at_end)),
+            np.ascontiguousarray(_signed(null_functions, at_end)),
             objective.penalty,
             objective.smoothing,
         )
 
     @property
     def rank(self) -> int:
-        return self.point.rank + self.idle.shape[1]
+        return self.point.rank + self.null_functions.shape[1]
 
     @cached_property
     def eigenvalues(self) -> Array:
         values = np.exp(self.point.zeta) * self.scaling.spread**2 * self.scaling.domain.length
-        return np.pad(values, (0, self.idle.shape[1]))
+        return np.pad(values, (0, self.null_functions.shape[1]))
 
     @property
     def shares(self) -> Array:
@@ -71,30 +71,30 @@ class Model:
     @property
     def terms(self) -> list[str]:
         """The names of the effects on the mean."""
-        return [self.scaling.encoding.terms[j] for j in self.layout.varying + self.layout.constant]
+        return [self.scaling.encoding.terms[j] for j in self.design.varying + self.design.constant]
 
     @property
     def eigenvalue_terms(self) -> list[str]:
-        return [self.scaling.encoding.terms[j] for j in self.layout.scaling]
+        return [self.scaling.encoding.terms[j] for j in self.design.scaling]
 
     def functions(self, times: Array, derivative: int = 0) -> Array:
         """The orthonormal basis over the domain, shape (M, time)."""
         domain = self.scaling.domain
-        return domain.evaluate(self.layout.basis, times, derivative).T / np.sqrt(domain.length)
+        return domain.evaluate(self.design.basis, times, derivative).T / np.sqrt(domain.length)
 
     def eigenfunctions(self, times: Array, derivative: int = 0) -> Array:
         """Shape (component, time)."""
-        return np.hstack([self.point.B, self.idle]).T @ self.functions(times, derivative)
+        return np.hstack([self.point.B, self.null_functions]).T @ self.functions(times, derivative)
 
     def mean_slopes(self, times: Array, derivative: int = 0) -> Array:
         """The matrices that turn β into the mean and then each effect: (1 + term, p, time)."""
-        layout, spreads = self.layout, self.scaling.encoding.spreads
-        if layout.mean is None:
+        design, spreads = self.design, self.scaling.encoding.spreads
+        if design.mean is None:
             return np.empty((1, 0, len(times)))
-        units = np.diag(1 / spreads)[list(layout.varying + layout.constant)]
-        maps = layout.mean_map(np.vstack([np.zeros(len(spreads)), units]))
+        units = np.diag(1 / spreads)[list(design.varying + design.constant)]
+        maps = design.mean_map(np.vstack([np.zeros(len(spreads)), units]))
         maps[1:] -= maps[0]
-        splines = self.scaling.domain.evaluate(layout.mean, times, derivative)
+        splines = self.scaling.domain.evaluate(design.mean, times, derivative)
         return (splines @ maps).mT * self.scaling.spread
 
     def mean_and_effects(self, times: Array, derivative: int = 0) -> Array:
@@ -106,11 +106,11 @@ class Model:
     def per_unit(self, gamma: Array) -> Array:
         """Effects on the log eigenvalues, for one of each covariate's own units."""
         if not gamma.size:
-            return np.zeros((*gamma.shape[:-1], len(self.layout.scaling)))
-        return gamma / self.scaling.encoding.spreads[list(self.layout.scaling)]
+            return np.zeros((*gamma.shape[:-1], len(self.design.scaling)))
+        return gamma / self.scaling.encoding.spreads[list(self.design.scaling)]
 
     def _cohort(self, data: LongitudinalData) -> Cohort:
-        return Cohort.build(self.layout, self.scaling.curves(data))
+        return Cohort.build(self.design, self.scaling.visits(data))
 
     def scores(self, data: LongitudinalData) -> tuple[Array, Array]:
         """The conditional means and standard deviations of the scores, (subject, component)."""
@@ -128,10 +128,10 @@ class Model:
 
     def residuals(self, data: LongitudinalData) -> Array:
         """Each value less its subject's estimated curve."""
-        curves, point, M = self.scaling.curves(data), self.point, self.layout.basis.size
+        visits, point, M = self.scaling.visits(data), self.point, self.design.basis.size
         parts = []
-        for part in curves.split(self.layout.block_size):
-            rows, u = self.layout.rows(part), Likelihood(self.layout.block(part), point).scores[0]
+        for part in visits.split(self.design.block_size):
+            rows, u = self.design.rows(part), Likelihood(self.design.block(part), point).scores[0]
             own = (rows[:, :M] @ point.L * u.T[part.owner]).sum(1)
             parts.append(part.value - rows[:, M:-1] @ point.beta - own)
         return np.concatenate(parts) * self.scaling.spread

@@ -12,7 +12,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis, spline_basis
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.parts import Local, Parts
 from geofpca.core.smoothers.covariance import Surface, smooth_covariance
@@ -21,7 +21,7 @@ from geofpca.core.solvers.em import warm_up
 from geofpca.core.solvers.mean_penalty import FIRST_GUESS
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import null_point
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
@@ -39,8 +39,8 @@ def in_memory(data: Data, task: str) -> LongitudinalData:
     return data
 
 
-def layout_of(options: Options, encoding: Encoding, n_basis: int) -> Layout:
-    return Layout(
+def design_of(options: Options, encoding: Encoding, n_basis: int) -> Design:
+    return Design(
         spline_basis(n_basis, options.basis == "natural"),
         spline_basis(options.mean_n_basis) if options.mean_n_basis else None,
         encoding.columns(options.varying_effects),
@@ -52,7 +52,7 @@ def layout_of(options: Options, encoding: Encoding, n_basis: int) -> Layout:
 def _smooth(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> tuple[PPoly, float]:
     """The local linear mean and its bandwidth, in the user's units."""
     plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
-    mean = local_linear_mean(parts.apply(plain.curves))
+    mean = local_linear_mean(parts.apply(plain.visits))
     grid = np.linspace(domain.start, domain.end, len(mean.curve))
     if (np.diff(grid) <= 0).any():
         raise DataError(f"The times ({domain}) differ only by rounding. Subtract their start.")
@@ -133,26 +133,26 @@ class Problem:
         return Problem, (self.data, self.options, self.scaling, self.bandwidth, Workers())
 
     @cached_property
-    def parts(self) -> Parts[Curves]:
-        return self.data._parts(self.workers.threads).apply(self.scaling.curves)
+    def parts(self) -> Parts[Visits]:
+        return self.data._parts(self.workers.threads).apply(self.scaling.visits)
 
     @cached_property
     def surface(self) -> Surface:
         """The smoothed covariance, which needs a mean taken out beforehand."""
-        curves = self.scaling.curves(in_memory(self.data, "The covariance smoother"))
+        visits = self.scaling.visits(in_memory(self.data, "The covariance smoother"))
         if self.options.mean == "joint":
-            mean = local_linear_mean(Local((curves,))).curve
-            smooth = np.interp(curves.time, np.linspace(0, 1, len(mean)), mean)
-            curves = replace(curves, value=curves.value - smooth)
-        return smooth_covariance(curves)
+            mean = local_linear_mean(Local((visits,))).curve
+            smooth = np.interp(visits.time, np.linspace(0, 1, len(mean)), mean)
+            visits = replace(visits, value=visits.value - smooth)
+        return smooth_covariance(visits)
 
     def objective(self, n_basis: int) -> Objective:
         options = self.options
-        layout = layout_of(options, self.scaling.encoding, n_basis)
+        design = design_of(options, self.scaling.encoding, n_basis)
         weight = FIRST_GUESS if options.mean_penalty is None else options.mean_penalty
         return Objective(
-            Cohort.build(layout, self.parts),
-            smoothing=(weight,) * (1 + len(layout.varying)) if layout.mean else (),
+            Cohort.build(design, self.parts),
+            smoothing=(weight,) * (1 + len(design.varying)) if design.mean else (),
             fixed_noise=options.noise_variance and options.noise_variance / self.scaling.spread**2,
         )
 
@@ -168,10 +168,10 @@ class Problem:
         # The smoother's own variance is about 0.3 / (the observations in one bandwidth).
         if point.noise * count * self.bandwidth / domain.length > 2:
             return False
-        layout = Layout(basis, spline_basis(max(basis.size, 10)))
-        if count < self.data.n_subjects * point.rank + point.B.size + layout.mean_size:
+        design = Design(basis, spline_basis(max(basis.size, 10)))
+        if count < self.data.n_subjects * point.rank + point.B.size + design.mean_size:
             return False
         flat = replace(scaling, centre=constant(float(centre.mean()), domain))
-        joint = Objective(Cohort.build(layout, replace(self, scaling=flat).parts))
+        joint = Objective(Cohort.build(design, replace(self, scaling=flat).parts))
         start = warm_up(joint, Point.from_loadings(point.L, point.noise, null_point(joint).beta))
         return newton(joint, start, max_iterations=30).point.noise < max(least, point.noise / 100)

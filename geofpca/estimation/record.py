@@ -13,7 +13,7 @@ from geofpca.data.source import Source
 from geofpca.errors import counted
 
 from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
-from .comparison import Key, Standing, Tried
+from .comparison import Key, Merit, Outcome
 from .model import Model
 from .problem import Problem
 
@@ -73,12 +73,14 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
     return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
 
 
-def _selection(problem: Problem, tried: Sequence[Tried], key: Key, flaws: tuple[str, ...]) -> Table:
+def _selection(
+    problem: Problem, outcomes: Sequence[Outcome], key: Key, flaws: tuple[str, ...]
+) -> Table:
     def deviance(F: float) -> float:
         return problem.scaling.deviance(F, problem.data.n_observations)
 
     rows = []
-    for entry in sorted(tried, key=lambda entry: entry.key):
+    for entry in sorted(outcomes, key=lambda entry: entry.key):
         selected = entry.key == key
         reasons = [flaw for flaw in entry.flaws if flaw != NO_NOISE] or ["higher CV score"]
         rows.append(
@@ -86,7 +88,7 @@ def _selection(problem: Problem, tried: Sequence[Tried], key: Key, flaws: tuple[
             | {
                 "cv_score": np.nan
                 if _unscored(problem, entry.flaws)
-                else deviance(entry.standing.score),
+                else deviance(entry.merit.score),
                 "log_likelihood": -deviance(entry.loss) / 2,
                 "converged": NOT_CONVERGED not in entry.flaws,
                 "singular": not SINGULAR.isdisjoint(flaws if selected else entry.flaws),
@@ -101,15 +103,15 @@ def _selection(problem: Problem, tried: Sequence[Tried], key: Key, flaws: tuple[
 def _record(
     problem: Problem,
     model: Model,
-    tried: Sequence[Tried],
+    outcomes: Sequence[Outcome],
     flaws: tuple[str, ...],
     stop: str,
     trace: Sequence[Step],
     by_subject: Table,
     notes: tuple[str, ...] = (),
 ) -> Record:
-    data, key = problem.data, Key(model.layout.basis.size, model.rank, model.penalty)
-    selection = _selection(problem, tried, key, flaws)
+    data, key = problem.data, Key(model.design.basis.size, model.rank, model.penalty)
+    selection = _selection(problem, outcomes, key, flaws)
     log_likelihood, score = (
         selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")
     )
@@ -140,7 +142,7 @@ def of_search(
     problem: Problem,
     model: Model,
     chosen: Candidate,
-    tried: Sequence[Tried],
+    outcomes: Sequence[Outcome],
     flaws: tuple[str, ...],
 ) -> Record:
     scores, deviance = chosen.scores, problem.scaling.deviance
@@ -155,7 +157,7 @@ def of_search(
             "refitted": np.isfinite(scores.refitted),
         }
     solution = chosen.solution
-    return _record(problem, model, tried, flaws, str(solution.stop), solution.trace, by_subject)
+    return _record(problem, model, outcomes, flaws, str(solution.stop), solution.trace, by_subject)
 
 
 def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, ...]) -> Record:
@@ -166,6 +168,6 @@ def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, .
             f"({noise * problem.scaling.spread**2:.4g}). It was replaced by "
             f"{model.noise_variance:.4g}, the most likely value given the smoothed covariance.",
         )
-    key = Key(model.layout.basis.size, model.rank, 0.0)
-    only = Tried(key, model.layout.basis, model.point, loss, Standing(True, np.nan), 0, flaws)
+    key = Key(model.design.basis.size, model.rank, 0.0)
+    only = Outcome(key, model.design.basis, model.point, loss, Merit(True, np.nan), 0, flaws)
     return _record(problem, model, [only], flaws, "closed form", (), {}, notes)

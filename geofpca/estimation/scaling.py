@@ -9,7 +9,7 @@ from scipy.interpolate import PPoly
 
 from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.timeaxis import Span, TimeAxis
@@ -85,10 +85,10 @@ class Scaling:
     spread: float
     encoding: Encoding
 
-    def curves(self, data: LongitudinalData) -> Curves:
+    def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
         values = (data.values - self.centre(times)) / self.spread
-        return Curves(
+        return Visits(
             self.domain.unit(times), values, data.offsets, self.encoding.encode(data._covariates)
         )
 

@@ -65,7 +65,7 @@ def intervals(
     model: Model, errors: Array, margins: Margins, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
     """Bounds on the last axis, from rows of `errors` laid out like `model.point.vector`."""
-    point, lost = model.point, model.idle.shape[1]
+    point, lost = model.point, model.null_functions.shape[1]
     B, zeta, tau, beta, gamma = point.unpack(errors)
     # Simultaneous bands follow a curve from each time to the next.
     times, back = np.unique(times, return_inverse=True)
@@ -122,20 +122,20 @@ def trajectories(
         # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
         # about as much as the parameters' errors add.
         model, errors, freedom = uncertainty.model, root(2 * uncertainty.plain), uncertainty.freedom
-    scaling, layout = model.scaling, model.layout
+    scaling, design = model.scaling, model.design
     order = np.argsort(times, kind="stable")
-    bases = filter(None, (layout.basis, layout.mean))
+    bases = filter(None, (design.basis, design.mean))
     splines = np.hstack([scaling.domain.evaluate(b, times[order], derivative) for b in bases])
     splines *= scaling.spread
     estimate, sd, half = np.empty((3, data.n_subjects, len(times)))
     step, start = max(1, 2**21 // (splines.shape[1] * (len(times) + len(errors) + 1))), 0
-    for curves in scaling.curves(data).split(step):
-        mean, covariance, factor = coefficients(layout, model.point, curves, errors, freedom)
+    for visits in scaling.visits(data).split(step):
+        mean, covariance, factor = coefficients(design, model.point, visits, errors, freedom)
         spread = splines @ covariance
         variance = np.maximum(np.einsum("ntj,tj->nt", spread, splines), 0)
         variance += model.noise_variance if noise else 0
         neighbours = np.einsum("ntj,tj->nt", spread[:, 1:], splines[:-1]) if simultaneous else None
-        rows = slice(start, start := start + len(curves))
+        rows = slice(start, start := start + len(visits))
         estimate[rows, order], sd[rows, order] = (
             mean @ splines.T,
             np.sqrt(variance * factor[:, None]),

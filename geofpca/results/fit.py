@@ -71,7 +71,7 @@ class Fit:
 
     @property
     def n_basis(self) -> int:
-        return self._model.layout.basis.size
+        return self._model.design.basis.size
 
     @property
     def n_components(self) -> int:
@@ -123,7 +123,9 @@ class Fit:
     def eigenvalue_effects(self) -> xr.DataArray:
         """The change in each log eigenvalue for one unit of each covariate."""
         model = self._model
-        effects = np.pad(model.per_unit(model.point.gamma), ((0, model.idle.shape[1]), (0, 0)))
+        effects = np.pad(
+            model.per_unit(model.point.gamma), ((0, model.null_functions.shape[1]), (0, 0))
+        )
         return self._labels.array("eigenvalue_effects", effects)
 
     @property
@@ -162,7 +164,7 @@ class Fit:
 
     @property
     def selection(self) -> xr.Dataset:
-        """Every candidate that was tried, with its score and the reason it was not selected."""
+        """Every candidate that was outcomes, with its score and the reason it was not selected."""
         keys = ["n_basis", "n_components", "penalty"]
         table = self._labels.dataset(_copy(self._record.selection), ("candidate",)).set_coords(keys)
         return table.set_index(candidate=keys[:2] if self._options.penalty == (0,) else keys)

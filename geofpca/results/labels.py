@@ -34,8 +34,8 @@ class Labels:
         domain = self.model.scaling.domain
         if time is None:
             return np.linspace(domain.start, domain.end, _GRID)
-        times, layout = domain.inside(domain.axis.encode(time)), self.model.layout
-        check_result("The curves", len(times), layout.basis.size + layout.mean_size)
+        times, design = domain.inside(domain.axis.encode(time)), self.model.design
+        check_result("The curves", len(times), design.basis.size + design.mean_size)
         return times
 
     @property

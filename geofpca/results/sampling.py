@@ -15,7 +15,7 @@ from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import binned, grid_size, responses, smooth_at
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import settle, with_covariates
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 from geofpca.errors import check_count
 from geofpca.estimation.model import Model
 from geofpca.estimation.problem import Problem, in_memory
@@ -37,30 +37,30 @@ def widened(model: Model, bandwidth: float | None) -> Model:
     if bandwidth is None:
         return model
     size = int(np.clip(round(3 * model.scaling.domain.length / bandwidth), 6, 40))
-    layout, point = replace(model.layout, mean=spline_basis(size)), model.point
-    return replace(model, layout=layout, point=replace(point, beta=np.zeros(size)))
+    design, point = replace(model.design, mean=spline_basis(size)), model.point
+    return replace(model, design=design, point=replace(point, beta=np.zeros(size)))
 
 
 def objective_of(problem: Problem, model: Model) -> Objective:
-    objective = problem.objective(model.layout.basis.size)
+    objective = problem.objective(model.design.basis.size)
     return replace(objective, penalty=model.penalty, smoothing=model.smoothing)
 
 
-def _pooled_bins(curves: Curves, size: int) -> Array:
-    return binned(curves, np.zeros(len(curves), np.intp), 1, size)
+def _pooled_bins(visits: Visits, size: int) -> Array:
+    return binned(visits, np.zeros(len(visits), np.intp), 1, size)
 
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     objective = objective_of(problem, model)
     both, freedom = covariances(objective, model.point), tail_freedom(objective, model.point)
     wide = widened(model, problem.bandwidth)
-    if problem.bandwidth is None or wide.layout.mean is None:
+    if problem.bandwidth is None or wide.design.mean is None:
         return Uncertainty(model, *both, freedom)
     size, n = grid_size(problem.data.n_observations), problem.data.n_subjects
-    (sums,) = problem.parts.sum(lambda curves: (_pooled_bins(curves, size),))
+    (sums,) = problem.parts.sum(lambda visits: (_pooled_bins(visits, size),))
     on_grid = responses(sums, problem.bandwidth / model.scaling.domain.length)
-    on_splines = on_grid @ wide.layout.mean.projection(size).T
-    (of_mean,) = problem.parts.sum(lambda curves: (smoother_covariance(curves, on_splines),))
+    on_splines = on_grid @ wide.design.mean.projection(size).T
+    (of_mean,) = problem.parts.sum(lambda visits: (smoother_covariance(visits, on_splines),))
     places = np.arange(len(wide.point.vector))
     beta = wide.point.unpack(places)[3]
     others = np.delete(places, beta)
@@ -76,29 +76,29 @@ class _Bootstrap:
     model: Model
     wide: Model
     objective: Objective
-    curves: Curves
+    visits: Visits
     bandwidth: float | None
 
-    def _recentred(self, curves: Curves) -> tuple[Curves, Array | None]:
-        """The curves around their own local linear mean, and how far that mean has moved."""
-        scaling, splines = self.model.scaling, self.wide.layout.mean
+    def _recentred(self, visits: Visits) -> tuple[Visits, Array | None]:
+        """The visits around their own local linear mean, and how far that mean has moved."""
+        scaling, splines = self.model.scaling, self.wide.design.mean
         if self.bandwidth is None or splines is None:
-            return curves, None
-        size = grid_size(len(self.curves.time))
+            return visits, None
+        size = grid_size(len(self.visits.time))
         grid, domain = np.linspace(0, 1, size), scaling.domain
         old = scaling.centre(domain.start + domain.length * grid) / scaling.spread
         old = CubicSpline(grid, old - old.mean())
-        sums = _pooled_bins(replace(curves, value=curves.value + old(curves.time)), size)
+        sums = _pooled_bins(replace(visits, value=visits.value + old(visits.time)), size)
         change = smooth_at(sums, self.bandwidth / domain.length) - old(grid)
-        curves = replace(curves, value=curves.value - CubicSpline(grid, change)(curves.time))
-        return curves, splines.projection(size) @ change
+        visits = replace(visits, value=visits.value - CubicSpline(grid, change)(visits.time))
+        return visits, splines.projection(size) @ change
 
     def replicate(self, seed: np.random.SeedSequence) -> Array:
         """One replicate of the widened `point.vector`. It is NaN where there is no estimate."""
-        start, n = self.model.point, len(self.curves)
+        start, n = self.model.point, len(self.visits)
         counts = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n)
-        curves, change = self._recentred(self.curves.repeat(counts))
-        objective = replace(self.objective, cohort=Cohort.build(self.model.layout, curves))
+        visits, change = self._recentred(self.visits.repeat(counts))
+        objective = replace(self.objective, cohort=Cohort.build(self.model.design, visits))
         solution = with_covariates(objective, settle(objective, start, start.rank), newton)
         point, vector = (
             solution.point.leading(start.rank),
@@ -121,12 +121,12 @@ def bootstrap(
     problem: Problem, model: Model, count: int, seed: int, n_jobs: int, progress: bool
 ) -> Array:
     """Replicates of the widened `point.vector`, each from its own seed whoever computes it."""
-    curves = model.scaling.curves(in_memory(problem.data, "The bootstrap"))
+    visits = model.scaling.visits(in_memory(problem.data, "The bootstrap"))
     refit = _Bootstrap(
         model,
         widened(model, problem.bandwidth),
         objective_of(problem, model),
-        curves,
+        visits,
         problem.bandwidth,
     )
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(

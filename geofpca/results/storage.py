@@ -20,7 +20,7 @@ from geofpca.errors import DataError
 from geofpca.estimation.covariates import Covariate, Encoding
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
-from geofpca.estimation.problem import layout_of
+from geofpca.estimation.problem import design_of
 from geofpca.estimation.record import Record
 from geofpca.estimation.scaling import Domain, Scaling
 from geofpca.limits import MAX_FILE_BYTES
@@ -82,7 +82,7 @@ def _model_node(model: Model, options: Options) -> xr.Dataset:
     return _node(
         {
             "B": (("basis", "positive"), point.B),
-            "idle": (("basis", "zero"), model.idle),
+            "null_functions": (("basis", "zero"), model.null_functions),
             "zeta": ("positive", point.zeta),
             "beta": ("coefficient", point.beta),
             "gamma": (("positive", "covariate"), point.gamma),
@@ -99,8 +99,10 @@ def _model_node(model: Model, options: Options) -> xr.Dataset:
     )
 
 
-def _model(node: xr.DataTree) -> tuple[Model, Options]:
+def _model(node: xr.DataTree, version: int) -> tuple[Model, Options]:
     arrays, settings = _arrays(node), _settings(node)
+    if version == 1:
+        arrays["null_functions"] = arrays["idle"]
     options = Options(**settings["options"])
     domain = Domain(**settings["domain"] | {"axis": TimeAxis(**settings["domain"]["axis"])})
     encoding = Encoding(tuple(Covariate(**covariate) for covariate in settings["covariates"]))
@@ -108,9 +110,9 @@ def _model(node: xr.DataTree) -> tuple[Model, Options]:
         domain, PPoly(arrays["centre"], arrays["breaks"]), settings["spread"], encoding
     )
     point = Point(arrays["B"], arrays["zeta"], settings["tau"], arrays["beta"], arrays["gamma"])
-    layout = layout_of(options, encoding, len(point.B))
+    design = design_of(options, encoding, len(point.B))
     return Model(
-        scaling, layout, point, arrays["idle"], settings["penalty"], settings["smoothing"]
+        scaling, design, point, arrays["null_functions"], settings["penalty"], settings["smoothing"]
     ), options
 
 
@@ -210,7 +212,7 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
     if _checksum(tree.load()) != tree.attrs["checksum"]:
         raise DataError(f"{name} is damaged: its contents do not match their checksum.")
     nodes = tree.children
-    model, options = _model(nodes["model"])
+    model, options = _model(nodes["model"], found)
     tables: dict[str, Any] = {table: _arrays(nodes[table]) for table in _TABLES}
     facts = _settings(nodes["record"])
     facts["source"] = _source_of_format_1(facts) if found == 1 else Source(**facts["source"])

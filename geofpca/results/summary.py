@@ -26,7 +26,7 @@ def facts(model: Model, record: Record, options: Options) -> dict[str, str]:
         data += f" ({record.source.losses})"
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
     functions = "natural spline" if options.basis == "natural" else "basis function"
-    size = f"{counted(model.rank, 'component')}, {counted(model.layout.basis.size, functions)}"
+    size = f"{counted(model.rank, 'component')}, {counted(model.design.basis.size, functions)}"
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     fixed = " (fixed)" if options.noise_variance else ""

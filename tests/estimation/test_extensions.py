@@ -12,32 +12,32 @@ import geofpca
 from geofpca import DataError, DataWarning, LongitudinalData
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.mean_penalty import LADDER, tune
 
 SIZE = {"n_basis": 4, "n_components": 2}
 LAYOUTS = {
-    "plain": Layout(Basis(5)),
-    "joint": Layout(Basis(5), Basis(6)),
-    "effects": Layout(Basis(5), Basis(4), varying=(0,), constant=(1, 2)),
-    "shared": Layout(Basis(5), Basis(5), varying=(1,)),
-    "scaled": Layout(Basis(5), scaling=(0, 1)),
-    "everything": Layout(Basis(4, natural=True), Basis(4), (0,), (1,), (0, 2)),
+    "plain": Design(Basis(5)),
+    "joint": Design(Basis(5), Basis(6)),
+    "effects": Design(Basis(5), Basis(4), varying=(0,), constant=(1, 2)),
+    "shared": Design(Basis(5), Basis(5), varying=(1,)),
+    "scaled": Design(Basis(5), scaling=(0, 1)),
+    "everything": Design(Basis(4, natural=True), Basis(4), (0,), (1,), (0, 2)),
 }
 
 
 def case(name, rank=3, penalty=0.0):
-    layout, rng = LAYOUTS[name], np.random.default_rng(0)
+    design, rng = LAYOUTS[name], np.random.default_rng(0)
     curves = replace(helpers.curves(0, 12), covariates=rng.normal(size=(12, 3)))
     point = replace(
-        helpers.random_point(0, layout.basis.size, rank),
-        beta=rng.normal(size=layout.mean_size) / 3,
-        gamma=rng.normal(size=(rank, len(layout.scaling))) / 3,
+        helpers.random_point(0, design.basis.size, rank),
+        beta=rng.normal(size=design.mean_size) / 3,
+        gamma=rng.normal(size=(rank, len(design.scaling))) / 3,
     )
-    smoothing = (penalty, 2 * penalty)[: 1 + len(layout.varying)]
-    return Objective(Cohort.build(layout, curves), penalty, smoothing), point
+    smoothing = (penalty, 2 * penalty)[: 1 + len(design.varying)]
+    return Objective(Cohort.build(design, curves), penalty, smoothing), point
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -65,18 +65,18 @@ def test_score_slopes_equal_finite_differences(name):
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_packing_loses_nothing(name):
-    layout, (block,) = LAYOUTS[name], helpers.blocks(case(name)[0])
-    assert_allclose(layout.unpack(layout.pack(block)).gram, block.gram, atol=1e-13)
+    design, (block,) = LAYOUTS[name], helpers.blocks(case(name)[0])
+    assert_allclose(design.unpack(design.pack(block)).gram, block.gram, atol=1e-13)
 
 
 def test_smoothness_maximises_the_dense_restricted_likelihood():
-    layout, curves = Layout(Basis(4), Basis(10)), helpers.curves(n=30)
+    design, curves = Design(Basis(4), Basis(10)), helpers.curves(n=30)
     curves = replace(curves, value=curves.value + np.sin(9 * curves.time))
     point = replace(helpers.random_point(0, 4, 2), beta=np.zeros(10))
-    objective = Objective(Cohort.build(layout, curves), smoothing=(1e-3,))
-    f, X = layout.basis(curves.time) @ point.L, layout.mean(curves.time)
+    objective = Objective(Cohort.build(design, curves), smoothing=(1e-3,))
+    f, X = design.basis(curves.time) @ point.L, design.mean(curves.time)
     P = f @ f.T * (curves.owner[:, None] == curves.owner) + point.noise * np.eye(len(f))
-    curved = X[:, 2:] @ np.linalg.inv(layout.mean.roughness[2:, 2:]) @ X[:, 2:].T
+    curved = X[:, 2:] @ np.linalg.inv(design.mean.roughness[2:, 2:]) @ X[:, 2:].T
     P += 1e4 * X[:, :2] @ X[:, :2].T
     density = [multivariate_normal(cov=P + curved / w).logpdf(curves.value) for w in LADDER[4:]]
     assert tune(objective, point) == (LADDER[4:][np.argmax(density - np.log(LADDER[4:]) / 4)],)

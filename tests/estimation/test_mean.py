@@ -7,7 +7,7 @@ import geofpca
 from geofpca import LongitudinalData
 from geofpca.core.parts import Local
 from geofpca.core.smoothers.mean import local_linear_mean
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 SMALL = {"n_basis": 4, "n_components": 2}
 
@@ -44,7 +44,7 @@ def test_bandwidth_minimises_the_error_on_left_out_subjects():
 
 def test_smoother_keeps_a_straight_line_across_a_gap():
     curves = helpers.curves(times=lambda rng, k: (0.8 + 0.4 * rng.random(k)) % 1)
-    mean = local_linear_mean(Local((Curves(curves.time, 1 - 2 * curves.time, curves.offsets),)))
+    mean = local_linear_mean(Local((Visits(curves.time, 1 - 2 * curves.time, curves.offsets),)))
     assert_allclose(mean.curve, np.linspace(1, -1, len(mean.curve)), atol=1e-6)
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import geofpca
 from geofpca import DataError, FitWarning
 from geofpca.core.smoothers.covariance import smooth_covariance
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 EASY, TRUTH = geofpca.simulate("easy", seed=0)
 SIZE = {"n_basis": 5, "n_components": 3, "domain": (0, 1)}
@@ -53,7 +53,7 @@ def test_natural_basis_gives_eigenfunctions_that_are_straight_at_the_ends():
 
 
 def test_binned_surface_matches_a_plain_local_plane():
-    curves = Curves(EASY.times, EASY.values, EASY.offsets)
+    curves = Visits(EASY.times, EASY.values, EASY.offsets)
     surface, pairs = smooth_covariance(curves), []
     for time, value in helpers.by_subject(EASY):
         j, k = np.nonzero(~np.eye(len(time), dtype=bool))

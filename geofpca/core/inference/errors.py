@@ -6,11 +6,11 @@ from scipy.special import gammaln, ndtr, ndtri
 
 from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.design import Layout
+from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import bin_weights, by_subject
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 
 def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ def tail_freedom(objective: Objective, point: Point) -> float:
     nu = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
 
     def gains(terms: Likelihood) -> tuple[Array]:
-        m, q = terms.block.visits, np.maximum(terms.distance, 0)
+        m, q = terms.block.counts, np.maximum(terms.distance, 0)
         t = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu / 2 - 1)
         return ((t - (nu + m) / 2 * np.log1p(q / (nu - 2)) + q / 2).sum(1),)
 
@@ -53,7 +53,7 @@ def tail_freedom(objective: Objective, point: Point) -> float:
     return float(nu[gain.argmax(), 0]) if gain.max() > 3 else np.inf
 
 
-def smoother_covariance(residuals: Curves, responses: Array) -> Array:
+def smoother_covariance(residuals: Visits, responses: Array) -> Array:
     """The sum over subjects of the squared influence on a linear smoother's coefficients.
 
     `responses` (2, grid, coefficients) is how they respond to the binned Σy and Σty.
@@ -71,17 +71,17 @@ def root(covariance: Array) -> Array:
 
 
 def coefficients(
-    layout: Layout, point: Point, curves: Curves, errors: Array, freedom: float
+    design: Design, point: Point, visits: Visits, errors: Array, freedom: float
 ) -> tuple[Array, Array, Array]:
     """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
 
     The rows of `errors` are independent errors of `point.vector`, carried through to first order.
     The third result is how much more variable than the model each subject has shown itself to be.
     """
-    terms, n, L = Likelihood(layout.block(curves), point), len(curves), point.L
+    terms, n, L = Likelihood(design.block(visits), point), len(visits), point.L
     u, Sigma = terms.scores
-    covariates = np.empty((n, 0)) if curves.covariates is None else curves.covariates
-    to_mean = layout.mean_map(covariates)
+    covariates = np.empty((n, 0)) if visits.covariates is None else visits.covariates
+    to_mean = design.mean_map(covariates)
     estimate = np.hstack([(L @ u).T, to_mean @ point.beta])
 
     B, zeta, tau, beta, gamma = point.unpack(errors)
@@ -100,7 +100,7 @@ def coefficients(
     moves = np.concatenate([moves, to_mean @ beta.T], axis=1)
     covariance = moves @ moves.mT
     covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
-    excess = np.maximum(terms.distance - curves.visits, 0) / (freedom + curves.visits - 2)
+    excess = np.maximum(terms.distance - visits.counts, 0) / (freedom + visits.counts - 2)
     return estimate, covariance, 1 + excess
 
 

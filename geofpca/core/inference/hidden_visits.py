@@ -10,21 +10,21 @@ import numpy as np
 
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Expansion, Objective
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 
 def visit_errors(
-    objective: Objective, at: Expansion, refits: Mapping[int, Point], curves: Curves
+    objective: Objective, at: Expansion, refits: Mapping[int, Point], visits: Visits
 ) -> tuple[float, float]:
     """The sums of squared errors of the model and of its mean alone.
 
     The parameters without a subject come from `refits`, or else from one Newton step.
     """
-    point, jacobian, owner, starts = at.point, at.chart.jacobian, curves.owner, curves.offsets[:-1]
-    (M, r), rows = point.B.shape, objective.cohort.layout.rows(curves)
+    point, jacobian, owner, starts = at.point, at.chart.jacobian, visits.owner, visits.offsets[:-1]
+    (M, r), rows = point.B.shape, objective.cohort.design.rows(visits)
     (gradients,) = objective.join(point, lambda terms: (terms.gradients(),))
     steps = gradients.T @ jacobian.T @ at.inverse @ jacobian
-    loadings = point.L.T + steps[:, : r * M].reshape(len(curves), r, M)
+    loadings = point.L.T + steps[:, : r * M].reshape(len(visits), r, M)
     noise = point.noise * np.exp(np.clip(steps[:, r * M], -2, 2))
     beta = point.beta + steps[:, r * M + 1 :][:, : point.beta.size]
     for subject, refit in refits.items():

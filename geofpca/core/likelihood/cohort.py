@@ -10,9 +10,9 @@ import numpy as np
 from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.parts import Local, Parts, add
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
-from .design import Block, Layout
+from .design import Block, Design
 
 T = TypeVar("T")
 
@@ -24,27 +24,27 @@ Keep = Literal["ready", "packed", "nothing"]
 
 
 @dataclass(frozen=True)
-class Chunk:
-    """One part's curves, and their blocks."""
+class Part:
+    """One part's visits, and their blocks."""
 
-    layout: Layout
-    curves: Curves
+    design: Design
+    visits: Visits
     keep: Keep
     omitted: int | None = None  # a subject to leave out
     kept: list[Block] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Rebuilding the blocks is cheaper than sending them.
-        return Chunk, (self.layout, self.curves, self.keep, self.omitted)
+        return Part, (self.design, self.visits, self.keep, self.omitted)
 
     def _complete(self) -> Iterable[Block]:
-        layout = self.layout
+        design = self.design
         if not self.kept:
-            blocks = map(layout.block, self.curves.split(layout.block_size))
+            blocks = map(design.block, self.visits.split(design.block_size))
             if self.keep == "nothing":
                 return blocks
-            self.kept[:] = map(layout.pack, blocks) if self.keep == "packed" else blocks
-        return map(layout.unpack, self.kept) if self.keep == "packed" else self.kept
+            self.kept[:] = map(design.pack, blocks) if self.keep == "packed" else blocks
+        return map(design.unpack, self.kept) if self.keep == "packed" else self.kept
 
     @cached_property
     def _remaining(self) -> list[Block]:
@@ -61,33 +61,33 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Cohort:
-    layout: Layout
-    chunks: Parts[Chunk]
-    sizes: tuple[int, ...]  # the subjects in each chunk
+    design: Design
+    parts: Parts[Part]
+    sizes: tuple[int, ...]  # the subjects in each part
 
     @classmethod
-    def build(cls, layout: Layout, curves: Curves | Parts[Curves]) -> "Cohort":
-        parts = Local((curves,)) if isinstance(curves, Curves) else curves
+    def build(cls, design: Design, visits: Visits | Parts[Visits]) -> "Cohort":
+        parts = Local((visits,)) if isinstance(visits, Visits) else visits
         sizes = tuple(parts.gather(len))
-        (places, entries), each = layout.distinct, 8 * sum(sizes)
+        (places, entries), each = design.distinct, 8 * sum(sizes)
         keep: Keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
         keep = "ready" if each * entries.size <= _READY_BYTES else keep
-        return cls(layout, parts.apply(lambda part: Chunk(layout, part, keep)), sizes)
+        return cls(design, parts.apply(lambda part: Part(design, part, keep)), sizes)
 
     @property
     def basis(self) -> Basis:
-        return self.layout.basis
+        return self.design.basis
 
     def __len__(self) -> int:
         return sum(self.sizes)
 
     def map(self, function: Callable[[Block], T]) -> list[T]:
-        results = self.chunks.gather(lambda chunk: [function(block) for block in chunk.blocks()])
+        results = self.parts.gather(lambda part: [function(block) for block in part.blocks()])
         return [result for part in results for result in part]
 
     def sum(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
         """The sum over blocks of each thing that `function` returns."""
-        return self.chunks.sum(lambda chunk: add(map(function, chunk.blocks())))
+        return self.parts.sum(lambda part: add(map(function, part.blocks())))
 
     def join(self, function: Callable[[Block], tuple[Array, ...]]) -> tuple[Array, ...]:
         """Each array that `function` returns, joined along the subjects."""
@@ -96,7 +96,7 @@ class Cohort:
     @cached_property
     def totals(self) -> tuple[Array, float]:
         """The pooled Gram matrix and the number of observations."""
-        return self.sum(lambda block: (block.pooled, block.visits.sum()))
+        return self.sum(lambda block: (block.pooled, block.counts.sum()))
 
     def _find(self, subject: int) -> tuple[int, int]:
         index = int(np.searchsorted(np.cumsum(self.sizes), subject, "right"))
@@ -105,19 +105,19 @@ class Cohort:
     def only(self, subject: int) -> "Cohort":
         index, row = self._find(subject)
         return Cohort.build(
-            self.layout, self.chunks.pick(index).apply(lambda c: c.curves.part(row, row + 1))
+            self.design, self.parts.pick(index).apply(lambda c: c.visits.part(row, row + 1))
         )
 
     def without(self, subject: int) -> "Cohort":
         index, row = self._find(subject)
         sizes = tuple(size - (k == index) for k, size in enumerate(self.sizes))
         return Cohort(
-            self.layout, self.chunks.apply(lambda c: replace(c, omitted=row), index), sizes
+            self.design, self.parts.apply(lambda c: replace(c, omitted=row), index), sizes
         )
 
     def sample(self, every: int) -> "Cohort":
         """One subject in `every`, brought here."""
-        parts = self.chunks.gather(
-            lambda c: c.curves.repeat((np.arange(len(c.curves)) % every == 0).astype(np.intp))
+        parts = self.parts.gather(
+            lambda c: c.visits.repeat((np.arange(len(c.visits)) % every == 0).astype(np.intp))
         )
-        return Cohort.build(self.layout, Curves.join(parts))
+        return Cohort.build(self.design, Visits.join(parts))

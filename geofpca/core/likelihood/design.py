@@ -7,7 +7,7 @@ import numpy as np
 
 from geofpca.core import Array, Indices
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 # Small enough to stay near the cache, and large enough for threads not to wait on each other.
 _BLOCK_NUMBERS = 2**19
@@ -22,22 +22,22 @@ class Block:
     """
 
     gram: Array  # ZᵀZ, shape (M + p + 1, M + p + 1, n)
-    visits: Array  # (n,)
+    counts: Array  # of visits, (n,)
     covariates: Array  # those that scale the eigenvalues, shape (q, n)
 
     def __len__(self) -> int:
-        return len(self.visits)
+        return len(self.counts)
 
     @cached_property
     def pooled(self) -> Array:
         return self.gram.sum(-1)
 
     def take(self, subjects: Indices) -> "Block":
-        return Block(*(a.take(subjects, -1) for a in (self.gram, self.visits, self.covariates)))
+        return Block(*(a.take(subjects, -1) for a in (self.gram, self.counts, self.covariates)))
 
 
 @dataclass(frozen=True)
-class Layout:
+class Design:
     """The columns of a subject's rows. The tuples pick columns of the covariates."""
 
     basis: Basis
@@ -82,30 +82,30 @@ class Layout:
         shifts = np.eye(K, 1) * covariates[:, None, self.constant]
         return np.concatenate([np.kron(weights[:, None], np.eye(K)), shifts], axis=2)
 
-    def rows(self, curves: Curves) -> Array:
+    def rows(self, visits: Visits) -> Array:
         """Z = [Φᵀ X y]."""
-        columns = [self.basis(curves.time)]
+        columns = [self.basis(visits.time)]
         if self.mean:
-            columns.append(splines := self.mean(curves.time))
-            if curves.covariates is not None:
-                own = np.repeat(curves.covariates, curves.visits, axis=0)
+            columns.append(splines := self.mean(visits.time))
+            if visits.covariates is not None:
+                own = np.repeat(visits.covariates, visits.counts, axis=0)
                 columns += [splines * own[:, [j]] for j in self.varying]
                 columns.append(own[:, self.constant])
-        return np.column_stack([*columns, curves.value])
+        return np.column_stack([*columns, visits.value])
 
-    def block(self, curves: Curves) -> Block:
-        covariates: Array = np.empty((0, len(curves)))
-        if curves.covariates is not None:
-            covariates = curves.covariates[:, self.scaling].T.copy()
-        return Block(_grams(self.rows(curves), curves), curves.visits.astype(float), covariates)
+    def block(self, visits: Visits) -> Block:
+        covariates: Array = np.empty((0, len(visits)))
+        if visits.covariates is not None:
+            covariates = visits.covariates[:, self.scaling].T.copy()
+        return Block(_grams(self.rows(visits), visits), visits.counts.astype(float), covariates)
 
 
-def _grams(rows: Array, curves: Curves) -> Array:
+def _grams(rows: Array, visits: Visits) -> Array:
     width = rows.shape[1]
-    grams = np.empty((len(curves), width, width))
+    grams = np.empty((len(visits), width, width))
     # Subjects with equally many visits share one batched product, with no padding.
-    for count in np.unique(curves.visits):
-        group = np.flatnonzero(curves.visits == count)
-        own = rows[curves.offsets[group, None] + np.arange(count)]
+    for count in np.unique(visits.counts):
+        group = np.flatnonzero(visits.counts == count)
+        own = rows[visits.offsets[group, None] + np.arange(count)]
         grams[group] = np.ascontiguousarray(own.mT) @ own
     return np.ascontiguousarray(grams.transpose(1, 2, 0))

@@ -91,7 +91,7 @@ class Likelihood:
         self._moments = self._residual(gram)
         self._z = _times(self._root, self._residual(self._loaded))
         self.distance: Array = (self._residual(self._moments) - (self._z**2).sum(0)) / noise
-        self.value: Array = self.distance + (block.visits - r) * point.tau + log_det
+        self.value: Array = self.distance + (block.counts - r) * point.tau + log_det
 
     def _residual(self, products: Array) -> Array:
         """Products with ỹ, from products with the columns of Z on the last axis but one."""
@@ -176,7 +176,7 @@ class Likelihood:
     @cached_property
     def _beyond_L(self) -> tuple[Array, Array]:
         """In τ, β and γ: each subject's gradient, and how it changes as L and σ stretch."""
-        by_tau = self.block.visits - self.point.rank + self._energy.sum(0) - self.distance
+        by_tau = self.block.counts - self.point.rank + self._energy.sum(0) - self.distance
         a, squares = self.a[self._mean], self.u**2
         gradient = [by_tau[None], -2 * a, self._for_gamma(1 - self._energy)]
         stretch = [(self.distance - squares.sum(0))[None], 2 * a, self._for_gamma(squares)]

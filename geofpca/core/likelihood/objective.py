@@ -89,15 +89,15 @@ class Objective:
     @cached_property
     def mean_penalty(self) -> Array | None:
         """Ω."""
-        layout = self.cohort.layout
-        if not layout.mean or not any(self.smoothing):
+        design = self.cohort.design
+        if not design.mean or not any(self.smoothing):
             return None
-        curves = np.kron(np.diag(self.smoothing), layout.mean.roughness)
-        return np.pad(curves, (0, len(layout.constant)))
+        curves = np.kron(np.diag(self.smoothing), design.mean.roughness)
+        return np.pad(curves, (0, len(design.constant)))
 
     def _on_blocks(self, point: Point, function: Callable[[Likelihood], T]) -> Callable[[Block], T]:
         """`function` of a block's likelihood. A cohort of one block reuses its last likelihood."""
-        if len(self.cohort.sizes) > 1 or len(self.cohort) > self.cohort.layout.block_size:
+        if len(self.cohort.sizes) > 1 or len(self.cohort) > self.cohort.design.block_size:
             return lambda block: function(Likelihood(block, point))
         last = self._last
 

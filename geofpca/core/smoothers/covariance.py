@@ -10,7 +10,7 @@ from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.parts import Local
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 from .mean import bandwidth_ladder, bin_weights, by_subject, folds, kernel, local_linear_mean, trust
 
@@ -42,15 +42,15 @@ class Surface:
         return Point.from_loadings(L, noise, beta)
 
 
-def _bin_pairs(curves: Curves, size: int) -> Array:
+def _bin_pairs(visits: Visits, size: int) -> Array:
     """The counts and the sums of products over pairs of distinct visits, (2, folds, size, size)."""
-    (fold, count), weights = folds(curves), bin_weights(curves.time, size)
+    (fold, count), weights = folds(visits), bin_weights(visits.time, size)
     sums = np.empty((2, count, size, size))
-    for total, factor in zip(sums, (np.ones_like(curves.value), curves.value), strict=True):
-        visits = (weights * factor[:, None]).tocsr()
-        subjects, owners = by_subject(curves) @ visits, fold[curves.owner]
+    for total, factor in zip(sums, (np.ones_like(visits.value), visits.value), strict=True):
+        rows = (weights * factor[:, None]).tocsr()
+        subjects, owners = by_subject(visits) @ rows, fold[visits.owner]
         for k in range(len(total)):
-            everything, same = subjects[fold == k], visits[owners == k]
+            everything, same = subjects[fold == k], rows[owners == k]
             total[k] = (everything.T @ everything - same.T @ same).toarray()
     return sums
 
@@ -91,10 +91,10 @@ def _ridge(counts: Array, products: Array, bandwidth: float) -> tuple[Array, Arr
     return _intercept(moments, [(weights * products * a).sum((1, 2)) for a in terms])
 
 
-def smooth_covariance(curves: Curves) -> Surface:
+def smooth_covariance(visits: Visits) -> Surface:
     """Smooth the products of centred values, choosing the bandwidth by CV over subjects."""
-    size = 51 if len(curves.time) < 20_000 else 101
-    held_out = _bin_pairs(curves, size)
+    size = 51 if len(visits.time) < 20_000 else 101
+    held_out = _bin_pairs(visits, size)
     everyone = held_out.sum(1, keepdims=True)
     counts, products = np.concatenate([everyone - held_out, everyone], axis=1)
 
@@ -104,14 +104,14 @@ def smooth_covariance(curves: Curves) -> Surface:
         local, information = _local_plane(counts, products, bandwidth)
         estimate = estimate + trust(information) * (local - estimate)
         error = (estimate[:-1] * (held_out[0] * estimate[:-1] - 2 * held_out[1])).sum()
-        if error < best[0] - 1e-9 * len(curves.time):
+        if error < best[0] - 1e-9 * len(visits.time):
             best = error, (estimate[-1] + estimate[-1].T) / 2, float(bandwidth)
     _, covariance, bandwidth = best
 
     ridge, information = _ridge(counts[-1], products[-1], bandwidth)
     diagonal = covariance.diagonal() + trust(information) * (ridge - covariance.diagonal())
     variance = local_linear_mean(
-        Local((Curves(curves.time, curves.value**2, curves.offsets),))
+        Local((Visits(visits.time, visits.value**2, visits.offsets),))
     ).curve
     grid = np.linspace(0, 1, size)
     excess = np.interp(grid, np.linspace(0, 1, len(variance)), variance) - diagonal

@@ -8,23 +8,23 @@ from scipy.sparse import csr_array
 
 from geofpca.core import Array, Indices
 from geofpca.core.parts import Parts
-from geofpca.core.visits import Curves
+from geofpca.core.visits import Visits
 
 
-def fingerprints(curves: Curves) -> Array:
+def fingerprints(visits: Visits) -> Array:
     """A number for each subject, set by its data alone and not by labels or the order of rows."""
-    return np.add.reduceat(np.cos(37 * curves.time + 11 * curves.value**2), curves.offsets[:-1])
+    return np.add.reduceat(np.cos(37 * visits.time + 11 * visits.value**2), visits.offsets[:-1])
 
 
-def _few(parts: Parts[Curves], subjects: int) -> Array | None:
+def _few(parts: Parts[Visits], subjects: int) -> Array | None:
     return np.unique(np.concatenate(parts.gather(fingerprints))) if subjects <= 30 else None
 
 
-def folds(curves: Curves, few: Array | None = None) -> tuple[Indices, int]:
+def folds(visits: Visits, few: Array | None = None) -> tuple[Indices, int]:
     """Each subject's fold, and their number: ten, or one for each of a `few` fingerprints."""
     if few is not None:
-        return np.searchsorted(few, fingerprints(curves)), len(few)
-    return np.floor(100 * fingerprints(curves)).astype(np.intp) % 10, 10
+        return np.searchsorted(few, fingerprints(visits)), len(few)
+    return np.floor(100 * fingerprints(visits)).astype(np.intp) % 10, 10
 
 
 def _linear_bins(time: Array, size: int) -> tuple[Indices, Array]:
@@ -41,15 +41,15 @@ def bin_weights(time: Array, size: int) -> csr_array:
     return csr_array((*entries, 2 * np.arange(len(time) + 1)), (len(time), size))
 
 
-def by_subject(curves: Curves) -> csr_array:
+def by_subject(visits: Visits) -> csr_array:
     """The matrix that sums each subject's rows."""
-    return csr_array((np.ones(len(curves.time)), np.arange(len(curves.time)), curves.offsets))
+    return csr_array((np.ones(len(visits.time)), np.arange(len(visits.time)), visits.offsets))
 
 
-def binned(curves: Curves, group: Indices, groups: int, size: int) -> Array:
+def binned(visits: Visits, group: Indices, groups: int, size: int) -> Array:
     """Σ1, Σt, Σt², Σy and Σty around each grid point, shape (5, groups, size)."""
-    left, share = _linear_bins(curves.time, size)
-    cell, t, y = np.repeat(group, curves.visits) * size + left, curves.time, curves.value
+    left, share = _linear_bins(visits.time, size)
+    cell, t, y = np.repeat(group, visits.counts) * size + left, visits.time, visits.value
     sums = np.empty((5, groups * size))
     for total, term in zip(sums, (np.ones_like(t), t, t * t, y, t * y), strict=True):
         total[:] = np.bincount(cell, term * (1 - share), len(total))
@@ -138,9 +138,9 @@ def responses(sums: Array, bandwidth: float) -> Array:
     return _estimates(sums[:3], units, _rungs(bandwidth, size))[-1].reshape(2, size, size)
 
 
-def local_linear_mean(parts: Parts[Curves]) -> LocalMean:
+def local_linear_mean(parts: Parts[Visits]) -> LocalMean:
     """Smooth the pooled observations. Kernel weights are interpolated from a grid."""
-    subjects, observations = parts.sum(lambda curves: (len(curves), len(curves.time)))
+    subjects, observations = parts.sum(lambda visits: (len(visits), len(visits.time)))
     few, size = _few(parts, subjects), grid_size(observations)
-    (sums,) = parts.sum(lambda curves: (binned(curves, *folds(curves, few), size),))
+    (sums,) = parts.sum(lambda visits: (binned(visits, *folds(visits, few), size),))
     return _cross_validate(sums, observations)

@@ -5,7 +5,15 @@ from dataclasses import replace
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
 
-from .newton import LINEAR_TOLERANCE, Solution, Step, Steps, Stop, descend, without_idle_component
+from .newton import (
+    LINEAR_TOLERANCE,
+    Solution,
+    Step,
+    Steps,
+    Stop,
+    descend,
+    without_vanishing_component,
+)
 
 # Newton's first steps in B tend to overshoot, so they are cut to these fractions.
 _EARLY_STEPS = (0.25, 0.5, 0.75)
@@ -30,5 +38,5 @@ def alternating(objective: Objective, start: Point, *, max_iterations: int) -> S
             at, damping = descend(objective, part, Steps(part), 0.0, length) or (at, damping)
         if at is before:
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
-        if (smaller := without_idle_component(objective, before.point, at)) is not None:
+        if (smaller := without_vanishing_component(objective, before.point, at)) is not None:
             at = objective.expand(smaller)

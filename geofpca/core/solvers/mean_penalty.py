@@ -13,7 +13,7 @@ FIRST_GUESS = float(LADDER[12])
 
 def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     """The best weight for each of the mean's curves, given the covariance and the other weights."""
-    basis, penalty = objective.cohort.layout.mean, objective.mean_penalty
+    basis, penalty = objective.cohort.design.mean, objective.mean_penalty
     if basis is None or penalty is None or basis.size < 3:
         return objective.smoothing
     mean = slice(len(point.B), len(point.B) + point.beta.size)

@@ -101,7 +101,7 @@ def descend(
     return None
 
 
-def without_idle_component(objective: Objective, before: Point, at: Expansion) -> Point | None:
+def without_vanishing_component(objective: Objective, before: Point, at: Expansion) -> Point | None:
     """The point without a shrinking component that no longer helps, if there is one.
 
     On the log scale Newton would need dozens of steps to take its eigenvalue to zero.
@@ -141,5 +141,5 @@ def newton(
         if moved is None:
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
         before, (at, damping) = at, moved
-        if (smaller := without_idle_component(objective, before.point, at)) is not None:
+        if (smaller := without_vanishing_component(objective, before.point, at)) is not None:
             at = objective.expand(smaller)

@@ -46,11 +46,13 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
         * np.trace(expected)
         / (M * len(objective.cohort))
     )
-    room = stiefel.complement(metric @ point.B)
-    if not room.size:
-        return room, np.empty(0)
-    excess, vectors = eigh(room.T @ (seen - expected) @ room, room.T @ metric @ room)
-    return room @ vectors[:, ::-1] * np.sqrt(len(objective.cohort)), excess[::-1]
+    complement = stiefel.complement(metric @ point.B)
+    if not complement.size:
+        return complement, np.empty(0)
+    excess, vectors = eigh(
+        complement.T @ (seen - expected) @ complement, complement.T @ metric @ complement
+    )
+    return complement @ vectors[:, ::-1] * np.sqrt(len(objective.cohort)), excess[::-1]
 
 
 def _with_loadings(point: Point, L: Array) -> Point:
@@ -92,7 +94,7 @@ def _grow(objective: Objective, point: Point) -> Point | None:
 
 
 def settle(objective: Objective, start: Point, rank: int, solver: Solver = newton) -> Solution:
-    """Solve from `start`, adding components for as long as there is room and one helps."""
+    """Solve from `start`, adding components for as long as the rank allows and one helps."""
     solution = solver(objective, start)
     for _ in range(rank + 2):
         if solution.point.rank >= rank or (grown := _grow(objective, solution.point)) is None:
@@ -145,7 +147,7 @@ def starting_points(
         sample = replace(
             objective, cohort=objective.cohort.sample(every), penalty=objective.penalty / every
         )
-        pilot = optimise(sample, rank, hopeless=-np.inf)
+        pilot = optimise(sample, rank, cutoff=-np.inf)
         yield resize(objective, pilot.point, rank)
     null = null_point(objective)
     yield warm_up(objective, resize(objective, null, rank))
@@ -159,11 +161,11 @@ def optimise(
     rank: int,
     starts: Iterator[Point] | None = None,
     solver: Solver = newton,
-    hopeless: float | None = None,
+    cutoff: float | None = None,
 ) -> Solution:
     """The best optimum from one start if that is clear, else from two, and more if doubt remains.
 
-    An automatic search gives `hopeless`, and spends no random starts on a model whose objective
+    An automatic search gives `cutoff`, and spends no random starts on a model whose objective
     stays above it.
     """
 
@@ -177,9 +179,9 @@ def optimise(
     found = [first, solve(next(starts))]
     values = [solution.end.value for solution in found]
     doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
-    if hopeless is None:
+    if cutoff is None:
         doubtful = doubtful or _excess(objective, first) > _MUCH_LEFT
-    if doubtful and (hopeless is None or min(values) < hopeless):
+    if doubtful and (cutoff is None or min(values) < cutoff):
         found += [solve(start) for start in _random_points(objective, first.point, rank)]
     if objective.penalty:
         # A lost component saves its penalty, which must not count in favour.
@@ -190,7 +192,7 @@ def optimise(
 
 def with_covariates(objective: Objective, solution: Solution, solver: Solver) -> Solution:
     """From the optimum with common eigenvalues to the one where covariates scale them."""
-    point, count = solution.point, len(objective.cohort.layout.scaling)
+    point, count = solution.point, len(objective.cohort.design.scaling)
     if not count or point.gamma.size:
         return solution
     scaled = solver(objective, replace(point, gamma=np.zeros((point.rank, count))))
