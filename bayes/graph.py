@@ -35,7 +35,7 @@ class Deviances(Op):
         # A step too far overflows, and the sampler then turns back.
         with np.errstate(all="ignore"):
             outputs[0][0], outputs[1][0] = self.cohort.join(
-                lambda block: ((terms := Likelihood(block, point)).value, terms.gradients())
+                lambda block: ((terms := Likelihood(block.plain, point)).value, terms.gradients())
             )
 
     def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
@@ -69,7 +69,7 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
             flat += pt.sqrt(squares) @ places[np.diag_indices(space.anchored)].reshape(-1, r * M)
         L = flat.reshape((r, M)).T
 
-        noise, beta, gamma = objective.fixed_noise, np.empty(0), None
+        noise, beta, gamma = space.known_noise, np.empty(0), None
         if noise is None:
             noise = pm.HalfNormal("noise_sd", priors.noise_sd) ** 2
         if design.mean:
@@ -115,6 +115,6 @@ def mle_point(fit: Fit, *, priors: Priors | None = None) -> dict[str, Any]:
     """The fit's estimates as values of the free variables of `model(fit)`."""
     space = Coordinates.of(fit, priors)
     values = space.values(fit._model.point)
-    if space.objective.fixed_noise:
+    if space.known_noise:
         del values["noise_sd"]
     return {name: value for name, value in values.items() if value.size}

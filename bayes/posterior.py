@@ -86,7 +86,9 @@ class _Quantities:
         else:
             weights = normal((len(cohort), point.rank))
             if point.gamma.size:
-                weights *= np.exp(point.gamma @ cohort.join(lambda b: (b.covariates,))[0] / 2).T
+                weights *= np.exp(
+                    point.gamma @ cohort.join(lambda b: (b.plain.covariates,))[0] / 2
+                ).T
         scores = weights * np.sqrt(model.eigenvalues)
         if "scores" in wanted:
             found["scores"] = scores

@@ -90,6 +90,11 @@ class Coordinates:
         return cls(objective, priors, fit.n_components, anchored, frame, mean_root)
 
     @property
+    def known_noise(self) -> float | None:
+        lower, upper = self.objective.noise.limits[:, 0]
+        return float(np.exp(lower)) if lower == upper else None
+
+    @property
     def free(self) -> np.ndarray:
         """Which entries of T are normal."""
         rows, columns = np.indices((len(self.frame), self.rank))
@@ -116,7 +121,7 @@ class Coordinates:
         T = np.zeros(self.free.shape)
         T[self.free] = values["entries"]
         T[np.diag_indices(self.anchored)] = np.sqrt(values.get("anchors_squared", ()))
-        noise = self.objective.fixed_noise or float(values["noise_sd"]) ** 2
+        noise = self.known_noise or float(values["noise_sd"]) ** 2
         point = Point.from_loadings(
             self.frame @ T, noise, self.mean_root @ values.get("mean_z", np.empty(0))
         )

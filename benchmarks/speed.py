@@ -131,8 +131,8 @@ def step(args):
     bare = seconds(lambda: (pairs @ squares.T, pairs @ squares.T, slopes @ slopes.T), 300)
 
     def up_to(stage):
-        terms = Likelihood(block, point)
-        return stage > 0 and terms.gradient, stage > 1 and terms.hessian()
+        terms = Likelihood(block.plain, point)
+        return stage > 0 and terms.gradient(), stage > 1 and terms.hessian()
 
     stages = [seconds(lambda s=stage: up_to(s), 300) for stage in range(3)]
     stages.append(seconds(lambda: objective.expand(point.leading(5)), 300))

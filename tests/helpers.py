@@ -8,9 +8,9 @@ from scipy.stats import multivariate_normal
 from geofpca import LongitudinalData
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
-from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.visits import Visits
 
@@ -81,10 +81,13 @@ def assert_taylor(objective, point):
     np.testing.assert_allclose(at.hessian, at.hessian.T, atol=1e-9 * np.abs(at.hessian).max())
 
 
-def assert_curvatures(block, point):
-    terms = Likelihood(block, point)
+def assert_curvatures(objective, point):
+    (block,), noise = blocks(objective), objective.noise
+    terms = noise.likelihood(block, point)
     directions = np.random.default_rng(0).normal(size=terms.gradients().shape)
-    own = [Likelihood(block.take([i]), point).hessian() for i in range(len(block))]
+    own = [
+        noise.likelihood(Block(block.design, one), point).hessian() for one in block.visits.split(1)
+    ]
     expected = np.einsum("jn,njk,kn->n", directions, own, directions)
     np.testing.assert_allclose(terms.curvatures(directions), expected, rtol=1e-9)
 

@@ -45,6 +45,23 @@ class Visits:
         return np.diff(self.offsets)
 
     @property
+    def _equals(self) -> list[tuple[Indices, Indices]]:
+        """The groups of subjects with equally many visits, and their rows (subject, visit)."""
+        groups = (np.flatnonzero(self.counts == count) for count in np.unique(self.counts))
+        return [(g, self.offsets[g, None] + np.arange(self.counts[g[0]])) for g in groups]
+
+    def products(self, left: Array, right: Array) -> Array:
+        """leftᵀ·right over each subject's rows, with the subjects along the last axis."""
+        result = np.empty((len(self), left.shape[1], right.shape[1]))
+        # One batched product for each group needs no padding.
+        for subjects, rows in self._equals:
+            own = left[rows]
+            result[subjects] = np.ascontiguousarray(own.mT) @ (
+                own if right is left else right[rows]
+            )
+        return np.ascontiguousarray(result.transpose(1, 2, 0))
+
+    @property
     def owner(self) -> Indices:
         """The subject of each row."""
         return np.repeat(np.arange(len(self)), self.counts)

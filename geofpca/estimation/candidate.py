@@ -39,6 +39,8 @@ SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE})
 _SOLVERS = {"newton": newton, "alternating": alternating, "em": em}
 # As in the authors' package.
 _EM_START_STEPS = 50
+# The mean's smoothness settles in two or three rounds. More would be a cycle.
+_MOST_ROUNDS = 8
 
 
 def _solve(
@@ -69,7 +71,7 @@ def _solve(
     solution = with_covariates(objective, solution, solver)
 
     seen = {objective.smoothing}
-    while options.mean_penalty is None and solution.converged and len(seen) < 8:
+    while options.mean_penalty is None and solution.converged and len(seen) < _MOST_ROUNDS:
         if (smoothing := tune(objective, solution.point)) in seen:
             break
         seen.add(smoothing)

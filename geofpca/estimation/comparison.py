@@ -22,7 +22,10 @@ _OPTIMUM_MARGIN = 15.0
 _REFIT_MARGIN = 1.0
 # A model may predict visits this much worse than a smaller one, since that check is noisy too.
 _PREDICTION_SLACK = 1.15
-_SMALL_DATA = 20_000  # observations
+# With more observations than this, the density and the predictions no longer disagree.
+_SMALL_DATA = 20_000
+# Each parameter adds about 2 to a CV score, and seldom less than this.
+_LEAST_OPTIMISM = 1.5
 
 
 class Key(NamedTuple):
@@ -108,11 +111,10 @@ class Comparison:
         options = self.problem.options
         if options.n_basis and options.n_components:
             return None
-        # Each parameter adds about 2 to the score.
         return (
             self._rival
             + _OPTIMUM_MARGIN
-            - 1.5 * rank * (objective.cohort.basis.size - (rank - 1) / 2)
+            - _LEAST_OPTIMISM * rank * (objective.cohort.basis.size - (rank - 1) / 2)
         )
 
     def _hints(self, objective: Objective, rank: int) -> list[Point]:

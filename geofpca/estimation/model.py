@@ -8,26 +8,31 @@ from scipy.special import chdtrc
 
 from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
-from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
 
 from .scaling import Scaling
 
+# A smaller integral is within the optimiser's error, so its sign would be arbitrary.
+_NO_INTEGRAL = 1e-6
+
 
 def _signed(B: Array, at_end: Array) -> Array:
     """With each ∫ψ positive or, where that vanishes, ψ at the end of the domain."""
     # The first basis function is the constant 1, so the first row holds the integrals.
-    return B * np.where(np.where(np.abs(B[0]) > 1e-6, B[0], at_end @ B) < 0, -1.0, 1.0)
+    return B * np.where(np.where(np.abs(B[0]) > _NO_INTEGRAL, B[0], at_end @ B) < 0, -1.0, 1.0)
 
 
 @dataclass(frozen=True)
 class Model:
     scaling: Scaling
     design: Design
+    noise: Noise
     point: Point  # the positive eigenvalues only, largest first
     null_functions: Array  # the eigenfunctions' coefficients for any zero eigenvalues
     penalty: float
@@ -45,6 +50,7 @@ class Model:
         return cls(
             scaling,
             design,
+            objective.noise,
             point,
             np.ascontiguousarray(_signed(null_functions, at_end)),
             objective.penalty,
@@ -67,6 +73,10 @@ class Model:
     @property
     def noise_variance(self) -> float:
         return self.point.noise * self.scaling.spread**2
+
+    def noise_variances(self, times: Array) -> Array:
+        unit = self.scaling.domain.unit(times)
+        return self.noise.variance(self.point, unit) * self.scaling.spread**2
 
     @property
     def terms(self) -> list[str]:
@@ -110,28 +120,34 @@ class Model:
         return gamma / self.scaling.encoding.spreads[list(self.design.scaling)]
 
     def _cohort(self, data: LongitudinalData) -> Cohort:
-        return Cohort.build(self.design, self.scaling.visits(data))
+        return Cohort.build(self.design, self.scaling.visits(data), keep="nothing")
 
     def scores(self, data: LongitudinalData) -> tuple[Array, Array]:
         """The conditional means and standard deviations of the scores, (subject, component)."""
-        mean, covariance = self._cohort(data).join(lambda b: Likelihood(b, self.point).scores)
+        mean, covariance = self._cohort(data).join(
+            lambda b: self.noise.likelihood(b, self.point).scores
+        )
         roots = np.eye(self.point.rank, self.rank) * np.sqrt(self.eigenvalues)
         return mean.T @ roots, np.sqrt(np.einsum("kkn->nk", covariance)) @ roots
 
     def log_density(self, data: LongitudinalData) -> tuple[Array, Array]:
         """Each subject's log density, and the chance of a larger distance from the mean."""
         F, distance = self._cohort(data).join(
-            lambda block: ((terms := Likelihood(block, self.point)).value, terms.distance)
+            lambda block: (
+                (terms := self.noise.likelihood(block, self.point)).value,
+                terms.distance,
+            )
         )
         visits = np.diff(data.offsets)
         return -self.scaling.deviance(F, visits) / 2, chdtrc(visits, np.maximum(distance, 0))
 
     def residuals(self, data: LongitudinalData) -> Array:
         """Each value less its subject's estimated curve."""
-        visits, point, M = self.scaling.visits(data), self.point, self.design.basis.size
-        parts = []
-        for part in visits.split(self.design.block_size):
-            rows, u = self.design.rows(part), Likelihood(self.design.block(part), point).scores[0]
-            own = (rows[:, :M] @ point.L * u.T[part.owner]).sum(1)
-            parts.append(part.value - rows[:, M:-1] @ point.beta - own)
-        return np.concatenate(parts) * self.scaling.spread
+        point, M = self.point, self.design.basis.size
+
+        def of_block(block: Block) -> tuple[Array]:
+            rows, u = block.rows, self.noise.likelihood(block, point).scores[0]
+            own = (rows[:, :M] @ point.L * u.T[block.visits.owner]).sum(1)
+            return (block.visits.value - rows[:, M:-1] @ point.beta - own,)
+
+        return self._cohort(data).join(of_block)[0] * self.scaling.spread

@@ -13,6 +13,7 @@ from geofpca.core.geometry.basis import Basis, spline_basis
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.noise import Constant, Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.parts import Local, Parts
 from geofpca.core.smoothers.covariance import Surface, smooth_covariance
@@ -32,6 +33,19 @@ from .scaling import Domain, Scaling, constant, tabulate
 from .survey import Survey, check_is_data
 from .workers import Workers
 
+# A joint mean has at least enough splines for three bends, and no more than a fit can afford.
+_LEAST_MEAN_SPLINES, _MOST_MEAN_SPLINES = 10, 40
+# Values that keep less than this share of their spread around the mean differ only by rounding.
+_NO_SPREAD = 1e-8
+# A noise variance below these shares is the rounding of typed values: of the variance around the
+# mean, and of the mean's own.
+_NO_NOISE, _NO_NOISE_OF_MEAN = 1e-5, 1e-6
+# The smoother's own variance is about 0.3 / (the observations in one bandwidth). Noise above this
+# multiple is well clear of it.
+_ABOVE_SMOOTHER = 2
+# If a joint mean leaves less than this share of the noise, that noise was the smoother's error.
+_LEFT_BY_JOINT_MEAN = 0.01
+
 
 def in_memory(data: Data, task: str) -> LongitudinalData:
     if not isinstance(data, LongitudinalData):
@@ -49,6 +63,10 @@ def design_of(options: Options, encoding: Encoding, n_basis: int) -> Design:
     )
 
 
+def noise_of(options: Options, scaling: Scaling) -> Noise:
+    return Constant(options.noise_variance and options.noise_variance / scaling.spread**2)
+
+
 def _smooth(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> tuple[PPoly, float]:
     """The local linear mean and its bandwidth, in the user's units."""
     plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
@@ -64,7 +82,7 @@ def _smooth(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> t
 def _mean_size(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> int:
     """Enough splines for the penalty, and not their number, to set the mean's smoothness."""
     wanted = 4 + round(domain.length / (2 * _smooth(parts, survey, domain)[1]))
-    return min(max(wanted, 10), 40, 3 * len(survey.times) - 2)
+    return min(max(wanted, _LEAST_MEAN_SPLINES), _MOST_MEAN_SPLINES, 3 * len(survey.times) - 2)
 
 
 def _known(mean: Any, parts: Parts[LongitudinalData], domain: Domain) -> PPoly:
@@ -116,7 +134,7 @@ class Problem:
 
         (squares,) = parts.sum(lambda part: (((part.values - centre(part.times)) ** 2).sum(),))
         spread, noise = float(np.sqrt(squares / data.n_observations)), options.noise_variance
-        if spread < 1e-8 * survey.spread:
+        if spread < _NO_SPREAD * survey.spread:
             raise DataError(
                 "Every value lies on the mean curve, so there is no noise and no variation between "
                 f"subjects to analyse. Check that {data.value_name!r} is the right column."
@@ -153,7 +171,7 @@ class Problem:
         return Objective(
             Cohort.build(design, self.parts),
             smoothing=(weight,) * (1 + len(design.varying)) if design.mean else (),
-            fixed_noise=options.noise_variance and options.noise_variance / self.scaling.spread**2,
+            noise=noise_of(options, self.scaling),
         )
 
     def is_noise_free(self, basis: Basis, point: Point) -> bool:
@@ -162,16 +180,17 @@ class Problem:
             return False
         scaling, count, domain = self.scaling, self.data.n_observations, self.scaling.domain
         centre = scaling.centre(np.linspace(domain.start, domain.end, 101))
-        least = max(1e-5, 1e-6 * float(centre.var()) / scaling.spread**2)
+        least = max(_NO_NOISE, _NO_NOISE_OF_MEAN * float(centre.var()) / scaling.spread**2)
         if point.noise < least or self.bandwidth is None:
             return point.noise < least
-        # The smoother's own variance is about 0.3 / (the observations in one bandwidth).
-        if point.noise * count * self.bandwidth / domain.length > 2:
+        if point.noise * count * self.bandwidth / domain.length > _ABOVE_SMOOTHER:
             return False
-        design = Design(basis, spline_basis(max(basis.size, 10)))
+        design = Design(basis, spline_basis(max(basis.size, _LEAST_MEAN_SPLINES)))
         if count < self.data.n_subjects * point.rank + point.B.size + design.mean_size:
             return False
         flat = replace(scaling, centre=constant(float(centre.mean()), domain))
         joint = Objective(Cohort.build(design, replace(self, scaling=flat).parts))
         start = warm_up(joint, Point.from_loadings(point.L, point.noise, null_point(joint).beta))
-        return newton(joint, start, max_iterations=30).point.noise < max(least, point.noise / 100)
+        return newton(joint, start, max_iterations=30).point.noise < max(
+            least, _LEFT_BY_JOINT_MEAN * point.noise
+        )

@@ -13,9 +13,21 @@ from .candidate import Candidate
 from .comparison import Comparison, Outcome
 from .problem import Problem
 
+# Steps of about a quarter, since closer sizes differ less than CV can tell.
 _SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
+# From next to no effect, up to eigenfunctions that are all but straight.
 _PENALTIES = tuple(float(f"{digit}e{power}") for power in range(-6, 0) for digit in (1, 3))
+# More than anyone can interpret, and each costs a fit.
 _MOST_COMPONENTS = 20
+# A path of penalties has turned once it is this factor past its best, and this many points worse.
+_PAST_BEST, _WORSE = 5, 5
+# The best penalty and the best rank depend on each other, but agree within this many rounds.
+_PENALTY_ROUNDS = 3
+# From each size on, the search ends after so many sizes without a gain. Knots that are not nested
+# make scores jump about, most of all in small bases.
+_PATIENCE = {10: 4, 15: 2}
+# A penalty needs spare functions to smooth: this many times the best basis, and this many at least.
+_RICHER, _LEAST_RICH = 1.25, 10
 
 
 def _best(entries: list[Outcome]) -> Outcome:
@@ -50,18 +62,23 @@ def _search_ranks(
 def _follow_penalty(comparison: Comparison, objective: Objective, rank: int) -> None:
     """Raise the penalty until the score has clearly turned, then settle the rank there."""
     penalties = _PENALTIES
-    for _ in range(3):
+    for _ in range(_PENALTY_ROUNDS):
         path: list[Outcome] = []
         for penalty in penalties:
             path += comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
             best = _best(path)
-            if penalty > 5 * best.key.penalty and path[-1].merit.score > best.merit.score + 5:
+            if (
+                penalty > _PAST_BEST * best.key.penalty
+                and path[-1].merit.score > best.merit.score + _WORSE
+            ):
                 break
         chosen = _search_ranks(comparison, replace(objective, penalty=best.key.penalty), rank).key
         if chosen.n_components == rank:
             return
         rank = chosen.n_components
-        penalties = tuple(penalty for penalty in _PENALTIES if penalty > chosen.penalty / 5)
+        penalties = tuple(
+            penalty for penalty in _PENALTIES if penalty > chosen.penalty / _PAST_BEST
+        )
 
 
 def _search_basis(comparison: Comparison, objective: Objective) -> Outcome:
@@ -84,10 +101,9 @@ def _search_sizes(comparison: Comparison, least: int) -> None:
         assert comparison.leader is not None
         best = comparison.leader.objective.cohort.basis.size
         since_best = 0 if best == M else since_best + 1
-        # Knots that are not nested make scores jump about, most of all in small bases.
-        if (M >= 10 and since_best >= 4) or (M >= 15 and since_best >= 2):
+        if any(size <= M and since_best >= patience for size, patience in _PATIENCE.items()):
             break
-    rich = next((M for M in supported if max(10, 1.25 * best) <= M), supported[-1])
+    rich = next((M for M in supported if max(_LEAST_RICH, _RICHER * best) <= M), supported[-1])
     if problem.options.penalty is None and rich > 2 and comparison.leader:
         _follow_penalty(comparison, problem.objective(rich), comparison.leader.rank)
 

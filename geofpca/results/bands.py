@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from geofpca.core import Array
 from geofpca.core.inference.errors import coefficients, critical_value, root
+from geofpca.core.likelihood.block import Block
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import listing
 from geofpca.estimation.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
@@ -66,7 +67,7 @@ def intervals(
 ) -> dict[str, Array]:
     """Bounds on the last axis, from rows of `errors` laid out like `model.point.vector`."""
     point, lost = model.point, model.null_functions.shape[1]
-    B, zeta, tau, beta, gamma = point.unpack(errors)
+    B, zeta, tau, beta, gamma, _ = point.unpack(errors)
     # Simultaneous bands follow a curve from each time to the next.
     times, back = np.unique(times, return_inverse=True)
 
@@ -101,7 +102,7 @@ def intervals(
 def _close_pairs(model: Model, errors: Array) -> list[int]:
     """Each component k whose eigenvalue cannot be told from that of k + 1."""
     gaps = -np.diff(model.point.zeta)
-    spread = np.linalg.norm(np.diff(model.point.unpack(errors)[1], axis=1), axis=0)
+    spread = np.linalg.norm(np.diff(model.point.unpack(errors).zeta, axis=1), axis=0)
     return (np.flatnonzero(gaps < _DISTINCT * spread) + 1).tolist()
 
 
@@ -127,13 +128,16 @@ def trajectories(
     bases = filter(None, (design.basis, design.mean))
     splines = np.hstack([scaling.domain.evaluate(b, times[order], derivative) for b in bases])
     splines *= scaling.spread
+    added = noise * model.noise_variances(times[order])
     estimate, sd, half = np.empty((3, data.n_subjects, len(times)))
     step, start = max(1, 2**21 // (splines.shape[1] * (len(times) + len(errors) + 1))), 0
     for visits in scaling.visits(data).split(step):
-        mean, covariance, factor = coefficients(design, model.point, visits, errors, freedom)
+        mean, covariance, factor = coefficients(
+            Block(design, visits), model.noise, model.point, errors, freedom
+        )
         spread = splines @ covariance
         variance = np.maximum(np.einsum("ntj,tj->nt", spread, splines), 0)
-        variance += model.noise_variance if noise else 0
+        variance += added
         neighbours = np.einsum("ntj,tj->nt", spread[:, 1:], splines[:-1]) if simultaneous else None
         rows = slice(start, start := start + len(visits))
         estimate[rows, order], sd[rows, order] = (

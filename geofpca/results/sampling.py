@@ -62,7 +62,7 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     on_splines = on_grid @ wide.design.mean.projection(size).T
     (of_mean,) = problem.parts.sum(lambda visits: (smoother_covariance(visits, on_splines),))
     places = np.arange(len(wide.point.vector))
-    beta = wide.point.unpack(places)[3]
+    beta = wide.point.unpack(places).beta
     others = np.delete(places, beta)
     joined = np.zeros((2, len(places), len(places)))
     joined[:, others[:, None], others], joined[:, beta[:, None], beta] = both, of_mean * n / (n - 1)
@@ -105,10 +105,11 @@ class _Bootstrap:
             np.full_like(self.wide.point.vector, np.nan),
         )
         if solution.converged:
-            B, zeta, tau, beta, gamma = self.wide.point.unpack(vector)
+            B, zeta, tau, beta, gamma, theta = self.wide.point.unpack(vector)
             r = point.rank
             B[:r] = (point.B * np.where((point.B * start.B[:, :r]).sum(0) < 0, -1, 1)).T
             zeta[:r], zeta[r:], tau[()] = point.zeta, -700, point.tau
+            theta[:] = point.theta
             beta[:] = point.beta if change is None else change
             gamma[:r, : point.gamma.shape[1]] = point.gamma
         return vector

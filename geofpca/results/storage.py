@@ -20,7 +20,7 @@ from geofpca.errors import DataError
 from geofpca.estimation.covariates import Covariate, Encoding
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
-from geofpca.estimation.problem import design_of
+from geofpca.estimation.problem import design_of, noise_of
 from geofpca.estimation.record import Record
 from geofpca.estimation.scaling import Domain, Scaling
 from geofpca.limits import MAX_FILE_BYTES
@@ -112,7 +112,13 @@ def _model(node: xr.DataTree, version: int) -> tuple[Model, Options]:
     point = Point(arrays["B"], arrays["zeta"], settings["tau"], arrays["beta"], arrays["gamma"])
     design = design_of(options, encoding, len(point.B))
     return Model(
-        scaling, design, point, arrays["null_functions"], settings["penalty"], settings["smoothing"]
+        scaling,
+        design,
+        noise_of(options, scaling),
+        point,
+        arrays["null_functions"],
+        settings["penalty"],
+        settings["smoothing"],
     ), options
 
 

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.likelihood import cohort
-from geofpca.core.likelihood import design as blocks
+from geofpca.core.likelihood import cohort, design
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 
@@ -40,15 +39,14 @@ def test_taylor_expansion_along_geodesics(M, r, seed):
 
 @pytest.mark.parametrize(("M", "r"), SIZES)
 def test_curvatures_equal_each_subjects_own_hessian(M, r):
-    (block,), point = helpers.blocks(helpers.objective(M, 1, 6)), helpers.random_point(1, M, r)
-    helpers.assert_curvatures(block, point)
+    helpers.assert_curvatures(helpers.objective(M, 1, 6), helpers.random_point(1, M, r))
 
 
 @pytest.mark.parametrize(("ready", "packed"), [(0, 0), (0, 2**30), (2**30, 2**30)])
 def test_blocks_add_up_whether_kept_or_rebuilt(monkeypatch, ready, packed):
     point, whole = helpers.random_point(0, 5, 2), helpers.objective(5, 0, 300)
     hessian, losses = whole.expand(point).hessian, helpers.losses(whole, point)
-    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 1)
+    monkeypatch.setattr(design, "_BLOCK_NUMBERS", 1)
     monkeypatch.setattr(cohort, "_READY_BYTES", ready)
     monkeypatch.setattr(cohort, "_PACKED_BYTES", packed)
     split = helpers.objective(5, 0, 300)
@@ -63,6 +61,6 @@ def test_blocks_add_up_whether_kept_or_rebuilt(monkeypatch, ready, packed):
 def test_derivatives_stay_finite_as_an_eigenvalue_vanishes():
     point = helpers.random_point(0, 5, 3)
     point.zeta[-1] = -700
-    terms = Likelihood(helpers.blocks(helpers.objective(5))[0], point)
+    terms = Likelihood(helpers.blocks(helpers.objective(5))[0].plain, point)
     assert np.isfinite(terms.hessian()).all()
     assert_allclose(terms.value, helpers.losses(helpers.objective(5), point.leading(2)))

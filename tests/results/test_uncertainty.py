@@ -91,7 +91,7 @@ def test_bands_carry_the_parameters_errors_as_finite_differences_do():
     model, added = fit._model, 0
 
     def moved(change):
-        B, zeta, tau, beta, gamma = model.point.unpack(model.point.vector + change)
+        B, zeta, tau, beta, gamma, _ = model.point.unpack(model.point.vector + change)
         point = replace(model.point, B=B.T, zeta=zeta, tau=float(tau), beta=beta, gamma=gamma)
         return replace(fit, _model=replace(model, point=point)).predict(time=TIMES, plug_in=True)
 

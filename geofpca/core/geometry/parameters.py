@@ -1,24 +1,70 @@
-"""A point of the parameter space, and normal coordinates around it.
+"""A point of the parameter space, and where each parameter lies in a vector.
 
-The covariance of the basis coefficients is LLᵀ with L = B exp(ζ/2), and the noise variance is
-exp τ. β holds the coefficients of a mean estimated in the likelihood. A subject with covariates w
-has the eigenvalues exp(ζ + γw). β and γ are empty in the plain model.
+The covariance of the basis coefficients is LLᵀ with L = B exp(ζ/2). β holds the coefficients of a
+mean estimated in the likelihood. A subject with covariates w has the eigenvalues exp(ζ + γw). τ is
+the log of the noise's overall variance, and θ is whatever else a noise model needs. β, γ and θ are
+empty in the paper's model.
 """
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from geofpca.core import Array, Indices
 
-from . import stiefel
-
 # Below this share of the variance, rounding swamps the residual sum of squares.
 MIN_TAU = float(np.log(1e-8))
+
+
+class Places(NamedTuple):
+    """Named slices of a vector of parameters."""
+
+    loadings: slice  # L or B, column by column, or else the tangent frame at B
+    zeta: slice  # empty where the loadings are L
+    tau: int
+    beta: slice
+    gamma: slice
+    theta: slice
+
+    @property
+    def size(self) -> int:
+        return int(self.theta.stop)
+
+    @property
+    def shared(self) -> slice:
+        """τ, β, γ and θ, which are the same in every system of coordinates."""
+        return slice(self.tau, self.size)
+
+    @property
+    def noise(self) -> Indices:
+        """τ and θ."""
+        return np.append(self.tau, np.arange(self.theta.start, self.theta.stop))
+
+
+@cache
+def _places(loadings: int, zeta: int, beta: int, gamma: int, theta: int) -> Places:
+    ends = accumulate((0, loadings, zeta, 1, beta, gamma, theta))
+    first, second, tau, *rest = (slice(*pair) for pair in pairwise(ends))
+    return Places(first, second, tau.start, *rest)
+
+
+class Unpacked(NamedTuple):
+    """Views of arrays whose last axis was laid out like `Point.vector`."""
+
+    B: NDArray[Any]  # transposed: (..., r, M)
+    zeta: NDArray[Any]
+    tau: NDArray[Any]
+    beta: NDArray[Any]
+    gamma: NDArray[Any]
+    theta: NDArray[Any]
+
+
+def _nothing() -> Array:
+    return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -28,17 +74,25 @@ class Point:
     tau: float
     beta: Array  # (p,)
     gamma: Array  # (r, q)
+    theta: Array = field(default_factory=_nothing)
 
     @classmethod
-    def from_loadings(cls, L: Array, noise: float, beta: Array | None = None) -> "Point":
+    def from_loadings(
+        cls, L: Array, noise: float, beta: Array | None = None, theta: Array | None = None
+    ) -> "Point":
         B, roots, _ = np.linalg.svd(L, full_matrices=False)
         return cls(
             B,
             2 * np.log(np.maximum(roots, 1e-10)),
             float(np.log(max(noise, np.exp(MIN_TAU)))),
-            np.empty(0) if beta is None else beta,
+            _nothing() if beta is None else beta,
             np.empty((len(roots), 0)),
+            _nothing() if theta is None else theta,
         )
+
+    def with_loadings(self, L: Array) -> "Point":
+        """With this mean and noise, and no effects on the eigenvalues."""
+        return Point.from_loadings(L, self.noise, self.beta, self.theta)
 
     @property
     def rank(self) -> int:
@@ -52,18 +106,35 @@ class Point:
     def L(self) -> Array:
         return self.B * np.exp(self.zeta / 2)
 
+    def places_with(self, loadings: int, zeta: int) -> Places:
+        return _places(loadings, zeta, self.beta.size, self.gamma.size, self.theta.size)
+
+    @property
+    def flat(self) -> Places:
+        """Of (L, τ, β, γ, θ), in which the likelihood is differentiated."""
+        return self.places_with(self.B.size, 0)
+
+    @property
+    def places(self) -> Places:
+        """Of `vector`."""
+        return self.places_with(self.B.size, self.rank)
+
     @property
     def vector(self) -> Array:
-        """(B, ζ, τ, β, γ) in one row: coordinates that do not depend on any chart."""
-        return np.concatenate(
-            [self.B.T.ravel(), self.zeta, [self.tau], self.beta, self.gamma.ravel()]
-        )
+        """(B, ζ, τ, β, γ, θ) in one row: coordinates that do not depend on any chart."""
+        parts = self.B.T.ravel(), self.zeta, [self.tau], self.beta, self.gamma.ravel(), self.theta
+        return np.concatenate(parts)
 
-    def unpack(self, vectors: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-        """Bᵀ, ζ, τ, β and γ from arrays whose last axis is laid out like `vector`."""
-        shapes = self.B.T.shape, (self.rank,), (), self.beta.shape, self.gamma.shape
-        parts = np.split(vectors, np.cumsum([math.prod(shape) for shape in shapes[:-1]]), axis=-1)
-        return tuple(p.reshape(vectors.shape[:-1] + s) for p, s in zip(parts, shapes, strict=True))
+    def unpack(self, vectors: NDArray[Any]) -> Unpacked:
+        at, lead = self.places, vectors.shape[:-1]
+        return Unpacked(
+            vectors[..., at.loadings].reshape(lead + self.B.T.shape),
+            vectors[..., at.zeta],
+            vectors[..., at.tau],
+            vectors[..., at.beta],
+            vectors[..., at.gamma].reshape(lead + self.gamma.shape),
+            vectors[..., at.theta],
+        )
 
     def take(self, components: Indices) -> "Point":
         return replace(
@@ -74,63 +145,9 @@ class Point:
         """The largest components, by falling eigenvalue."""
         return self.take(np.argsort(-self.zeta, kind="stable")[:rank])
 
-
-class Chart:
-    """Coordinates (tangent frame, ζ, τ, β, γ) in which straight lines are geodesics.
-
-    The likelihood is differentiated in the flat parameters (L, τ, β, γ). A chart carries those
-    derivatives over to the manifold.
-    """
-
-    def __init__(self, point: Point) -> None:
-        self.point = point
-        self.frame = stiefel.frame(point.B)
-        d, r, M = self.frame.shape
-        self.tangent = slice(0, d)
-        self.zeta = slice(d, d + r)
-        self.tau = d + r
-        self.beta = slice(self.tau + 1, self.tau + 1 + point.beta.size)
-        self.gamma = slice(self.beta.stop, self.beta.stop + point.gamma.size)
-        self.size: int = self.gamma.stop
-        self._roots = np.exp(point.zeta / 2)[:, None]
-
-        stretch = np.eye(r)[:, :, None] * point.L.T / 2
-        moves = np.concatenate([self.frame * self._roots, stretch])
-        # Row j is how the flat parameters change along coordinate j.
-        self.jacobian = np.zeros((self.size, r * M + self.size - self.tau))
-        self.jacobian[: self.tau, : r * M] = moves.reshape(self.tau, r * M)
-        self.jacobian[self.tau :, r * M :] = np.eye(self.size - self.tau)
-
-    def velocity(self, steps: Array) -> Array:
-        """The change of Bᵀ along each of `steps` (..., size), shape (..., r, M)."""
-        d, r, M = self.frame.shape
-        flat = steps[..., self.tangent] @ self.frame.reshape(d, r * M)
-        return flat.reshape(*steps.shape[:-1], r, M)
-
-    def move(self, step: Array) -> Point:
-        at = self.point
-        return Point(
-            stiefel.geodesic(at.B, self.velocity(step).T),
-            at.zeta + step[self.zeta],
-            max(at.tau + step[self.tau], MIN_TAU),
-            at.beta + step[self.beta],
-            at.gamma + step[self.gamma].reshape(at.gamma.shape),
-        )
-
-    def acceleration(self, steps: Array) -> Array:
-        """The second derivative of Lᵀ along each of `steps` (n, size), shape (n, r, M)."""
-        B, velocity, rate = self.point.B, self.velocity(steps), steps[:, self.zeta, None]
-        bend = stiefel.acceleration(B, velocity) + velocity * rate + B.T * rate**2 / 4
-        return bend * self._roots
-
-    def hessian(self, gradient: Array, hessian: Array) -> Array:
-        """The intrinsic Hessian, from the flat gradient and Hessian."""
-        B = self.point.B
-        by_B = gradient[: B.size].reshape(B.T.shape) * self._roots
-        result = self.jacobian @ hessian @ self.jacobian.T
-        result[self.tangent, self.tangent] += stiefel.connection(B, self.frame, by_B.T)
-        mixed = (self.frame * by_B).sum(-1) / 2
-        result[self.tangent, self.zeta] += mixed
-        result[self.zeta, self.tangent] += mixed.T
-        result[self.zeta, self.zeta] += np.diag((by_B * B.T).sum(-1) / 4)
-        return result
+    def within(self, limits: Array) -> "Point":
+        """With τ and θ brought inside their lower and upper `limits`."""
+        given = np.append(self.tau, self.theta)
+        if ((kept := given.clip(*limits)) == given).all():
+            return self
+        return replace(self, tau=float(kept[0]), theta=kept[1:])

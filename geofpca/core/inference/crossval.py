@@ -10,13 +10,22 @@ import numpy as np
 
 from geofpca.core import Array, Indices
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.solvers.newton import Steps, newton
 
 from .leverage import leverage
 
+# Beyond any of these, the expansion for one curve is often off by more than a point of CV.
 _LARGE_FIRST_ORDER, _LARGE_SECOND_ORDER, _LARGE_LEVERAGE = 3.0, 0.3, 0.3
+# If the second-order terms stay under these shares of the first-order total, together and one by
+# one, then all higher orders come to a few percent at most.
+_THIN_TOGETHER, _THIN_ALONE = 0.13, 0.0125
+# A refit needs only the accuracy of one curve's loss, and starts next to its optimum.
+_REFIT_TOLERANCE, _REFIT_ITERATIONS = 1e-3, 40
+# Steps, in radians or log units, short enough to take unchecked: to start a refit, and to end it.
+_SAFE_START, _SAFE_END = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -61,21 +70,21 @@ def approximate(
     and the other parameters.
     """
     chart, point, shares = at.chart, at.point, leverage(objective.cohort)
-    in_B = np.arange(chart.size) < chart.tangent.stop
+    in_B = chart.in_B
     if separate:
         at = replace(at, hessian=at.hessian * (in_B[:, None] == in_B))
     inverse = at.inverse
 
-    def expand(terms: Likelihood) -> tuple[Indices, Array, Array]:
-        flat_gradients, n = terms.gradients(), len(terms.block)
+    def expand(block: Block, terms: Likelihood) -> tuple[Indices, Array, Array]:
+        flat_gradients, n = terms.gradients(), len(block)
         gradients = chart.jacobian @ flat_gradients
         steps, second = inverse @ gradients, np.zeros(n)
         for part in (steps * in_B[:, None], steps * ~in_B[:, None]) if separate else (steps,):
             bend = chart.acceleration(part.T).reshape(n, -1)
             second += 1.5 * terms.curvatures(chart.jacobian.T @ part)
-            second += 1.5 * np.einsum("nj,jn->n", bend, flat_gradients[: point.B.size])
+            second += 1.5 * np.einsum("nj,jn->n", bend, flat_gradients[point.flat.loadings])
         first = (gradients * steps).sum(0)
-        table = np.array([terms.value, first, second, shares(terms.block)])
+        table = np.array([terms.value, first, second, shares(block)])
         listed = list_all | (_doubt(*table[1:]) > 1)
         sums = [n, table[:3, ~listed].sum(), first.sum(), np.abs(second).sum()]
         return np.flatnonzero(listed), table[:, listed], np.array(sums)
@@ -87,9 +96,8 @@ def approximate(
         np.hstack(tables),
         np.sum(sums, axis=0),
     )
-    # Where the second-order terms are small and spread thin, the rest is a few percent at most.
-    thin = all_second < 0.13 * all_first and np.abs(second).max(initial=0) < max(
-        _LARGE_SECOND_ORDER, 0.0125 * all_first
+    thin = all_second < _THIN_TOGETHER * all_first and np.abs(second).max(initial=0) < max(
+        _LARGE_SECOND_ORDER, _THIN_ALONE * all_first
     )
     doubt = share / _LARGE_LEVERAGE if thin else _doubt(first, second, share)
     doubtful = np.flatnonzero(doubt > 1)
@@ -100,14 +108,14 @@ def approximate(
 def refit_without(objective: Objective, at: Expansion, curve: int) -> tuple[Point, float]:
     """The fit to all the other curves, and the loss of this one under it."""
     alone, start = replace(objective, cohort=objective.cohort.only(curve)), at.point
-    gradient = at.chart.jacobian @ alone.sum(at.point, lambda terms: (terms.gradient,))[0]
+    gradient = at.chart.jacobian @ alone.sum(at.point, lambda terms: (terms.gradient(),))[0]
     step = at.inverse @ gradient
-    if step @ gradient < _LARGE_FIRST_ORDER and np.abs(step).max() < 0.5:
+    if step @ gradient < _LARGE_FIRST_ORDER and np.abs(step).max() < _SAFE_START:
         start = at.chart.move(step)
     objective = replace(objective, cohort=objective.cohort.without(curve))
-    others = newton(objective, start, tolerance=1e-3, max_iterations=40)
+    others = newton(objective, start, tolerance=_REFIT_TOLERANCE, max_iterations=_REFIT_ITERATIONS)
     point = others.point
     # The last step is worth taking, but not worth checking.
-    if others.converged and np.abs(step := Steps(others.end).full).max() < 0.1:
+    if others.converged and np.abs(step := Steps(others.end).full).max() < _SAFE_END:
         point = others.end.chart.move(step)
     return point, alone.loss(point)

@@ -6,11 +6,15 @@ from scipy.special import gammaln, ndtr, ndtri
 
 from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import bin_weights, by_subject
 from geofpca.core.visits import Visits
+
+# A t must gain this much log-likelihood, which normal data give less than once in a hundred.
+_CLEAR_GAIN = 3
 
 
 def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
@@ -29,9 +33,10 @@ def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
     meat = (squares - np.outer(total, total) / n) * n / (n - 1)
     frame = chart.frame.reshape(len(chart.frame), point.B.size)
     stiff = (chart.frame @ objective.cohort.basis.roughness).reshape(frame.shape)
-    meat[chart.tangent, chart.tangent] += 4 * objective.penalty * stiff @ frame.T
+    tangent, beta = chart.places.loadings, chart.places.beta
+    meat[tangent, tangent] += 4 * objective.penalty * stiff @ frame.T
     if objective.mean_penalty is not None:
-        meat[chart.beta, chart.beta] += 4 * objective.mean_penalty
+        meat[beta, beta] += 4 * objective.mean_penalty
     embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
     bread = embedding @ at.inverse
     return 2 * bread @ embedding.T, bread @ meat @ bread.T
@@ -45,12 +50,12 @@ def tail_freedom(objective: Objective, point: Point) -> float:
     nu = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
 
     def gains(terms: Likelihood) -> tuple[Array]:
-        m, q = terms.block.counts, np.maximum(terms.distance, 0)
+        m, q = terms.grams.counts, np.maximum(terms.distance, 0)
         t = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu / 2 - 1)
         return ((t - (nu + m) / 2 * np.log1p(q / (nu - 2)) + q / 2).sum(1),)
 
     (gain,) = objective.sum(point, gains)
-    return float(nu[gain.argmax(), 0]) if gain.max() > 3 else np.inf
+    return float(nu[gain.argmax(), 0]) if gain.max() > _CLEAR_GAIN else np.inf
 
 
 def smoother_covariance(residuals: Visits, responses: Array) -> Array:
@@ -71,33 +76,27 @@ def root(covariance: Array) -> Array:
 
 
 def coefficients(
-    design: Design, point: Point, visits: Visits, errors: Array, freedom: float
+    block: Block, noise: Noise, point: Point, errors: Array, freedom: float
 ) -> tuple[Array, Array, Array]:
     """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
 
     The rows of `errors` are independent errors of `point.vector`, carried through to first order.
     The third result is how much more variable than the model each subject has shown itself to be.
     """
-    terms, n, L = Likelihood(design.block(visits), point), len(visits), point.L
+    design, visits, terms = block.design, block.visits, noise.likelihood(block, point)
+    n, L = len(visits), point.L
     u, Sigma = terms.scores
     covariates = np.empty((n, 0)) if visits.covariates is None else visits.covariates
     to_mean = design.mean_map(covariates)
     estimate = np.hstack([(L @ u).T, to_mean @ point.beta])
 
-    B, zeta, tau, beta, gamma = point.unpack(errors)
-    loadings = B * np.exp(point.zeta / 2)[:, None] + L.T * zeta[:, :, None] / 2
-    flat = np.column_stack(
-        [
-            loadings.reshape(len(errors), L.size),
-            tau,
-            beta,
-            gamma.reshape(len(errors), point.gamma.size),
-        ]
-    )
+    own = point.unpack(errors)
+    loadings = own.B * np.exp(point.zeta / 2)[:, None] + L.T * own.zeta[:, :, None] / 2
+    flat = np.hstack([loadings.reshape(len(errors), L.size), errors[:, point.places.shared]])
     moves = L @ (flat @ terms.score_slopes()).transpose(2, 0, 1) + np.tensordot(
         u.T, loadings.T, (1, 1)
     )
-    moves = np.concatenate([moves, to_mean @ beta.T], axis=1)
+    moves = np.concatenate([moves, to_mean @ own.beta.T], axis=1)
     covariance = moves @ moves.mT
     covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
     excess = np.maximum(terms.distance - visits.counts, 0) / (freedom + visits.counts - 2)

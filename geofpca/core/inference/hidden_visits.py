@@ -24,9 +24,9 @@ def visit_errors(
     (M, r), rows = point.B.shape, objective.cohort.design.rows(visits)
     (gradients,) = objective.join(point, lambda terms: (terms.gradients(),))
     steps = gradients.T @ jacobian.T @ at.inverse @ jacobian
-    loadings = point.L.T + steps[:, : r * M].reshape(len(visits), r, M)
-    noise = point.noise * np.exp(np.clip(steps[:, r * M], -2, 2))
-    beta = point.beta + steps[:, r * M + 1 :][:, : point.beta.size]
+    loadings = point.L.T + steps[:, point.flat.loadings].reshape(len(visits), r, M)
+    noise = point.noise * np.exp(np.clip(steps[:, point.flat.tau], -2, 2))
+    beta = point.beta + steps[:, point.flat.beta]
     for subject, refit in refits.items():
         loadings[subject] = np.pad(refit.L.T, ((0, r - refit.rank), (0, 0)))
         noise[subject], beta[subject] = refit.noise, refit.beta

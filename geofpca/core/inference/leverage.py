@@ -5,8 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from geofpca.core import Array
+from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.design import Block
+
+# A function needs about five visits' worth of coverage for its variance to be estimated at all.
+_LEAST_COVERAGE = 5
+# With this share of even coverage it cannot rest on one subject, and needs no closer look.
+_AMPLE_COVERAGE = 0.1
+# One subject who gives over half of a function's coverage outweighs all the others.
+_MOST_LEVERAGE = 0.5
 
 
 def _spectrum(cohort: Cohort) -> tuple[Array, Array]:
@@ -21,7 +28,7 @@ def leverage(cohort: Cohort) -> Callable[[Block], Array]:
     inverse, M = vectors / values @ vectors.T, len(values)
 
     def norms(block: Block) -> Array:
-        share = inverse @ block.gram[:M, :M]
+        share = inverse @ block.plain.gram[:M, :M]
         return np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share)))
 
     return norms
@@ -35,9 +42,9 @@ def supports(cohort: Cohort) -> bool:
     explode where nobody was seen, which cross-validation cannot notice.
     """
     coverage, observations = _spectrum(cohort)[0][0], cohort.totals[1]
-    if coverage < 5:
+    if coverage < _LEAST_COVERAGE:
         return False
-    if coverage > observations / 10 or cohort.basis.size <= 2:
+    if coverage > _AMPLE_COVERAGE * observations or cohort.basis.size <= 2:
         return True
     shares = leverage(cohort)
-    return max(cohort.map(lambda block: float(shares(block).max()))) < 0.5
+    return max(cohort.map(lambda block: float(shares(block).max()))) < _MOST_LEVERAGE

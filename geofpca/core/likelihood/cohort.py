@@ -1,9 +1,9 @@
 """All the subjects, seen through one basis. Every computation maps or sums over their blocks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,15 +12,14 @@ from geofpca.core.geometry.basis import Basis
 from geofpca.core.parts import Local, Parts, add
 from geofpca.core.visits import Visits
 
-from .design import Block, Design
+from .block import Block, Keep
+from .design import Design
 
 T = TypeVar("T")
 
 # Blocks are kept ready up to the first size in all, and packed up to the second. Beyond that they
 # are rebuilt from the observations on every pass, which about doubles the time.
 _READY_BYTES, _PACKED_BYTES = 2**27, 2**30
-
-Keep = Literal["ready", "packed", "nothing"]
 
 
 @dataclass(frozen=True)
@@ -31,32 +30,24 @@ class Part:
     visits: Visits
     keep: Keep
     omitted: int | None = None  # a subject to leave out
-    kept: list[Block] = field(default_factory=list)
+    whole: list[Block] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Rebuilding the blocks is cheaper than sending them.
         return Part, (self.design, self.visits, self.keep, self.omitted)
 
-    def _complete(self) -> Iterable[Block]:
-        design = self.design
-        if not self.kept:
-            blocks = map(design.block, self.visits.split(design.block_size))
-            if self.keep == "nothing":
-                return blocks
-            self.kept[:] = map(design.pack, blocks) if self.keep == "packed" else blocks
-        return map(design.unpack, self.kept) if self.keep == "packed" else self.kept
-
     @cached_property
-    def _remaining(self) -> list[Block]:
-        blocks, row = [], self.omitted or 0
-        for block in self._complete():
-            inside = 0 <= row < len(block)
-            blocks.append(block.take(np.delete(np.arange(len(block)), row)) if inside else block)
+    def blocks(self) -> list[Block]:
+        if not self.whole:
+            pieces = self.visits.split(self.design.block_size)
+            self.whole[:] = [Block(self.design, piece, self.keep) for piece in pieces]
+        if (row := self.omitted) is None:
+            return self.whole
+        blocks = []
+        for block in self.whole:
+            blocks.append(block.without(row) if 0 <= row < len(block) else block)
             row -= len(block)
-        return blocks
-
-    def blocks(self) -> Iterable[Block]:
-        return self._complete() if self.omitted is None else self._remaining
+        return [block for block in blocks if len(block)]
 
 
 @dataclass(frozen=True)
@@ -66,12 +57,15 @@ class Cohort:
     sizes: tuple[int, ...]  # the subjects in each part
 
     @classmethod
-    def build(cls, design: Design, visits: Visits | Parts[Visits]) -> "Cohort":
+    def build(
+        cls, design: Design, visits: Visits | Parts[Visits], keep: Keep | None = None
+    ) -> "Cohort":
         parts = Local((visits,)) if isinstance(visits, Visits) else visits
         sizes = tuple(parts.gather(len))
         (places, entries), each = design.distinct, 8 * sum(sizes)
-        keep: Keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
-        keep = "ready" if each * entries.size <= _READY_BYTES else keep
+        if keep is None:
+            keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
+            keep = "ready" if each * entries.size <= _READY_BYTES else keep
         return cls(design, parts.apply(lambda part: Part(design, part, keep)), sizes)
 
     @property
@@ -82,12 +76,12 @@ class Cohort:
         return sum(self.sizes)
 
     def map(self, function: Callable[[Block], T]) -> list[T]:
-        results = self.parts.gather(lambda part: [function(block) for block in part.blocks()])
+        results = self.parts.gather(lambda part: [function(block) for block in part.blocks])
         return [result for part in results for result in part]
 
     def sum(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
         """The sum over blocks of each thing that `function` returns."""
-        return self.parts.sum(lambda part: add(map(function, part.blocks())))
+        return self.parts.sum(lambda part: add(map(function, part.blocks)))
 
     def join(self, function: Callable[[Block], tuple[Array, ...]]) -> tuple[Array, ...]:
         """Each array that `function` returns, joined along the subjects."""
@@ -96,7 +90,7 @@ class Cohort:
     @cached_property
     def totals(self) -> tuple[Array, float]:
         """The pooled Gram matrix and the number of observations."""
-        return self.sum(lambda block: (block.pooled, block.counts.sum()))
+        return self.sum(lambda block: (block.plain.pooled, float(len(block.visits.time))))
 
     def _find(self, subject: int) -> tuple[int, int]:
         index = int(np.searchsorted(np.cumsum(self.sizes), subject, "right"))

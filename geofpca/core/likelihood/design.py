@@ -1,6 +1,10 @@
-"""What the likelihood needs of each subject, for a block of subjects at a time."""
+"""The columns of the rows Z = [Φᵀ X y], one row for each visit.
 
-from dataclasses import dataclass, replace
+Φᵀ has the M basis functions, X has p columns for a mean estimated in the likelihood (often none),
+and y has the values.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,31 +18,8 @@ _BLOCK_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
-class Block:
-    """Sufficient statistics of n subjects, who run along the last axis of every array.
-
-    A subject's rows are Z = [Φᵀ X y]: M basis columns, p columns for a mean estimated in the
-    likelihood (often none), and the values.
-    """
-
-    gram: Array  # ZᵀZ, shape (M + p + 1, M + p + 1, n)
-    counts: Array  # of visits, (n,)
-    covariates: Array  # those that scale the eigenvalues, shape (q, n)
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    @cached_property
-    def pooled(self) -> Array:
-        return self.gram.sum(-1)
-
-    def take(self, subjects: Indices) -> "Block":
-        return Block(*(a.take(subjects, -1) for a in (self.gram, self.counts, self.covariates)))
-
-
-@dataclass(frozen=True)
 class Design:
-    """The columns of a subject's rows. The tuples pick columns of the covariates."""
+    """The bases and the effects. The tuples pick columns of the covariates."""
 
     basis: Basis
     mean: Basis | None = None  # for a mean estimated in the likelihood
@@ -67,13 +48,6 @@ class Design:
         places, entries = np.unique(first, return_inverse=True)
         return places, entries.reshape(width, width)
 
-    def pack(self, block: Block) -> Block:
-        """A block for keeping, with only the distinct entries."""
-        return replace(block, gram=block.gram.reshape(-1, len(block))[self.distinct[0]])
-
-    def unpack(self, block: Block) -> Block:
-        return replace(block, gram=block.gram[self.distinct[1]])
-
     def mean_map(self, covariates: Array) -> Array:
         """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""
         K = self.mean.size if self.mean else 0
@@ -92,20 +66,3 @@ class Design:
                 columns += [splines * own[:, [j]] for j in self.varying]
                 columns.append(own[:, self.constant])
         return np.column_stack([*columns, visits.value])
-
-    def block(self, visits: Visits) -> Block:
-        covariates: Array = np.empty((0, len(visits)))
-        if visits.covariates is not None:
-            covariates = visits.covariates[:, self.scaling].T.copy()
-        return Block(_grams(self.rows(visits), visits), visits.counts.astype(float), covariates)
-
-
-def _grams(rows: Array, visits: Visits) -> Array:
-    width = rows.shape[1]
-    grams = np.empty((len(visits), width, width))
-    # Subjects with equally many visits share one batched product, with no padding.
-    for count in np.unique(visits.counts):
-        group = np.flatnonzero(visits.counts == count)
-        own = rows[visits.offsets[group, None] + np.arange(count)]
-        grams[group] = np.ascontiguousarray(own.mT) @ own
-    return np.ascontiguousarray(grams.transpose(1, 2, 0))

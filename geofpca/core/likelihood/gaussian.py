@@ -8,7 +8,8 @@ For a subject with rows Z = [Φᵀ X y], residuals ỹ = y − Xβ and covarianc
 
 u and Σ are the conditional mean and covariance of the standardised scores. Nothing divides by an
 eigenvalue, so all of it stays finite as one goes to zero. Derivatives are in the flat parameters:
-L column by column, then τ, β and γ. Subjects run along the last axis.
+L column by column, then τ, β and γ. The rows are already whitened, and
+subjects run along the last axis.
 
 Stretching L and σ together only rescales the quantities above. That gives the Hessian's product
 with the direction (L, τ = 2) for free, and from it the Hessian's row for τ.
@@ -21,7 +22,7 @@ import numpy as np
 from geofpca.core import Array, Indices
 from geofpca.core.geometry.parameters import Point
 
-from .design import Block
+from .block import Grams
 
 
 def _inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
@@ -71,18 +72,18 @@ def kronecker_sum(symmetric: Array, other: Array) -> Array:
 
 
 class Likelihood:
-    """F for the subjects of `block` at `point`. The rest is computed when asked for."""
+    """F for the subjects of `grams` at `point`. The rest is computed when asked for."""
 
-    def __init__(self, block: Block, point: Point) -> None:
-        self.block, self.point = block, point
-        L, noise, gram = point.L, point.noise, block.gram
+    def __init__(self, grams: Grams, point: Point) -> None:
+        self.grams, self.point = grams, point
+        L, noise, gram = point.L, point.noise, grams.gram
         self._M, r = M, _ = L.shape
         self._mean = slice(M, len(gram) - 1)
 
         self._loaded = (L.T @ gram[:M].reshape(M, -1)).reshape(r, *gram.shape[1:])
         Q = L.T @ self._loaded[:, :M]
         # Covariates scale each subject's own columns of L.
-        self._scale = np.exp(point.gamma @ block.covariates / 2) if point.gamma.size else None
+        self._scale = np.exp(point.gamma @ grams.covariates / 2) if point.gamma.size else None
         if self._scale is not None:
             self._loaded *= self._scale[:, None]
             Q *= self._scale[:, None] * self._scale
@@ -91,7 +92,7 @@ class Likelihood:
         self._moments = self._residual(gram)
         self._z = _times(self._root, self._residual(self._loaded))
         self.distance: Array = (self._residual(self._moments) - (self._z**2).sum(0)) / noise
-        self.value: Array = self.distance + (block.counts - r) * point.tau + log_det
+        self.value: Array = self.distance + (grams.counts - r) * point.tau + log_det
 
     def _residual(self, products: Array) -> Array:
         """Products with ỹ, from products with the columns of Z on the last axis but one."""
@@ -133,13 +134,13 @@ class Likelihood:
         """σ²A, in the first M rows only."""
         whitened = self._whitened[:, : self._M]
         A = _inner(whitened, whitened)
-        return np.subtract(self.block.gram[: self._M, : self._M], A, out=A)
+        return np.subtract(self.grams.gram[: self._M, : self._M], A, out=A)
 
     def pooled_A(self, columns: slice) -> Array:
         """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
         whitened = self._whitened[:, columns]
         explained = (whitened @ whitened.mT).sum(0)
-        return (self.block.pooled[columns, columns] - explained) / self.point.noise
+        return (self.grams.pooled[columns, columns] - explained) / self.point.noise
 
     @cached_property
     def scores(self) -> tuple[Array, Array]:
@@ -159,7 +160,7 @@ class Likelihood:
         """A derivative (r, ..., n) in the log eigenvalues, as one in γ: (rq, ..., n)."""
         if self._scale is None:
             return derivative[:0]
-        spread = np.einsum("k...n,qn->kq...n", derivative, self.block.covariates)
+        spread = np.einsum("k...n,qn->kq...n", derivative, self.grams.covariates)
         return spread.reshape(self.point.gamma.size, *derivative.shape[1:])
 
     @cached_property
@@ -176,7 +177,7 @@ class Likelihood:
     @cached_property
     def _beyond_L(self) -> tuple[Array, Array]:
         """In τ, β and γ: each subject's gradient, and how it changes as L and σ stretch."""
-        by_tau = self.block.counts - self.point.rank + self._energy.sum(0) - self.distance
+        by_tau = self.grams.counts - self.point.rank + self._energy.sum(0) - self.distance
         a, squares = self.a[self._mean], self.u**2
         gradient = [by_tau[None], -2 * a, self._for_gamma(1 - self._energy)]
         stretch = [(self.distance - squares.sum(0))[None], 2 * a, self._for_gamma(squares)]
@@ -187,12 +188,15 @@ class Likelihood:
         return np.concatenate([2 * _rows(self._half_slope), self._beyond_L[0]])
 
     @cached_property
+    def _by_L(self) -> Array:
+        return 2 * self._half_slope.sum(-1)
+
     def gradient(self) -> Array:
-        return np.concatenate([2 * _rows(self._half_slope).sum(1), self._beyond_L[0].sum(1)])
+        return np.concatenate([self._by_L.ravel(), self._beyond_L[0].sum(1)])
 
     def _gamma_rows(self) -> Array:
         """Each subject's Hessian rows for γ, with zero in the column of τ."""
-        u, Sigma, n = self.u, self.Sigma, len(self.block)
+        u, Sigma, n = self.u, self.Sigma, len(self.grams)
         W, a, uu = self.W[:, : self._M], self.a[: self._M], u[:, None] * u
         with_L = (Sigma + uu)[:, :, None] * W[:, None] - (Sigma * u[:, None])[:, :, None] * a
         pairs = np.eye(len(u))[:, :, None] * self._energy - Sigma * (Sigma + 2 * uu)
@@ -206,49 +210,48 @@ class Likelihood:
 
     def hessian(self) -> Array:
         """The sum of the subjects' Hessians. In L it is three matrix products."""
-        point, M, mean = self.point, self._M, self._mean
-        r, tau, p = point.rank, point.B.size, point.beta.size
+        point, M, mean, at = self.point, self._M, self._mean, self.point.flat
+        r, size, p = point.rank, point.B.size, point.beta.size
         (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
         uu = np.einsum("kn,ln->kln", u, u)
         in_L = kronecker_sum((uu + Sigma) / point.noise, self._noise_A)
         in_L += kronecker_sum(uu - Sigma, np.einsum("in,jn->ijn", a, a))
-        in_L -= (slope @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3).reshape(tau, tau)
+        in_L -= (slope @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3).reshape(size, size)
 
-        hessian = np.zeros((len(self.gradient),) * 2)
-        hessian[:tau, :tau] = 2 * in_L
+        hessian = np.zeros((at.gamma.stop,) * 2)
+        hessian[at.loadings, at.loadings] = 2 * in_L
         if p:
-            beta = slice(tau + 1, tau + 1 + p)
             # Σ A[mean] ⊗ u, without forming those rows of A.
-            weighted = np.einsum("lin,kn->lkin", self._whitened[:, :M], u).reshape(r, tau, len(a.T))
-            mixed = (self.block.gram[mean, :M] @ u.T).mT.reshape(p, tau)
+            weighted = np.einsum("lin,kn->lkin", self._whitened[:, :M], u).reshape(
+                r, size, len(a.T)
+            )
+            mixed = (self.grams.gram[mean, :M] @ u.T).mT.reshape(p, size)
             mixed = (mixed - (self._whitened[:, mean] @ weighted.mT).sum(0)) / point.noise
-            mixed += (self._shared_W(mean) @ a.T).transpose(1, 0, 2).reshape(p, tau)
-            hessian[beta, :tau], hessian[:tau, beta] = 2 * mixed, 2 * mixed.T
-            hessian[beta, beta] = 2 * self.pooled_A(mean)
+            mixed += (self._shared_W(mean) @ a.T).transpose(1, 0, 2).reshape(p, size)
+            hessian[at.beta, at.loadings], hessian[at.loadings, at.beta] = 2 * mixed, 2 * mixed.T
+            hessian[at.beta, at.beta] = 2 * self.pooled_A(mean)
         if self._scale is not None:
-            rows = hessian[tau + 1 + p :] = self._gamma_rows().sum(-1)
-            hessian[:, tau + 1 + p :] = rows.T
+            rows = hessian[at.gamma] = self._gamma_rows().sum(-1)
+            hessian[:, at.gamma] = rows.T
 
         L = point.L.T.ravel()
-        stretch = np.append(
-            4 * u @ a.T - self.gradient[:tau].reshape(r, M), self._beyond_L[1].sum(1)
-        )
-        by_tau = (stretch - hessian[:, :tau] @ L) / 2
-        by_tau[tau] -= by_tau[:tau] @ L / 2
-        hessian[tau] = hessian[:, tau] = by_tau
+        stretch = np.append(4 * u @ a.T - self._by_L, self._beyond_L[1].sum(1))
+        by_tau = (stretch - hessian[:, at.loadings] @ L) / 2
+        by_tau[at.tau] -= by_tau[at.loadings] @ L / 2
+        hessian[at.tau] = hessian[:, at.tau] = by_tau
         return hessian
 
     def curvatures(self, directions: Array) -> Array:
         """δᵢᵀHᵢδᵢ for each subject's own direction (parameters, n), without forming any Hᵢ."""
-        point, M, mean = self.point, self._M, self._mean
-        r, tau, p = point.rank, point.B.size, point.beta.size
+        point, M, mean, at = self.point, self._M, self._mean, self.point.flat
+        r, p = point.rank, point.beta.size
         # Split off a stretch of L and σ, so that what remains leaves τ alone.
-        stretch = directions[tau] / 2
+        stretch = directions[at.tau] / 2
         rest = directions.copy()
-        rest[:tau] -= point.L.T.reshape(tau, 1) * stretch
-        rest[tau] = 0
+        rest[at.loadings] -= point.L.T.reshape(-1, 1) * stretch
+        rest[at.tau] = 0
 
-        delta, (u, Sigma) = rest[:tau].reshape(r, M, len(self.block)), self.scores
+        delta, (u, Sigma) = rest[at.loadings].reshape(r, M, len(self.grams)), self.scores
         along, uu = _times(delta, self.a[:M]), u[:, None] * u
         stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A)
         turn = np.einsum("kin,lin->kln", delta, self._half_slope)
@@ -258,23 +261,23 @@ class Likelihood:
             - turn * turn.transpose(1, 0, 2)
         ).sum((0, 1))
         if p:
-            shift = rest[tau + 1 : tau + 1 + p]
+            shift = rest[at.beta]
             moved = np.concatenate([2 * np.einsum("kin,kn->in", delta, u), shift])
-            own = (shift * _times(self.block.gram[mean, :-1], moved)).sum(0)
+            own = (shift * _times(self.grams.gram[mean, :-1], moved)).sum(0)
             own -= (_times(self._whitened[:, mean], shift) * _times(self._whitened, moved)).sum(0)
             total += 2 * own / point.noise + 4 * (along * _times(self._shared_W(mean), shift)).sum(
                 0
             )
         if self._scale is not None:
             twice = 2 * rest
-            twice[tau + 1 + p :] /= 2
-            total += (rest[tau + 1 + p :] * _times(self._gamma_rows(), twice)).sum(0)
+            twice[at.gamma] /= 2
+            total += (rest[at.gamma] * _times(self._gamma_rows(), twice)).sum(0)
 
         both = directions + rest
-        with_L = both[:tau].reshape(delta.shape)
+        with_L = both[at.loadings].reshape(delta.shape)
         product = 4 * (u * _times(with_L, self.a[:M])).sum(0)
         product -= 2 * np.einsum("kin,kin->n", with_L, self._half_slope)
-        return total + stretch * (product + (both[tau:] * self._beyond_L[1]).sum(0))
+        return total + stretch * (product + (both[at.shared] * self._beyond_L[1]).sum(0))
 
     def score_slopes(self) -> Array:
         """The derivatives of the conditional mean in `scores`, shape (r, parameters, n)."""
@@ -282,5 +285,5 @@ class Likelihood:
         by_L = Sigma[:, :, None] * self.a[:M] - self._shared_W(slice(M))[:, None] * u[:, None]
         by_gamma = self._for_gamma(self.Sigma * self.u[:, None]).transpose(1, 0, 2)
         others = [-_times(self.Sigma, self.u)[:, None], -self.W[:, self._mean], by_gamma]
-        by_L = by_L.reshape(len(u), self.point.B.size, len(self.block))
+        by_L = by_L.reshape(len(u), self.point.B.size, len(self.grams))
         return np.concatenate([by_L, self._for_shared_L(np.concatenate(others, axis=1))], axis=1)

@@ -1,7 +1,7 @@
 """What Newton's method minimises: F summed over a cohort, plus any roughness penalties."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,13 +9,22 @@ import numpy as np
 
 from geofpca.core import Array, Indices
 from geofpca.core.geometry import stiefel
-from geofpca.core.geometry.parameters import MIN_TAU, Chart, Point
+from geofpca.core.geometry.chart import Chart
+from geofpca.core.geometry.parameters import Point
 
+from .block import Block
 from .cohort import Cohort
-from .design import Block
 from .gaussian import Likelihood
+from .noise import Constant, Noise
 
 T = TypeVar("T")
+
+# In a Hessian with a unit diagonal, a curvature below this is rounding, and the direction is flat.
+_FLAT = 1e-8
+# The most curvature that an unfinished gradient can fake along a flat valley.
+_FAKED = 1e-5
+# The objective is exactly quadratic in β, so there only the machine's precision is flat.
+_FLAT_MEAN = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Expansion:
         hessian = self.hessian
         if len(self.free) < len(hessian):
             hessian = hessian[np.ix_(self.free, self.free)]
-        scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-8))
+        scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), _FLAT))
         return hessian * scale * scale[:, None], scale
 
     @cached_property
@@ -52,13 +61,12 @@ class Expansion:
         hessian, scale = self.scaled
         # A flat valley that bends in these coordinates shows a curvature of the order of whatever
         # gradient is left.
-        least = 1e-8 + min(3 * float(np.linalg.norm(self.gradient[self.free] * scale)), 1e-5)
+        least = _FLAT + min(3 * float(np.linalg.norm(self.gradient[self.free] * scale)), _FAKED)
         if (self._spectrum[0] > least).all():
             return True
-        # The objective is quadratic in β, so there even a slight curvature is real.
-        mean = (self.free >= self.chart.beta.start) & (self.free < self.chart.beta.stop)
+        mean = np.isin(self.free, np.arange(self.chart.size)[self.chart.places.beta])
         own, mixed = hessian[np.ix_(mean, mean)], hessian[np.ix_(mean, ~mean)]
-        if (np.linalg.eigvalsh(own) < 1e-12).any():
+        if (np.linalg.eigvalsh(own) < _FLAT_MEAN).any():
             return False
         rest = hessian[np.ix_(~mean, ~mean)] - mixed.T @ np.linalg.solve(own, mixed)
         return bool((np.linalg.eigvalsh(rest) > least).all())
@@ -67,7 +75,7 @@ class Expansion:
     def inverse(self) -> Array:
         """The inverse Hessian, zero in fixed coordinates and in flat directions."""
         values, vectors = self._spectrum
-        curved = np.abs(values) > 1e-8
+        curved = np.abs(values) > _FLAT
         root = np.zeros((self.chart.size, curved.sum()))
         root[self.free] = self.scaled[1][:, None] * vectors[:, curved]
         return root / np.abs(values[curved]) @ root.T
@@ -80,11 +88,11 @@ class Objective:
     cohort: Cohort
     penalty: float = 0.0
     smoothing: tuple[float, ...] = ()  # the weights in Ω: the mean's, then each varying effect's
-    fixed_noise: float | None = None
-    _last: list[Likelihood] = field(default_factory=list, init=False, repr=False)
+    noise: Noise = Constant()  # noqa: RUF009
+    _last: list[tuple[Block, Likelihood]] = field(default_factory=list, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Objective, (self.cohort, self.penalty, self.smoothing, self.fixed_noise)
+        return Objective, (self.cohort, self.penalty, self.smoothing, self.noise)
 
     @cached_property
     def mean_penalty(self) -> Array | None:
@@ -95,31 +103,34 @@ class Objective:
         curves = np.kron(np.diag(self.smoothing), design.mean.roughness)
         return np.pad(curves, (0, len(design.constant)))
 
-    def _on_blocks(self, point: Point, function: Callable[[Likelihood], T]) -> Callable[[Block], T]:
+    def _on_blocks(
+        self, point: Point, function: Callable[[Block, Likelihood], T]
+    ) -> Callable[[Block], T]:
         """`function` of a block's likelihood. A cohort of one block reuses its last likelihood."""
+        likelihood = self.noise.likelihood
         if len(self.cohort.sizes) > 1 or len(self.cohort) > self.cohort.design.block_size:
-            return lambda block: function(Likelihood(block, point))
+            return lambda block: function(block, likelihood(block, point))
         last = self._last
 
         def reusing(block: Block) -> T:
-            if not (last and last[0].point is point and last[0].block is block):
-                last[:] = [Likelihood(block, point)]
-            return function(last[0])
+            if not (last and last[0][0] is block and last[0][1].point is point):
+                last[:] = [(block, likelihood(block, point))]
+            return function(*last[0])
 
         return reusing
 
-    def map(self, point: Point, function: Callable[[Likelihood], T]) -> list[T]:
+    def map(self, point: Point, function: Callable[[Block, Likelihood], T]) -> list[T]:
         return self.cohort.map(self._on_blocks(point, function))
 
     def sum(
         self, point: Point, function: Callable[[Likelihood], tuple[Any, ...]]
     ) -> tuple[Any, ...]:
-        return self.cohort.sum(self._on_blocks(point, function))
+        return self.cohort.sum(self._on_blocks(point, lambda _, terms: function(terms)))
 
     def join(
         self, point: Point, function: Callable[[Likelihood], tuple[Array, ...]]
     ) -> tuple[Array, ...]:
-        return self.cohort.join(self._on_blocks(point, function))
+        return self.cohort.join(self._on_blocks(point, lambda _, terms: function(terms)))
 
     def loss(self, point: Point) -> float:
         """F, without the penalties."""
@@ -142,27 +153,22 @@ class Objective:
         return float(total)
 
     def expand(self, point: Point) -> Expansion:
-        if self.fixed_noise is not None:
-            point = replace(point, tau=float(np.log(self.fixed_noise)))
-
+        point = point.within(self.noise.limits)
         loss, flat_gradient, flat_hessian = self.sum(
-            point, lambda terms: (terms.value.sum(), terms.gradient, terms.hessian())
+            point, lambda terms: (terms.value.sum(), terms.gradient(), terms.hessian())
         )
-        chart = Chart(point)
+        chart = Chart(point, self.noise.limits)
+        tangent, beta = chart.places.loadings, chart.places.beta
         gradient = chart.jacobian @ flat_gradient
         hessian = chart.hessian(flat_gradient, flat_hessian)
         if self.penalty:
             R, frame, B = 2 * self.penalty * self.cohort.basis.roughness, chart.frame, point.B
-            gradient[chart.tangent] += np.tensordot(frame, B.T @ R)
-            hessian[chart.tangent, chart.tangent] += np.tensordot(
+            gradient[tangent] += np.tensordot(frame, B.T @ R)
+            hessian[tangent, tangent] += np.tensordot(
                 frame @ R, frame, ((1, 2), (1, 2))
             ) + stiefel.connection(B, frame, R @ B)
         if self.mean_penalty is not None:
-            gradient[chart.beta] += 2 * self.mean_penalty @ point.beta
-            hessian[chart.beta, chart.beta] += 2 * self.mean_penalty
-
-        free = np.arange(chart.size)
-        if self.fixed_noise is not None or (point.tau <= MIN_TAU and gradient[chart.tau] > 0):
-            free = np.delete(free, chart.tau)
+            gradient[beta] += 2 * self.mean_penalty @ point.beta
+            hessian[beta, beta] += 2 * self.mean_penalty
         value = float(loss) + self.penalties(point)
-        return Expansion(chart, value, float(loss), gradient, hessian, free)
+        return Expansion(chart, value, float(loss), gradient, hessian, chart.free(gradient))

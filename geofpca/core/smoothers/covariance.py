@@ -14,6 +14,9 @@ from geofpca.core.visits import Visits
 
 from .mean import bandwidth_ladder, bin_weights, by_subject, folds, kernel, local_linear_mean, trust
 
+# With this many visits, a bandwidth may be narrow enough to need a finer grid.
+_FINE_FROM = 20_000
+
 
 @dataclass(frozen=True)
 class Surface:
@@ -31,15 +34,19 @@ class Surface:
     def point(self, objective: Objective, rank: int, beta: Array | None = None) -> Point:
         """The leading components. A noise that is not positive gives way to the likeliest one."""
         L = self.components(objective.cohort.basis)[:, :rank]
-        noise = objective.fixed_noise or self.noise
+        noise = self.noise
         if noise <= 0:
             best = minimize_scalar(
-                lambda tau: objective.value(Point.from_loadings(L, np.exp(tau), beta)),
+                lambda tau: objective.value(
+                    Point.from_loadings(L, np.exp(tau), beta, objective.noise.start)
+                ),
                 bounds=(MIN_TAU, 2),
                 options={"xatol": 1e-8},
             )
             noise = np.exp(best.x)
-        return Point.from_loadings(L, noise, beta)
+        return Point.from_loadings(L, noise, beta, objective.noise.start).within(
+            objective.noise.limits
+        )
 
 
 def _bin_pairs(visits: Visits, size: int) -> Array:
@@ -93,7 +100,7 @@ def _ridge(counts: Array, products: Array, bandwidth: float) -> tuple[Array, Arr
 
 def smooth_covariance(visits: Visits) -> Surface:
     """Smooth the products of centred values, choosing the bandwidth by CV over subjects."""
-    size = 51 if len(visits.time) < 20_000 else 101
+    size = 51 if len(visits.time) < _FINE_FROM else 101
     held_out = _bin_pairs(visits, size)
     everyone = held_out.sum(1, keepdims=True)
     counts, products = np.concatenate([everyone - held_out, everyone], axis=1)

@@ -10,6 +10,14 @@ from geofpca.core import Array, Indices
 from geofpca.core.parts import Parts
 from geofpca.core.visits import Visits
 
+# Up to this many subjects, ten folds would be too uneven, so each subject is a fold.
+_FEW_SUBJECTS = 30
+# In observations' worth of information: with the first a local line merely interpolates, and with
+# the second it stands alone.
+_NO_TRUST, _FULL_TRUST = 1, 4
+# The ratio of successive bandwidths. CV cannot tell closer ones apart.
+_RUNG = 0.7
+
 
 def fingerprints(visits: Visits) -> Array:
     """A number for each subject, set by its data alone and not by labels or the order of rows."""
@@ -17,7 +25,9 @@ def fingerprints(visits: Visits) -> Array:
 
 
 def _few(parts: Parts[Visits], subjects: int) -> Array | None:
-    return np.unique(np.concatenate(parts.gather(fingerprints))) if subjects <= 30 else None
+    return (
+        np.unique(np.concatenate(parts.gather(fingerprints))) if subjects <= _FEW_SUBJECTS else None
+    )
 
 
 def folds(visits: Visits, few: Array | None = None) -> tuple[Indices, int]:
@@ -62,13 +72,13 @@ def trust(information: Array) -> Array:
 
     The rest comes from the next wider bandwidth, which bridges gaps and steadies thin tails.
     """
-    ramp = np.clip((information - 1) / 3, 0, 1)
+    ramp = np.clip((information - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
     return ramp * ramp * (3 - 2 * ramp)
 
 
 def bandwidth_ladder(size: int) -> Array:
     """From twice the domain down to about one step of the grid."""
-    return 2 * 0.7 ** np.arange(int(np.log(2 * (size - 1)) / -np.log(0.7)) + 1)
+    return 2 * _RUNG ** np.arange(int(np.log(2 * (size - 1)) / -np.log(_RUNG)) + 1)
 
 
 def kernel(size: int, bandwidth: float) -> Array:

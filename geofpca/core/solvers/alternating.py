@@ -34,7 +34,7 @@ def alternating(objective: Objective, start: Point, *, max_iterations: int) -> S
         before = at
         early = _EARLY_STEPS[len(trace) - 1] if len(trace) <= len(_EARLY_STEPS) else 1.0
         for in_B, length in ((False, 1.0), (True, early)):
-            part = replace(at, free=at.free[(at.free < at.chart.tangent.stop) == in_B])
+            part = replace(at, free=at.free[at.chart.in_B[at.free] == in_B])
             at, damping = descend(objective, part, Steps(part), 0.0, length) or (at, damping)
         if at is before:
             return Solution(at, Stop.NO_DESCENT, tuple(trace))

@@ -10,8 +10,10 @@ from geofpca.core.likelihood.objective import Objective
 
 from .newton import LINEAR_TOLERANCE, Solution, Step, Steps, Stop
 
+# Over-relaxation: below 2 it still converges, and near it is fastest when EM is slow.
 _STRIDE = 1.6
-_WORTHWHILE = 0.05  # the fall in F for each subject
+# Once a step lowers F by less than this for each subject, Newton's steps are the better buy.
+_WORTHWHILE = 0.05
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
@@ -29,19 +31,20 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     The M step regresses the values on all the columns of L, and on the mean's, together. It also
     estimates the covariance of the scores and folds that into L, which speeds EM up greatly.
     A `stride` above one goes that much further, which is quicker still but may not lower F.
+    θ is held still.
     """
     M, r = point.B.shape
     size, mean = r * M, slice(M, -1)
 
-    def moments(terms: Likelihood) -> tuple[float, Array, Array, Array]:
-        block = terms.block
+    def moments(terms: Likelihood) -> tuple[float, Array, Array, Array, Array]:
+        grams = terms.grams
         second = terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u)
-        in_L = kronecker_sum(second, block.gram[:M, :M])
-        with_rest = block.gram[M:, :M] @ terms.u.T
-        return terms.value.sum(), second.sum(-1), in_L, with_rest
+        in_L = kronecker_sum(second, grams.gram[:M, :M])
+        with_rest = grams.gram[M:, :M] @ terms.u.T
+        return terms.value.sum(), second.sum(-1), in_L, with_rest, grams.pooled
 
-    loss, second, in_L, with_rest = objective.sum(point, moments)
-    gram, visits = objective.cohort.totals
+    loss, second, in_L, with_rest, gram = objective.sum(point, moments)
+    visits = objective.cohort.totals[1]
     with_rest = with_rest.mT.reshape(len(gram) - M, size)
     normal = np.empty((size + point.beta.size,) * 2)
     normal[:size, :size] = in_L
@@ -65,8 +68,8 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     if stride != 1:
         L = point.L + stride * (L @ axes.T - point.L)
         noise *= (noise / point.noise) ** (stride - 1)
-    noise = objective.fixed_noise or noise
-    return Point.from_loadings(L, noise, solution[size:]), float(loss)
+    following = Point.from_loadings(L, noise, solution[size:], point.theta)
+    return following.within(objective.noise.limits), float(loss)
 
 
 def warm_up(objective: Objective, point: Point, steps: int = 30) -> Point:

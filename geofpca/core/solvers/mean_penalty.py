@@ -8,7 +8,12 @@ from geofpca.core.likelihood.objective import Objective
 
 # A fixed ladder lets the alternation with Newton's method end exactly, and soon.
 LADDER = 10 ** np.arange(-9, 3.1, 0.5)
+# 10⁻³, which is mid-way, and about right for a mean with one or two bends.
 FIRST_GUESS = float(LADDER[12])
+# With less information than this on any bend, the data cannot tell a curve from a line.
+_NO_INFORMATION = 1e-6
+# Criteria this close are a tie, which goes to the smoother curve, so rounding does not decide.
+_TIE = 1e-6
 
 
 def tune(objective: Objective, point: Point) -> tuple[float, ...]:
@@ -33,8 +38,8 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
         total = information + LADDER[:, None]
         criterion = (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
         # A mild prior against a straight line, whose bands would deny any chance of curvature.
-        if information.max() > 1e-6:
+        if information.max() > _NO_INFORMATION:
             criterion += np.log(LADDER) / 2
-        weights[j] = float(LADDER[criterion <= criterion.min() + 1e-6][-1])
+        weights[j] = float(LADDER[criterion <= criterion.min() + _TIE][-1])
         normal[curved, curved] += (weights[j] - weight) * R
     return tuple(weights)

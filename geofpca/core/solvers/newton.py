@@ -21,6 +21,12 @@ MAX_ITERATIONS = 200
 _RIDGE = 1e-10
 # No coordinate is trusted further than this: radians for B, log units for the variances.
 _LONGEST_STEP = 2.0
+# Damping starts from the first of these, and at the second no step is left to try.
+_LEAST_DAMPING, _MOST_DAMPING = 2e-3, 1e12
+# It rises more slowly than it falls, so that full steps return soon after a hard stretch.
+_DAMPING_RISE, _DAMPING_FALL = 5, 8
+# A log eigenvalue that falls this much in one step may be on its way to minus infinity.
+_VANISHING = 0.3
 
 
 class Stop(StrEnum):
@@ -88,16 +94,16 @@ def descend(
     """Damp the step until the objective falls. Gives the new state and the damping used."""
     allowed = at.value + objective.rounding(at.point)
     first = True
-    while damping < 1e12:
+    while damping < _MOST_DAMPING:
         step = length * (steps.damped(damping) if damping else steps.full)
-        longest = np.abs(np.delete(step, at.chart.beta)).max()
+        longest = np.abs(np.delete(step, at.chart.places.beta)).max()
         point = at.chart.move(step / max(1.0, longest / _LONGEST_STEP))
         # The first try nearly always succeeds, so its value is not computed separately.
         if first or objective.value(point) <= allowed:
             trial = objective.expand(point)
             if trial.value <= allowed:
                 return trial, damping
-        first, damping = False, max(5 * damping, 2e-3)
+        first, damping = False, max(_DAMPING_RISE * damping, _LEAST_DAMPING)
     return None
 
 
@@ -110,7 +116,7 @@ def without_vanishing_component(objective: Objective, before: Point, at: Expansi
     if not point.rank or point.rank != before.rank:
         return None
     least = int(point.zeta.argmin())
-    if point.zeta[least] > before.zeta[least] - 0.3:
+    if point.zeta[least] > before.zeta[least] - _VANISHING:
         return None
     smaller = point.take(np.delete(np.arange(point.rank), least))
     # Dropping a component always saves its penalty, which must not count in favour.
@@ -137,7 +143,8 @@ def newton(
             return Solution(at, Stop.CONVERGED, tuple(trace))
         if len(trace) > max_iterations:
             return Solution(at, Stop.ITERATION_LIMIT, tuple(trace))
-        moved = descend(objective, at, steps, damping / 8 if damping > 1e-3 else 0.0)
+        eased = damping / _DAMPING_FALL if damping > _LEAST_DAMPING / 2 else 0.0
+        moved = descend(objective, at, steps, eased)
         if moved is None:
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
         before, (at, damping) = at, moved

@@ -20,10 +20,23 @@ Solver = Callable[[Objective, Point], Solution]
 
 # Two optima are the same if their objectives differ by less than this.
 SAME_OPTIMUM = 1e-3
+# Enough to find the best optimum of the bundled cohorts' hardest models.
 _RANDOM_STARTS = 4
-_SAMPLE = 1000
-# The variance of an angle of the span, and excess variances relative to what the fit expects.
-_SHARP, _LITTLE_LEFT, _MUCH_LEFT = 0.005, 0.75, 2.0
+# A pilot fit takes about this many subjects, and pays once that is a quarter of them or less.
+_PILOT_SUBJECTS, _PILOT_FROM = 1000, 4
+# With a smaller variance of every angle (about 4°), no rival span lies near.
+_SHARP = 0.005
+# Excess variances, relative to what the fit expects. Below the first a left-out component cannot
+# displace a fitted one, and above the second it well might.
+_LITTLE_LEFT, _MUCH_LEFT = 0.75, 2.0
+# Ridges, as shares of the average coverage, that keep a new or a random component out of
+# stretches of time with hardly any visits.
+_NEW_RIDGE, _RANDOM_RIDGE = 0.02, 0.1
+# A new component starts with at least the first of these variances, since EM cannot grow one from
+# nothing. One that helps only below the second is taken as zero.
+_FIRST_VARIANCE, _NO_VARIANCE = 0.05, 1e-5
+# A smaller gain in F may be rounding.
+_LEAST_GAIN = 1e-7
 
 
 def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
@@ -38,8 +51,7 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
         return terms.pooled_A(slice(M)), terms.a[:M] @ terms.a[:M].T
 
     expected, seen = objective.sum(point, slopes)
-    # The ridge keeps new components out of stretches of time with hardly any visits.
-    metric = expected + 0.02 * np.trace(expected) / M * np.eye(M)
+    metric = expected + _NEW_RIDGE * np.trace(expected) / M * np.eye(M)
     metric += (
         objective.penalty
         * objective.cohort.basis.roughness
@@ -55,29 +67,26 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
     return complement @ vectors[:, ::-1] * np.sqrt(len(objective.cohort)), excess[::-1]
 
 
-def _with_loadings(point: Point, L: Array) -> Point:
-    return Point.from_loadings(L, point.noise, point.beta)
-
-
 def null_point(objective: Objective) -> Point:
     """The fit with no components: a mean and noise."""
     M = objective.cohort.basis.size
     beta = np.zeros(len(objective.cohort.totals[0]) - M - 1)
-    return em_step(objective, Point.from_loadings(np.empty((M, 0)), 1.0, beta))[0]
+    point = Point.from_loadings(np.empty((M, 0)), 1.0, beta, objective.noise.start)
+    return em_step(objective, point)[0]
 
 
 def resize(objective: Objective, point: Point, rank: int) -> Point:
     """The leading components of `point`, filled up from what it leaves unexplained."""
     if point.rank >= rank:
-        return _with_loadings(point, point.leading(rank).L)
+        return point.with_loadings(point.leading(rank).L)
     directions, excess = (a[..., : rank - point.rank] for a in unexplained(objective, point))
-    new = directions * np.sqrt(np.maximum(excess, 0.05))
-    return _with_loadings(point, np.hstack([point.L, new]))
+    new = directions * np.sqrt(np.maximum(excess, _FIRST_VARIANCE))
+    return point.with_loadings(np.hstack([point.L, new]))
 
 
 def project(point: Point, source: Basis, target: Basis) -> Point:
     """The nearest covariance in another basis."""
-    return point if source == target else _with_loadings(point, target.overlap(source) @ point.L)
+    return point if source == target else point.with_loadings(target.overlap(source) @ point.L)
 
 
 def _grow(objective: Objective, point: Point) -> Point | None:
@@ -85,9 +94,9 @@ def _grow(objective: Objective, point: Point) -> Point | None:
     directions, excess = unexplained(objective, point)
     loss = objective.loss(point)
     variance = excess[0]
-    while variance > 1e-5:
+    while variance > _NO_VARIANCE:
         L = np.column_stack([point.L, directions[:, 0] * np.sqrt(variance)])
-        if objective.loss(grown := _with_loadings(point, L)) < loss - 1e-7:
+        if objective.loss(grown := point.with_loadings(L)) < loss - _LEAST_GAIN:
             return grown
         variance /= 4
     return None
@@ -107,13 +116,12 @@ def settle(objective: Objective, start: Point, rank: int, solver: Solver = newto
 def _random_points(objective: Objective, like: Point, rank: int) -> Iterator[Point]:
     M = len(like.B)
     gram, visits = objective.cohort.totals
-    # Gentle where visits are few, whatever the draw.
     design = gram[:M, :M] / visits
-    shape = np.linalg.solve(design + 0.1 * np.eye(M), design)
+    shape = np.linalg.solve(design + _RANDOM_RIDGE * np.eye(M), design)
     generator = np.random.default_rng(0)
     for _ in range(_RANDOM_STARTS):
         L = shape @ generator.normal(size=(M, rank)) / np.sqrt(M * rank)
-        yield warm_up(objective, Point.from_loadings(L, 1.0, like.beta))
+        yield warm_up(objective, Point.from_loadings(L, 1.0, like.beta, like.theta))
 
 
 def _excess(objective: Objective, solution: Solution) -> float:
@@ -130,7 +138,7 @@ def _is_clear(objective: Objective, solution: Solution) -> bool:
     end, r = solution.end, solution.point.rank
     if not (solution.converged and end.identified):
         return False
-    outward = slice(r * (r - 1) // 2, end.chart.tangent.stop)
+    outward = slice(r * (r - 1) // 2, end.chart.places.loadings.stop)
     variance = 2 * np.linalg.eigvalsh(end.inverse[outward, outward]).max(initial=0)
     return variance < _SHARP and _excess(objective, solution) < _LITTLE_LEFT
 
@@ -142,7 +150,7 @@ def starting_points(
     for hint in hints:
         start = resize(objective, hint, rank)
         yield start if hint.rank == rank else warm_up(objective, start)
-    if (every := len(objective.cohort) // _SAMPLE) >= 4:
+    if (every := len(objective.cohort) // _PILOT_SUBJECTS) >= _PILOT_FROM:
         # The slow first steps need only some of the subjects.
         sample = replace(
             objective, cohort=objective.cohort.sample(every), penalty=objective.penalty / every
