@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,21 +14,24 @@ import h5netcdf
 
 from geofpca.errors import DataError, listing
 
+_BOUNDS = "(,lower,upper)?"
 # How each file starts. Results are known by their content, since the folder may have been copied.
 _STARTS = {
-    "report.html": '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n<meta name=',
-    "comparison.txt": "Verdict: ",
-    "scores.csv": "subject,component,estimate,sd",
-    "trajectories.csv": "subject,time,estimate,sd,lower,upper",
-    "subjects.csv": "subject,p_value,log_density,visits",
-    "eigenvalues.csv": "component,estimate",
-    "noise_variance.csv": "quantity,estimate",
-    "mean.csv": "time,estimate",
-    "eigenfunctions.csv": "component,time,estimate",
-    "selection.csv": "n_basis,n_components,",
-    "effects.csv": "term,time,estimate",
-    "eigenvalue_effects.csv": "component,eigenvalue_term,estimate",
+    "report.html": r"<!doctype html>\n(?s:.*)<title>Functional principal components of ",
+    "comparison.txt": r"Verdict: (agrees|disagrees|cannot tell)\. ",
+    "scores.csv": r"subject,component,estimate,sd(,.*,.*)?\n",
+    "trajectories.csv": r"subject,time,estimate,sd,lower,upper(,.*,.*)?\n",
+    "subjects.csv": r"subject,p_value,log_density,visits(,.*,.*)?\n",
+    "eigenvalues.csv": rf"component,estimate{_BOUNDS},explained\n",
+    "noise_variance.csv": rf"quantity,estimate{_BOUNDS}\nnoise_variance,",
+    "mean.csv": rf"time,estimate{_BOUNDS}\n",
+    "eigenfunctions.csv": rf"component,time,estimate{_BOUNDS}\n",
+    "selection.csv": r"n_basis,n_components,.*,selected,reason\b",
+    "effects.csv": rf"term,time,estimate{_BOUNDS}\n",
+    "eigenvalue_effects.csv": rf"component,eigenvalue_term,estimate{_BOUNDS}\n",
 }
+# Anyone's table might have these headers, but ours also has a row for each of 101 times.
+_CURVES, _TIMES = ("mean.csv", "eigenfunctions.csv", "effects.csv"), 101
 # An attribute or a variable that each netCDF file has.
 _MARKS = {
     "fit.nc": "geofpca_version",
@@ -46,11 +50,11 @@ def _is_ours(path: Path) -> bool:
             with h5netcdf.File(path, "r") as file:
                 return mark in file.attrs or file[mark] is not None
         with path.open(encoding="utf-8-sig", errors="replace") as file:
-            start = file.read(2000)
+            if not re.match(_STARTS[path.name], start := file.read(2000)):
+                return False
+            return path.name not in _CURVES or (start + file.read()).count("\n") % _TIMES == 1
     except (OSError, KeyError):
         return False
-    titled = path.suffix != ".html" or "<title>Functional principal components of " in start
-    return start.startswith(_STARTS[path.name]) and titled
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geofpca.core import Array
-from geofpca.data.tables.columns import spaced
+from geofpca.data.tables.columns import caseless
 from geofpca.errors import DataError, listing
 
 
@@ -49,12 +49,11 @@ class Covariate:
         # A category coded 0, 1, 2 may come back as plain numbers.
         text = column.map("{:.15g}".format) if column.dtype.kind == "f" else column.astype(str)
         codes = pd.Index(self.levels).get_indexer(text)
-        if self.levels == ("False", "True"):
-            # R and spreadsheets write TRUE.
-            codes = pd.Index(self.levels).get_indexer(text.str.capitalize())
         if (codes < 0).any():
-            known = {spaced(level): k for k, level in enumerate(self.levels)}
-            codes = np.where(codes < 0, [known.get(spaced(entry), -1) for entry in text], codes)
+            # Another export may differ in case, as R's TRUE does.
+            known = {caseless(level): k for k, level in enumerate(self.levels)}
+            known = known if len(known) == len(self.levels) else {}
+            codes = np.where(codes < 0, [known.get(caseless(entry), -1) for entry in text], codes)
         if (codes < 0).any():
             raise DataError(
                 f"Covariate {self.name!r} has the category {listing(text[codes < 0].unique(), 3)}, "

@@ -162,7 +162,7 @@ SMALL = "--n-basis", 2, "--n-components", 1
 
 def test_inputs_and_other_peoples_files_are_never_touched(tmp_path, capsys):
     helpers.with_covariates(n=30).to_frame().to_csv(source := tmp_path / "subjects.csv")
-    (tmp_path / "effects.csv").write_text("mine")
+    (tmp_path / "effects.csv").write_text(mine := "term,time,estimate,lower,upper\nage,1,2,1,3\n")
     before = source.read_bytes()
     words = "--out", tmp_path, "--overwrite", *SMALL
     assert run("fit", source, *words) == 1
@@ -171,7 +171,7 @@ def test_inputs_and_other_peoples_files_are_never_touched(tmp_path, capsys):
     assert run("fit", source, *words, "--constant-effects", "age") == 1
     assert "'effects.csv', which geofpca did not write" in capsys.readouterr().err
     assert run("fit", source, *words) == run("fit", source, *words) == 0
-    assert ((tmp_path / "effects.csv").read_text(), source.read_bytes()) == ("mine", before)
+    assert ((tmp_path / "effects.csv").read_text(), source.read_bytes()) == (mine, before)
 
 
 def test_a_folder_that_cannot_be_written_is_reported_before_the_fit(tmp_path, monkeypatch, capsys):

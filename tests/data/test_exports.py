@@ -401,3 +401,48 @@ def test_standard_input(tmp_path, monkeypatch, capsys):
 def test_formats_that_are_not_read_are_named(read, start, name):
     with pytest.raises(DataError, match=f"{name}.*does not read"):
         read(start + bytes(50))
+
+
+def test_a_dash_or_an_m_in_the_name_of_a_visit(read):
+    assert read("id,t,y\n1,week-0,1\n1,week-4,2\n").times.tolist() == [0, 4]
+    assert read("id,t,y\n1,Day-7,1\n1,Day1,2\n1,Day - 3,2\n").times.tolist() == [-7, 1, 3]
+    assert read("id,t,y\n1,0m,1\n1,30m,2\n", time_unit="hours").times.tolist() == [0, 0.5]
+    with pytest.raises(DataError, match=r"time_labels=\{'C1D1': 0\}[^.]*\.$"):
+        read("id,t,y\n1,C1D1,1\n1,C1D8,2\n")
+    assert read("id,y,y_3\n1,5,6\n", wide=True, time_labels={"y": 0}).times.tolist() == [0, 3]
+
+
+def test_an_unused_first_column(read):
+    read("row,id,t,y\n1,101,0,10,1\n2,101,6,12,1\n", "taken as R's row name")
+    assert read("note,id,t,y\nok,1,0,1\n# redo,2,0,3\nok,2,1,4\n").n_observations == 3
+
+
+def test_labels_of_haven(read):
+    data = read(REFERENCE / "labelled.rds", "1 with no 'y'", covariates=["arm"])
+    assert data.covariates.arm.cat.categories.tolist() == ["Placebo", "Low", "High"]
+    assert data.values.tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("code", [-999.9, 777, -8, -1])
+def test_other_codes_in_single_precision(read, tmp_path, code):
+    frame = CLEAN.assign(y=(CLEAN.y + 100).mask(CLEAN.index == 3, code).astype("float32"))
+    frame.to_parquet(path := tmp_path / "visits.parquet")
+    read(path, f"holds {code} in 1 row")
+    assert read(path, "Left out 1 row", missing=code).values.min() > 90
+
+
+def test_whole_numbers_from_two_exports(read):
+    assert read("id,t,y\n1,0,5\n2,0,6\n1.0,3,7\n").subjects.tolist() == [1, 2]
+
+
+def test_a_condition_loses_no_row_unsaid(read):
+    text = "id,arm,t,y\n1,Low,0,5\n1,,3,6\n2,High,0,4\n2,High,3,8\n"
+    read(text, r"1 row \(at 3\) with no 'arm'.*fill_down", where={"arm": "Low"})
+    assert read(text, where={"arm": "Low"}, fill_down=True).n_observations == 2
+    read(text.replace("High,3", "high,3"), "only in case", where={"arm": "High"})
+
+
+@pytest.mark.parametrize("label", ["All", "St. Dev.", "Group mean", "Mean (SD)", "Keskiarvo"])
+def test_other_words_for_a_summary(read, label):
+    data = read(f"id,y_0,y_6\n1,5,6\n2,6,7\n3,4,5\n{label},5,6\n", re.escape(label), wide=True)
+    assert data.n_subjects == 3 + (label == "Keskiarvo")

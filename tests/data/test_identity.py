@@ -180,3 +180,18 @@ def test_origins_and_names_of_visits_in_every_layout():
         LongitudinalData.from_xarray(padded, origin="born", **labels),
     ):
         assert data.times.tolist() == [6, 11]
+
+
+def test_labels_that_are_numbers_here_and_text_there():
+    with pytest.warns(DataWarning, match="both as numbers and, in .* as text"):
+        LongitudinalData.from_frame(pd.concat([FRAME[::2], FRAME[1::2].astype({"subject": str})]))
+
+
+def test_new_data_may_spell_a_category_otherwise():
+    frame = FRAME.assign(sex=np.where(FRAME.subject % 2, "M", "F"))
+    own, other = (
+        LongitudinalData.from_frame(table, covariates="sex")
+        for table in (frame, frame.assign(sex=frame.sex.str.lower()))
+    )
+    fit = geofpca.fit(own, constant_effects="sex", **SIZE)
+    xr.testing.assert_identical(fit.scores(other), fit.scores())

@@ -201,7 +201,7 @@ REFUSED = {
     r"Infinite": CLEAN.replace("980", "inf"),
     r"Row 2 has 4 cells": CLEAN.replace(".", ","),
     r"Row 3 has 3 cells": "subject time value age\n1 0 5 40\n1 6 40\n",
-    r"Row 2 has 4 cells, but": "subject time value\n1 0 5 x\n2 0 6 x\n2 1 7 x\n",
+    r"Row 4 has 4 cells": "subject time value\n1 0 5 x\n2 0 6 x\n2 1 7 x\n",
     r"quote in row 3": CLEAN.replace("980", '"980'),
     r"rounded the label": long(["1.23E+11"], [0], [1]),
     r"no column 'value'. The columns are 'subject', 'time', 'y'": "My study\n"

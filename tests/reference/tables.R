@@ -11,3 +11,14 @@ class(visits) <- c("tbl_df", "tbl", "data.frame")
 saveRDS(visits, "tables.rds")
 notes <- data.frame(text = "no visits here")
 save(visits, notes, file = "tables.RData", compress = "xz")
+
+# And labelled.rds, as haven leaves a table that came from SPSS.
+saveRDS(
+  data.frame(
+    id = 1:4,
+    t = 0,
+    y = haven::labelled_spss(c(5, -8, 6, 7), c(Refused = -8), na_values = -8),
+    arm = haven::labelled(c(2, 0, 1, 0), c(Placebo = 0, Low = 1, High = 2))
+  ),
+  "labelled.rds"
+)

@@ -179,10 +179,7 @@ class Cells:
         texts = replace(self, codes=frozenset()).text(column, _NO_LABEL)
         texts = texts.map(lambda text: unicodedata.normalize("NFC", text.replace("\u200b", "")))
         distinct = texts.drop_duplicates()
-        if (
-            _matches(distinct, r"0|-?[1-9]\d{0,17}").all()
-            or _matches(distinct, r"(0|[1-9]\d{0,14})\.0").all()
-        ):
+        if _matches(distinct, r"0|-?[1-9]\d{0,17}|(0|[1-9]\d{0,14})\.0").all():
             texts = pd.Series(
                 [int(text.removesuffix(".0")) for text in texts], texts.index, "Int64"
             )

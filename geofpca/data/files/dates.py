@@ -32,7 +32,6 @@ _ORDERS = (
     [f"%m{gap}%d{gap}{year}" for gap in "/-" for year in ("%Y", "%y")],
     [f"%y{gap}%m{gap}%d" for gap in "/-."],
 )
-_ALL_NAMED = "If all the visits are named, give their times as time_labels."
 _ZONE = re.compile(r"(.*\d(?: ?[AaPp][Mm])?) +(?![AaPp][Mm]$)([A-Z]{2,5}|[A-Z]\w+/[\w/-]+)")
 # Hours ahead of UTC. IST and CST each name several zones, and are left out.
 _ZONES = {
@@ -119,8 +118,12 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
         dates[timed] += (offsets - pd.Timestamp("2000-01-01", tz="UTC")).dt.as_unit("us")
     if dates.hasnans:
         example = texts[dates.isna()].iloc[0][:40]
-        if names_a_visit(example):
-            raise fail(dates.isna(), f"which is not a date. Write its date. {_ALL_NAMED}")
+        if names_a_visit(example) and dates.notna().any():
+            raise fail(
+                dates.isna(), "which is not a date like the others. Write that visit's date."
+            )
+        if dates.isna().all() and not date_format and not re.search(r"\d{4}|\d[-/.]\d", example):
+            raise fail(dates.isna(), f"which is neither a number nor a date. {remedy(example)}")
         raise fail(
             dates.isna(),
             f"which is neither a number nor a date like the others. Correct it, give "

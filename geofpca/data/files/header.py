@@ -50,7 +50,7 @@ def _numbered(
     for j, cell in enumerate(header):
         if j not in taken and (named := re.match(start, plain(cell))):
             ending = plain(cell)[named.end() :]
-            if (word := ending.strip(" _.:-")) in labels:
+            if (word := ending.strip(" _.:-") or plain(cell)) in labels:
                 labelled[word] = j
             elif match := _SUFFIX.fullmatch(ending):
                 found[j] = match.groups()
@@ -192,6 +192,12 @@ class Request:
                 f"{listing(alone)} has only one of the two."
             )
         return [times[number] for number in values], list(values.values()), []
+
+    def roles(self, header: Sequence[str]) -> dict[int, str]:
+        """The name under which each used column was asked for."""
+        places = self.locate(header)
+        visits = dict.fromkeys(places.used, self.time) | dict.fromkeys(places.values, self.value)
+        return visits | {j: name for name, j in places.named.items()}
 
     def kept(self, header: Sequence[str]) -> list[int]:
         """The columns to load: the first, the wanted ones, and a few that may explain repeats."""

@@ -30,20 +30,20 @@ def _chosen(
 ) -> pd.DataFrame:
     """The rows that are wanted, before any is parsed: the others may hold anything."""
     table = table.copy(deep=False)
+
+    def texts(j: int) -> pd.Series:
+        return (column := table.iloc[:, j].astype(object).map(to_text)).mask(column == "")
+
     for j in places.subjects if fill_down else ():
-        column = table.iloc[:, j]
-        table.isetitem(j, filled_down(column.mask(column.map(to_text) == "")))
-    conditions = [
-        (
-            table.iloc[:, places.named[name]].map(to_text),
-            [
-                *listed(wanted),
-                *filter(None, (aliases.get(name, {}).get(str(w)) for w in listed(wanted))),
-            ],
-        )
-        for name, wanted in request.where.items()
-    ]
-    return table.iloc[rows_where(conditions)]
+        table.isetitem(j, filled_down(table.iloc[:, j].mask(texts(j).isna())))
+    conditions = []
+    for name, wanted in request.where.items():
+        also = (aliases.get(name, {}).get(str(entry)) for entry in listed(wanted))
+        conditions.append((texts(places.named[name]), [*listed(wanted), *filter(None, also)]))
+    subjects = [texts(j) for j in places.subjects if conditions]
+    kept, doubts = rows_where(conditions, subjects, fill_down)
+    report(doubts)
+    return table.iloc[kept]
 
 
 def _repeated(subjects: list[pd.Series], others: list[pd.Series]) -> Iterator[Doubt]:

@@ -1,6 +1,7 @@
 """Rows under the header that are not visits: comments, units, repeated headers and totals."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,14 @@ from geofpca.errors import listing, quoted
 from .cells import COMMENT, is_gap, is_number, to_text
 from .header import Places, plain
 
-_TOTAL = re.compile(r"(grand |sub-?)?totals?|sum|mean|average|avg|median|overall|summary|variance")
+_TOTAL = re.compile(
+    r"(\w+ |sub-?)?(totals?|mean|average|avg|median)( ?[(±].*)?|sum|overall|summary|variance"
+    r"|mittelwert|summe|gesamt|moyenne|promedio"
+)
 # These could be a person's name or initials.
 _STATISTIC = re.compile(
-    r"n|count|s\.?d\.?|sem?|cv|var|iqr|st(an)?d(ard)?\.? ?(dev|err)?.*|m(in|ax)(imum)?"
+    r"all|n|count|s\.?d\.?|sem?|cv ?%?|var|iqr|m(in|ax)(imum)?"
+    r"|std|st(d|andard)?\.? ?(dev|err)[\w.]*"
 )
 
 
@@ -47,8 +52,8 @@ def _comments(table: pd.DataFrame, places: Places) -> Any:
         return marked
     measured = marked.copy()
     measured[marked] = table.iloc[marked, places.values].map(is_number).any(axis=1)
-    if 2 * measured.sum() > len(table):
-        # They are labels, such as #A.
+    if 2 * measured.sum() > len(table) or 0 not in places.used:
+        # They are labels such as #A, or notes on true visits.
         return marked & ~measured
     if measured.any():
         text = "Passed over {rows} with a value behind a #, as comments. To use them, remove the #."
@@ -113,8 +118,21 @@ def _summaries(table: pd.DataFrame, places: Places) -> Any:
     return found
 
 
+def _strays(table: pd.DataFrame, places: Places) -> Iterator[Doubt]:
+    """A last row of a wide table whose label alone has no number may be a summary too."""
+    labels = table.iloc[:, places.subjects[-1]]
+    words = _where(labels, lambda cell: not is_gap(cell) and not re.search(r"\d", cell))
+    if len(places.values) > 1 and 0 < 2 * words.sum() < len(words) and words[-words.sum() :].all():
+        text = (
+            f"The wide table ends in {{rows}} labelled {listing(labels[words], 4)}, unlike its "
+            "numbered subjects. They were kept. If they are summaries, delete them."
+        )
+        yield Doubt.at(table, words, text)
+
+
 def visits_only(table: pd.DataFrame, places: Places) -> pd.DataFrame:
     for finder in (_headers, _comments, _units, _summaries):
         if (found := finder(table, places)).any():
             table = table[~found]
+    report(_strays(table, places))
     return table

@@ -133,14 +133,14 @@ def _ragged(number: int, cells: list[str], width: int, delimiter: str) -> DataEr
 def _has_row_names(rows: list[Row], width: int, subject: int, quotes: bool, wide: bool) -> bool:
     """Whether each row starts with a name of its own that has no header cell, as R writes them."""
     rows = [(number, cells) for number, cells in rows if not COMMENT.match(cells[0])]
-    if not rows or len(rows[0][1]) != width + 1 or not any(c[-1].strip() for _, c in rows):
+    if not rows or any(len(cells) != width + 1 for _, cells in rows):
+        return False
+    if not any(cells[-1].strip() for _, cells in rows):
         return False
     names = [cells[0] for _, cells in rows]
-    if any(len(cells) != width + 1 for _, cells in rows) or len(set(names)) < len(names):
-        return False
     # An unquoted decimal comma adds a cell too, but then it is the subjects that differ.
-    repeats = len({cells[subject + 1] for _, cells in rows}) < len(rows)
-    return quotes or (repeats and not wide) or names == [str(k + 1) for k in range(len(rows))]
+    repeats = len({cells[subject + 1] for _, cells in rows}) < len(rows) == len(set(names))
+    return quotes or (repeats and not wide) or names[:2] == ["1", "2"][: len(names)]
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
@@ -160,13 +160,21 @@ def read(path: Path, request: Request) -> pd.DataFrame:
     row_names = (quotes or delimiter != "," or not request.wide) and _has_row_names(
         top, width, places.subjects[0], quotes, request.wide
     )
-    numbers, kept = [], []
+    if row_names and not quotes and 0 not in places.used:
+        warn(
+            f"Each row has one cell more than the header, so the first, such as "
+            f"{quoted(top[0][1][0])} in row {top[0][0]}, was taken as R's row name. If it is the "
+            "last column that lacks a name, give it one.",
+            DataWarning,
+        )
+    numbers, kept, names = [], [], set()
     for number, cells in body():
         if cells == header or (COMMENT.match(cells[0]) and len(cells) != width + row_names):
             continue
         if row_names:
-            if len(cells) != width + 1:
+            if len(cells) != width + 1 or cells[0] in names:
                 raise _ragged(number, cells, width, delimiter)
+            names.add(cells[0])
             cells = cells[1:]
         if len(cells) != width:
             # Cells may have shifted, unless the row is sure to be left out and so reported.

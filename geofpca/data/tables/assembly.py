@@ -96,6 +96,7 @@ class _Parser:
         codes, labels = as_joint_labels([self._spelt(column) for column in columns])
         for column in columns:
             self.doubts += identity.rounded(column)
+        self.doubts += identity.mistyped(columns[-1], labels)
         self.doubts += identity.unfilled(columns[-1], codes)
         return codes, labels
 
@@ -158,6 +159,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         raise EmptyData("The data are empty: there are no rows.")
     check_rows(len(columns.value))
     parser, naming = _Parser(rules), [str(column.name) for column in columns.subject]
+    parser.doubts += columns.doubts
     codes, labels = parser.subjects(columns.subject)
     axis, times, origins = parser.clock(columns, codes, labels)
     values = parser.numbers(columns.value)

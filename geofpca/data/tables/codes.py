@@ -15,11 +15,15 @@ from geofpca.errors import listing, option
 from .columns import caseless
 from .doubts import Doubt
 
-_LONG_CODES = np.array(
-    [sign * code for code in (999, 999.9, 9999, 99999, 999999, 8888, 888) for sign in (-1, 1)]
-)
-_SHORT_CODES = np.array([-9, -77, -88, -99, 99])
-_CODES = np.concatenate([_LONG_CODES, _SHORT_CODES])
+
+def _either_precision(codes: Any) -> Array:
+    """Stata, among others, stores 999.9 in single precision."""
+    return np.union1d(codes, np.array(codes, np.float32))
+
+
+_LONG = (999, 999.9, 999.99, 9999, 99999, 999999, 777, 888, 7777, 8888)
+_SHORT_CODES = np.array([-1, -7, -8, -9, -77, -88, -99, 99])
+_CODES = _either_precision([*_LONG, *np.negative(_LONG), *_SHORT_CODES])
 # The zero and the end of time in common programs and databases.
 _PLACEHOLDERS = pd.to_datetime(
     ["1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01",
@@ -52,7 +56,7 @@ class Missing:
         texts = frozenset(caseless(str(code)) for code in given)
         numbers = [t.replace(",", ".") for t in texts if re.fullmatch(r"-?\d+([.,]\d*)?", t, re.A)]
         dates = [t[:10] for t in texts if re.match(r"\d{4}-(0[1-9]|1[012])-[0-3]\d", t, re.A)]
-        return cls(texts, np.array(numbers, float), np.array(dates, "M8[D]"))
+        return cls(texts, _either_precision(np.array(numbers, float)), np.array(dates, "M8[D]"))
 
     def in_text(self, column: pd.Series) -> pd.Series:
         """Without the codes that are words. Numbers are left for when they have been parsed."""
@@ -101,8 +105,10 @@ def _suspects(numbers: Array) -> list[float]:
     for code, count in zip(*np.unique(numbers[coded], return_counts=True), strict=True):
         if code in _SHORT_CODES:
             # These are ordinary values of many measurements, such as day −9 or 99%.
-            lone = (code < 0 <= rest[0] and (code < -9 or rest[0] > 0)) or (
-                _is_far(code, rest) and (code == -99 or len(rest) > 4)
+            apart = len(rest) > 4 and rest[0] > np.ptp(rest) / 2
+            below = code < 0 <= rest[0] and (code < -9 or apart or (code == -9 and rest[0] > 0))
+            lone = below or (
+                _is_far(code, rest) and (code == -99 or (len(rest) > 4 and abs(code) > 8))
             )
         else:
             nearest = np.argsort(np.abs(rest - code))[:10]
@@ -116,7 +122,7 @@ def undeclared(column: pd.Series, numbers: Array, labels: Mapping[float, str]) -
     """Codes for missing that the user has not named. The file has `labels` for some."""
     labelled = [code for code in sorted(labels) if (numbers == code).any()]
     if found := sorted({*labelled, *_suspects(numbers)}):
-        codes = [int(code) if code.is_integer() else code for code in found]
+        codes = [int(code) if code.is_integer() else float(f"{code:.7g}") for code in found]
         named = f", labelled {listing(labels[code] for code in labelled)}," if labelled else ""
         yield Doubt.at(
             column,

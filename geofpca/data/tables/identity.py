@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geofpca.core import Array, Indices
-from geofpca.errors import listing, option
+from geofpca.errors import is_number, listing, option
 
 from .columns import caseless, spellings
 from .doubts import Doubt
@@ -50,6 +50,21 @@ def misspelt(column: pd.Series) -> Iterator[Doubt]:
             f"{listing(groups[0], 3)}, with the rarer spelling in {{rows}}. They were kept apart. "
             f"Give {option('ignore_case', True)} to merge them, or {option('ignore_case', False)}.",
         )
+
+
+def mistyped(column: pd.Series, labels: pd.Index) -> Iterator[Doubt]:
+    """Labels that are numbers in some rows and text in others, as when two tables were joined."""
+    if labels.dtype == object and labels.inferred_type.startswith("mixed"):
+        numbers = {str(label).removesuffix(".0") for label in labels if is_number(label)}
+        # One such pair may be meant.
+        if len(both := [label for label in labels if label in numbers]) > 1:
+            yield Doubt.at(
+                column,
+                column.isin(both),
+                f"Column {column.name!r} holds labels such as {both[0]} both as numbers and, in "
+                "{rows}, as text. They were kept apart. To merge them, convert the column with "
+                "astype(str).",
+            )
 
 
 def rounded(column: pd.Series) -> Iterator[Doubt]:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geofpca.errors import DataError, listed, listing, quoted
+from geofpca.errors import DataError, listed, listing, option, quoted
 
-from .columns import as_labels, pick, spaced
+from .columns import as_joint_labels, as_labels, caseless, pick, spaced
+from .doubts import Doubt
 from .identity import companions
 
 
@@ -26,6 +27,7 @@ class Columns(NamedTuple):
     covariates: list[pd.Series]
     origin: pd.Series | None = None
     others: Sequence[pd.Series] = ()  # unused, but they may explain repeated rows
+    doubts: Sequence[Doubt] = ()  # about the choice of these rows
 
     def take(self, rows: Any) -> "Columns":
         subject, covariates, others = (
@@ -34,7 +36,7 @@ class Columns(NamedTuple):
         )
         origin = None if self.origin is None else self.origin.iloc[rows]
         time, value = self.time.iloc[rows], self.value.iloc[rows]
-        return Columns(subject, time, value, covariates, origin, others)
+        return Columns(subject, time, value, covariates, origin, others, self.doubts)
 
 
 def check_roles(subjects: list[str], measured: list[str], covariates: list[str]) -> None:
@@ -51,28 +53,50 @@ def written(entry: Any) -> str:
     return text.capitalize() if text.lower() in ("true", "false") else text.removesuffix(".0")
 
 
-def _matching(column: pd.Series, wanted: Any) -> Any:
-    """Which rows hold the wanted entry, or one of several."""
+def _matching(column: pd.Series, wanted: Any) -> tuple[Any, Any]:
+    """The rows that hold the wanted entry or one of several, and those that miss it by case."""
     codes, entries = as_labels(column)
     texts = set(map(written, listed(wanted)))
-    hits = [written(entry) in texts for entry in entries]
-    if not any(hits):
+    hits = np.array([written(entry) in texts for entry in entries] + [False])
+    if not hits.any():
         raise EmptyData(
             f"No row has {listing(listed(wanted))} in column {column.name!r}, which holds "
             f"{listing(entries) or 'nothing'}."
         )
-    return np.append(hits, False)[codes]
+    loose = set(map(caseless, texts))
+    near = np.array([caseless(written(entry)) in loose for entry in entries] + [False])
+    return hits[codes], (near & ~hits)[codes]
 
 
-def rows_where(conditions: Sequence[tuple[pd.Series, Any]]) -> Any:
+def rows_where(
+    conditions: Sequence[tuple[pd.Series, Any]], subjects: list[pd.Series], fill_down: bool
+) -> tuple[Any, list[Doubt]]:
     """The rows in which each of these columns holds what is wanted of it."""
     if not conditions:
-        return slice(None)
-    if not (kept := np.all([_matching(*pair) for pair in conditions], axis=0)).any():
-        raise EmptyData(
-            f"No row meets the conditions on {listing(c.name for c, _ in conditions)} at once."
-        )
-    return kept
+        return slice(None), []
+    kept, doubts = np.ones(len(subjects[0]), bool), []
+    for column, wanted in conditions:
+        owner = as_joint_labels(subjects)[0] if column.hasnans else None
+        if fill_down and owner is not None:
+            column = column.groupby(owner).ffill()
+        hits, near = _matching(column, wanted)
+        kept &= hits
+        if near.any():
+            text = (
+                f"Left out {{rows}} whose {column.name!r} differs from the condition only in case, "
+                f"such as {quoted(column[near].iloc[0])}. To keep them, list it in where."
+            )
+            doubts.append(Doubt.at(column, near, text))
+        if owner is not None and (gaps := column.isna() & np.isin(owner, owner[hits])).any():
+            text = (
+                f"Left out {{rows}} with no {column.name!r}, of subjects whose other rows meet the "
+                f"condition. If it is only in their first row, give {option('fill_down', True)}."
+            )
+            doubts.append(Doubt.at(column, gaps, text))
+    if not kept.any():
+        names = listing(column.name for column, _ in conditions)
+        raise EmptyData(f"No row meets the conditions on {names} at once.")
+    return kept, doubts
 
 
 @dataclass(frozen=True)
@@ -135,7 +159,8 @@ class Roles:
             [frame.iloc[:, j] for j in self._others(list(frame.columns))],
         )
         conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
-        return columns.take(rows_where(conditions))
+        kept, doubts = rows_where(conditions, columns.subject, fill_down)
+        return columns.take(kept)._replace(doubts=doubts)
 
 
 def filled_down(column: pd.Series) -> pd.Series:

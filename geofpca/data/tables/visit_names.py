@@ -25,9 +25,11 @@ _UNITS = {
     for word in words.split()
 }
 _WORD, _NUMBER = f"({'|'.join(_UNITS)})s?", r"(-?\d+(?:\.\d+)?)"
-_UNIT_FIRST = re.compile(rf"{_WORD}[ _.]?{_NUMBER}", re.ASCII)
+_UNIT_FIRST = re.compile(rf"{_WORD}(?: - |[ _.])?{_NUMBER}", re.ASCII)
 _UNIT_LAST = re.compile(rf"{_NUMBER}[ _-]?{_WORD}", re.ASCII)
-_NAME = re.compile(r"base|screen|visit|enrol|random|final|follow|^(bl|sc|pre|post|end|v\d+|t\d+)\b")
+_NAME = re.compile(
+    r"base|screen|visit|enrol|random|final|follow|^(bl|sc|pre|post|end|v\d+|c\d+ ?d\d+|t\d+)\b"
+)
 
 
 def timed(name: str) -> tuple[float, str] | None:
@@ -64,7 +66,8 @@ def _in_one_unit(
 ) -> tuple[dict[Any, float], str | None]:
     words = {word for _, word in names.values()}
     # Beside hours, "30m" means minutes.
-    units = _UNITS | ({"m": "minutes"} if words & {"h", "hr", "hour"} or unit == "minutes" else {})
+    brief = words & {"h", "hr", "hour"} or unit in ("seconds", "minutes", "hours")
+    units = _UNITS | ({"m": "minutes"} if brief else {})
     found = {units[word] for word in words}
     if unit not in SECONDS:
         if len(found) > 1:
@@ -102,6 +105,9 @@ def as_visit_times(
                     f"{cell(column, codes == k)}, which is not a number. "
                     f"{advice or remedy(entry[:40])}"
                 ) from None
+    if all(re.search(r"[^\W\d]-\d", entries[k]) for k in names):
+        # A dash is a minus sign, unless it joins every name to its number.
+        names = {k: (abs(number), word) for k, (number, word) in names.items()}
     numbers, unit = _in_one_unit(names, column, unit)
     for k, number in numbers.items():
         times[k] = number
