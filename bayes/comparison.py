@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from geofpca import DataError, Fit, FitWarning
-from geofpca.core import Array
 from geofpca.errors import check_level, counted
+from geofpca.internal import Array, Inside
 
 from . import compat
 
@@ -49,7 +49,7 @@ def _estimates(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _bounds(fit: Fit, mle: xr.Dataset, level: float) -> xr.Dataset:
-    if fit._record.cv_score is None:
+    if not Inside(fit).at_optimum:
         return xr.full_like(mle, np.nan).expand_dims(bound=["lower", "upper"], axis=-1)
     # Close eigenvalues are dealt with below, by their span.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -218,7 +218,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
     loo, pareto_k = compat.loo(by_subject, float(sizes.eigenvalues.fillna(1).mean()) / total)
     cv = (
         np.full_like(loo, np.nan)
-        if fit._record.cv_score is None
+        if not Inside(fit).at_optimum
         else -fit.cross_validation.cv_score.values / 2
     )
     result["elpd"], result["pareto_k"] = (("source", "subject"), [cv, loo]), ("subject", pareto_k)

@@ -10,8 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from geofpca import Fit
-from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.internal import Inside, Point
 
 from .compat import subject_labels
 from .prior import Coordinates, Priors
@@ -21,21 +20,22 @@ class Deviances(Op):
     """The core's F for each subject, and its gradients, at the flat parameters (L, τ, β, γ)."""
 
     def __init__(self, space: Coordinates) -> None:
-        self.cohort, self._shape = space.objective.cohort, (space.rank, len(space.frame))
+        self.objective, self._shape = space.objective, (space.rank, len(space.frame))
 
     def make_node(self, *inputs: Any) -> Apply[Any]:
         return Apply(self, [pt.as_tensor(inputs[0])], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        (r, M), design = self._shape, self.cohort.design
+        (r, M), design = self._shape, self.objective.cohort.design
         L, tau, rest = inputs[0][: r * M], inputs[0][r * M], inputs[0][r * M + 1 :]
         gamma = rest[design.mean_size :].reshape(r, len(design.scaling))
         # The likelihood depends on B and ζ only through L, so B need not be orthonormal here.
         point = Point(L.reshape(r, M).T, np.zeros(r), tau, rest[: design.mean_size], gamma)
+        likelihood = self.objective.noise.likelihood
         # A step too far overflows, and the sampler then turns back.
         with np.errstate(all="ignore"):
-            outputs[0][0], outputs[1][0] = self.cohort.join(
-                lambda block: ((terms := Likelihood(block.plain, point)).value, terms.gradients())
+            outputs[0][0], outputs[1][0] = self.objective.cohort.join(
+                lambda block: ((terms := likelihood(block, point)).value, terms.gradients())
             )
 
     def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
@@ -48,8 +48,13 @@ class Deviances(Op):
 
 
 def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
-    objective, priors, r, design = space.objective, space.priors, space.rank, fit._model.design
-    M, scaling = len(space.frame), fit._model.scaling
+    objective, priors, r, design = (
+        space.objective,
+        space.priors,
+        space.rank,
+        Inside(fit).model.design,
+    )
+    M, scaling = len(space.frame), Inside(fit).model.scaling
     coords = {
         "subject": subject_labels(fit.data.subjects),
         "basis": np.arange(1, M + 1),
@@ -57,7 +62,7 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
         "anchor": np.arange(1, space.anchored + 1),
         "entry": np.arange(space.free.sum()),
         "mean_coefficient": np.arange(design.mean_size),
-        "eigenvalue_term": fit._model.eigenvalue_terms,
+        "eigenvalue_term": Inside(fit).model.eigenvalue_terms,
     }
     with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as built:
         # Each row of `places` is what one entry of T adds to L, flattened column by column.
@@ -114,7 +119,7 @@ def model(fit: Fit, *, priors: Priors | None = None) -> pm.Model:
 def mle_point(fit: Fit, *, priors: Priors | None = None) -> dict[str, Any]:
     """The fit's estimates as values of the free variables of `model(fit)`."""
     space = Coordinates.of(fit, priors)
-    values = space.values(fit._model.point)
+    values = space.values(Inside(fit).model.point)
     if space.known_noise:
         del values["noise_sd"]
     return {name: value for name, value in values.items() if value.size}

@@ -9,11 +9,8 @@ import numpy as np
 import xarray as xr
 
 from geofpca import DataError, Fit
-from geofpca.core import Array
-from geofpca.core.geometry.parameters import Point
-from geofpca.errors import check_choice, check_count
-from geofpca.estimation.options import names
-from geofpca.estimation.workers import one_blas_thread
+from geofpca.errors import check_choice, check_count, listed
+from geofpca.internal import Array, Inside, Point, one_blas_thread, time_axis
 from geofpca.limits import check_result
 
 from . import compat
@@ -41,19 +38,19 @@ class _Quantities:
     """What is reported of one draw."""
 
     def __init__(self, fit: Fit, space: Coordinates, times: Array, seed: np.random.SeedSequence):
-        self._model, self._objective, self._times = fit._model, space.objective, times
-        model, self._generator = fit._model, np.random.default_rng(seed)
+        self._model, self._objective, self._times = Inside(fit).model, space.objective, times
+        model, self._generator = Inside(fit).model, np.random.default_rng(seed)
         self._reference = np.hstack([model.point.B, model.null_functions])
         self._functions, self._slopes = model.functions(times), model.mean_slopes(times)
         self._centre, self._data, self._visits = (
             model.scaling.centre(times),
             fit.data,
-            fit._model.scaling.visits(fit.data),
+            Inside(fit).model.scaling.visits(fit.data),
         )
         self._rows = model.design.rows(self._visits)
         self._observed_centre = model.scaling.centre(fit.data.times)
         covariates = (
-            model.scaling.encoding.encode(fit.data._covariates) * model.scaling.encoding.spreads
+            model.scaling.encoding.encode(fit.data.covariates) * model.scaling.encoding.spreads
         )
         self._weights = covariates[:, model.design.varying + model.design.constant]
 
@@ -114,7 +111,7 @@ def _observed(fit: Fit) -> xr.Dataset:
             "observation",
             np.repeat(compat.subject_labels(data.subjects), np.diff(data.offsets)),
         ),
-        "observation_time": ("observation", data._axis.decode(data.times)),
+        "observation_time": ("observation", time_axis(data).decode(data.times)),
     }
     return xr.Dataset({"value": ("observation", data.values.copy())}, coords)
 
@@ -124,7 +121,7 @@ def _label(fit: Fit, rows: Iterable[dict[str, Any]], like: xr.Dataset, times: Ar
     for row in rows:
         for name, value in row.items():
             columns[name].append(value)
-    shape, labels = tuple(like.sizes[dim] for dim in _DRAW), fit._labels
+    shape, labels = tuple(like.sizes[dim] for dim in _DRAW), Inside(fit).labels
     result = xr.Dataset(
         coords={dim: np.arange(size) for dim, size in zip(_DRAW, shape, strict=True)}
     )
@@ -159,8 +156,8 @@ def sample(
     `time`, with the eigenfunctions' signs aligned to the fit. `include` may add "scores",
     "trajectories", "posterior_predictive" and "prior_predictive".
     """
-    space, extras = Coordinates.of(fit, priors), set(names(include))
-    times, data = fit._labels.times(time), fit.data
+    space, extras = Coordinates.of(fit, priors), set(map(str, listed(include)))
+    times, data = Inside(fit).labels.times(time), fit.data
     for extra in extras:
         check_choice("include", extra, EXTRAS)
     total = check_count("draws", draws, 4) * check_count("chains", chains)

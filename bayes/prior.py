@@ -5,12 +5,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from geofpca import DataError, Fit
-from geofpca.core import Array
-from geofpca.core.geometry import stiefel
-from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.objective import Objective
 from geofpca.errors import is_number, quoted
-from geofpca.results.sampling import objective_of
+from geofpca.internal import Array, Inside, Objective, Point, complement
 
 # A component is anchored if the error of its direction has a smaller variance than this.
 _FIRM = 0.1
@@ -66,16 +62,16 @@ class Coordinates:
     def of(cls, fit: Fit, priors: Priors | None) -> "Coordinates":
         if not isinstance(fit, Fit):
             raise DataError(f"Give the result of geofpca.fit, not a {type(fit).__name__}.")
-        priors, point = priors or Priors(), fit._model.point
+        priors, point = priors or Priors(), Inside(fit).model.point
         objective, M = (
-            objective_of(fit._local_problem("Sampling the posterior"), fit._model),
+            Inside(fit).objective("Sampling the posterior"),
             len(point.B),
         )
 
         (pooled,) = objective.sum(
             point, lambda terms: (terms.pooled_A(slice(M + point.beta.size)),)
         )
-        outside = stiefel.complement(point.B)
+        outside = complement(point.B)
         seen, axes = np.linalg.eigh(outside.T @ pooled[:M, :M] @ outside)
         frame = np.hstack([point.B, outside @ axes]) * priors.component_sd / np.sqrt(M)
         firm = np.exp(point.zeta) * _FIRM > (1 / np.maximum(seen, 1e-12)).sum()

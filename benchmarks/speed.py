@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import geofpca
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.solvers.newton import Steps
-from geofpca.results.sampling import objective_of
+from geofpca.internal import Inside
 
 HERE = Path(__file__).parent
 GRID = np.linspace(0, 1, 51)
@@ -123,7 +123,7 @@ def step(args):
     )
 
     fit = geofpca.fit(practical(500), mean=0, **SIZE)
-    objective, point = objective_of(fit._problem, fit._model), fit._model.point
+    objective, point = Inside(fit).objective("Timing"), Inside(fit).model.point
     (block,), at = objective.cohort.map(lambda block: block), objective.expand(point)
     pairs, squares, slopes = (
         np.random.default_rng(0).random((rows, 500)) for rows in (15, 100, 50)

@@ -1,18 +1,14 @@
 """Scores as features in a scikit-learn Pipeline."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from .core import Array
-from .data.container import LongitudinalData
-from .data.tables.columns import cell, pick
+from . import Fit, LongitudinalData, fit
 from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
-from .fitting import fit
-from .results.fit import Fit
+from .internal import Array, Inside, time_axis, with_times
 
 require("sklearn", "sklearn")
 
@@ -56,7 +52,7 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
     """
     if taken := {"times", "values"} & set(data.covariates):
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
-    times, cuts, table = data._axis.decode(data.times), data.offsets[1:-1], data.covariates
+    times, cuts, table = time_axis(data).decode(data.times), data.offsets[1:-1], data.covariates
     table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
     for name, column in (("values", np.split(data.values, cuts)), ("times", own)):
@@ -78,12 +74,15 @@ def _cohort(X: pd.DataFrame) -> tuple[Any, str | None]:
 def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
     if not isinstance(X, pd.DataFrame) or not {"times", "values"} <= set(X):
         raise DataError("X must be rows of the table that geofpca.sklearn.by_subject(data) gives.")
-    columns = {name: pick(X, name) for name in covariates}
-    for name, column in {"times": X["times"], "values": X["values"], **columns}.items():
-        if column.hasnans:
+    for name in ("times", "values", *covariates):
+        if name not in X:
+            raise DataError(f"X has no column {name!r}, which the fit uses as a covariate.")
+        if X[name].hasnans:
+            row = X.index[X[name].isna()][0]
             raise DataError(
-                f"{cell(column.rename(name), column.isna())}. Impute it, or drop the row."
+                f"Column {name!r} holds nan in row {row!r}. Impute it, or drop the row."
             )
+    columns = {name: X[name] for name in covariates}
     # Positions serve as labels, so that rows keep their order and may repeat.
     data = LongitudinalData.from_lists(
         X["times"], X["values"], covariates=columns, time_unit=_cohort(X)[1], duplicates="keep"
@@ -95,8 +94,8 @@ def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
 
 def _inside(data: LongitudinalData, fit: Fit) -> LongitudinalData:
     """With visits beyond the domain moved to its nearer end, as if curves were level there."""
-    domain = fit._model.scaling.domain
-    times = domain.axis.convert(data.times, data._axis)
+    domain = Inside(fit).model.scaling.domain
+    times = domain.axis.convert(data.times, time_axis(data))
     moved = np.clip(times, domain.start, domain.end)
     if far := int((np.abs(moved - times) > _JUST_OUTSIDE * domain.length).sum()):
         warn(
@@ -104,7 +103,7 @@ def _inside(data: LongitudinalData, fit: Fit) -> LongitudinalData:
             "nearer end. Give FunctionalPCA a domain that holds them.",
             DataWarning,
         )
-    return replace(data, times=moved, _axis=domain.axis)
+    return with_times(data, moved, domain.axis)
 
 
 class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -140,8 +139,10 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         data = _data(X, [str(name) for key in _EFFECTS for name in listed(options.get(key))])
         domain = self.domain
         if domain is None and (remembered := _cohort(X)[0]) is not None:
-            ends = np.append(data._axis.encode(remembered), [data.times.min(), data.times.max()])
-            domain = data._axis.decode(np.array([ends.min(), ends.max()]))
+            ends = np.append(
+                time_axis(data).encode(remembered), [data.times.min(), data.times.max()]
+            )
+            domain = time_axis(data).decode(np.array([ends.min(), ends.max()]))
         self.fit_ = fit(
             data,
             n_components=rank,

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 import geofpca
-from geofpca.results import netcdf
+from geofpca.internal import Inside, source_of, time_axis, write_netcdf
 
-from . import tables
+from . import csv_files
 from .arguments import FITTING, READING, SAMPLING, given
 from .folder import Folder
 
@@ -39,8 +39,8 @@ def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
 
 def _times(given: list[Any] | None, data: geofpca.LongitudinalData) -> Any:
     """Numbers stand for durations in the data's unit, as they do in the tables."""
-    if given and data._axis.kind == "durations" and all(isinstance(t, float) for t in given):
-        return [data._axis.decode(np.array([t]))[0] if np.isfinite(t) else t for t in given]
+    if given and time_axis(data).kind == "durations" and all(isinstance(t, float) for t in given):
+        return [time_axis(data).decode(np.array([t]))[0] if np.isfinite(t) else t for t in given]
     return given
 
 
@@ -51,14 +51,14 @@ def _publish(
     from geofpca.report.page import page
 
     print(result, flush=True)
-    parts = result.data._source.subject_columns
-    bounds = None if result._record.cv_score is None else result.intervals()
+    parts = Inside(result).source.subject_columns
+    bounds = result.intervals() if Inside(result).at_optimum else None
     with folder.writing() as drafts:
         result.save(drafts / "fit.nc", include_data=include_data)
         for name, table in (
-            tables.of_population(result, bounds) | tables.of_subjects(result, result.data)
+            csv_files.of_population(result, bounds) | csv_files.of_subjects(result, result.data)
         ).items():
-            tables.write_table(table, result, drafts / f"{name}.csv", parts)
+            csv_files.write_table(table, result, drafts / f"{name}.csv", parts)
         (drafts / "report.html").write_text(page(result, notes, bounds), encoding="utf-8")
     print(
         f"\nOpen {folder.path / 'report.html'} in a browser. The tables and fit.nc are beside it."
@@ -91,24 +91,26 @@ def predict(args: Namespace, notes: list[str]) -> None:
         )
     saved = geofpca.load(args.fit)
     # The file is read as the fit's own data were, unless options say otherwise.
-    source = saved._record.source
+    source = Inside(saved).source
     usual = {
         **source.reading,
         "subject": source.subject_columns,
         "time": source.time,
         "value": source.value,
         "time_unit": saved.time_unit,
-        "since_first_visit": saved._model.scaling.domain.axis.relative,
+        "since_first_visit": Inside(saved).axis.relative,
         "covariates": list(saved.reference),
         "categorical": [name for name, value in saved.reference.items() if isinstance(value, str)],
     }
     data = _read(args, **usual)
-    found = tables.of_subjects(
+    found = csv_files.of_subjects(
         saved, data, _times(args.at, data), level=args.level, noise=args.noise
     )
     with folder.writing() as drafts:
         for name, table in found.items():
-            tables.write_table(table, saved, drafts / f"{name}.csv", data._source.subject_columns)
+            csv_files.write_table(
+                table, saved, drafts / f"{name}.csv", source_of(data).subject_columns
+            )
     print(f"{data!r}\nWrote {', '.join(_OF_SUBJECTS)} to {folder.path}.")
 
 
@@ -120,8 +122,8 @@ def crosscheck(args: Namespace, notes: list[str]) -> None:
     print(comparison.attrs["summary"])
     with folder.writing() as drafts:
         tree = idata if isinstance(idata, xr.DataTree) else idata.to_datatree()
-        netcdf.write(tree, drafts / "posterior.nc")
-        netcdf.write(xr.DataTree(comparison), drafts / "comparison.nc")
+        write_netcdf(tree, drafts / "posterior.nc")
+        write_netcdf(xr.DataTree(comparison), drafts / "comparison.nc")
         (drafts / "comparison.txt").write_text(comparison.attrs["summary"] + "\n", encoding="utf-8")
         bayes.plot(comparison).savefig(drafts / "comparison.png", dpi=150)
     print(f"\nWrote the draws, this comparison and a figure to {folder.path}.")

@@ -21,7 +21,7 @@ from .tables.doubts import report
 from .tables.foreign import plain_frame
 from .tables.layouts import flatten_lists, flatten_xarray
 from .tables.roles import Columns, EmptyData, Roles
-from .timeaxis import Span, TimeAxis
+from .tables.timeaxis import Span, TimeAxis
 
 _PART = 5000  # subjects
 

@@ -19,7 +19,7 @@ from .source import Described, Source
 from .tables.assembly import Cleaning, Rules, assemble
 from .tables.doubts import Doubt, report
 from .tables.roles import EmptyData, Roles
-from .timeaxis import Span, TimeAxis
+from .tables.timeaxis import Span, TimeAxis
 
 T = TypeVar("T")
 U = TypeVar("U")

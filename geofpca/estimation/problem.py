@@ -28,6 +28,7 @@ from geofpca.data.distributed import Data
 from geofpca.errors import DataError
 
 from .covariates import Encoding, joined
+from .model import Model
 from .options import Options
 from .scaling import Domain, Scaling, constant, tabulate
 from .survey import Survey, check_is_data
@@ -173,6 +174,11 @@ class Problem:
             smoothing=(weight,) * (1 + len(design.varying)) if design.mean else (),
             noise=noise_of(options, self.scaling),
         )
+
+    def objective_of(self, model: Model) -> Objective:
+        """The one that `model` minimises."""
+        cohort = Cohort.build(model.design, self.parts)
+        return Objective(cohort, model.penalty, model.smoothing, model.noise)
 
     def is_noise_free(self, basis: Basis, point: Point) -> bool:
         """Whether the noise at `point` is mere rounding, or the error of the smoothed mean."""

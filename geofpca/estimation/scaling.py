@@ -12,7 +12,7 @@ from geofpca.core.geometry.basis import Basis
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
-from geofpca.data.timeaxis import Span, TimeAxis
+from geofpca.data.tables.timeaxis import Span, TimeAxis
 from geofpca.errors import DataError, counted, listing, quoted
 
 from .covariates import Encoding

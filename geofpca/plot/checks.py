@@ -3,9 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from geofpca.data.container import LongitudinalData
+from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError
-from geofpca.results.fit import Fit
 
 from . import style
 

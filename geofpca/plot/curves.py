@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from geofpca.data.container import LongitudinalData
+from geofpca import Fit
 from geofpca.errors import FitWarning, listed, listing
-from geofpca.results.fit import Fit
+from geofpca.internal import Inside
 
 from . import style
 
 
 def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
-    if level is None or fit._record.cv_score is None:
+    if level is None or not Inside(fit).at_optimum:
         return None
     # The plot of eigenfunctions says itself when bands are doubtful.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -25,7 +25,7 @@ def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
 def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
     """The observations, if the fit has them, and the mean with its pointwise band."""
     ax, curve = style.axes(ax), fit.mean()
-    if isinstance(fit._data, LongitudinalData):
+    if Inside(fit).has_observations:
         data, times = style.observations(fit, None)
         style.dots(ax, times, data.values)
     time = style.label_time(ax, curve.time)

@@ -9,11 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from geofpca.data.container import LongitudinalData
-from geofpca.data.timeaxis import SECONDS
+from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError, check_count
-from geofpca.estimation.problem import in_memory
-from geofpca.results.fit import Fit
+from geofpca.internal import SECONDS, Inside, time_axis
 
 # Okabe and Ito's colours. Lines differ in dashes too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -59,13 +57,13 @@ def label_time(ax: Axes, time: xr.DataArray, which: str = "x") -> Any:
 
 
 def value_name(fit: Fit) -> str:
-    return literal(fit._record.source.value)
+    return literal(Inside(fit).source.value)
 
 
 def observations(fit: Fit, data: LongitudinalData | None) -> tuple[LongitudinalData, Any]:
     """The given or the fitted data, and where their times go on the fit's axis."""
-    data = in_memory(fit._subjects(data), "This plot")
-    return data, positions(fit.mean([]).time, data._axis.decode(data.times))
+    data = Inside(fit).observations(data, "This plot")
+    return data, positions(fit.mean([]).time, time_axis(data).decode(data.times))
 
 
 def thinned(count: int, most: int = 20_000) -> Any:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from geofpca.data.container import LongitudinalData
+from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError, listed, listing
-from geofpca.results.fit import Fit
+from geofpca.internal import one_subject
 
 from . import style
 
@@ -61,7 +61,7 @@ def trajectories(
     ax.plot(time, centre, color="0.6", lw=1, label="Mean")
     for index, i in enumerate(places):
         curve, look = (
-            fit.predict(data._slice(i, i + 1), level=level).isel(subject=0),
+            fit.predict(one_subject(data, i), level=level).isel(subject=0),
             style.line(index),
         )
         rows = slice(data.offsets[i], data.offsets[i + 1])

@@ -379,10 +379,14 @@ class Fit:
         netcdf.write(self.to_datatree(include_data=include_data), Path(path))
 
     def __repr__(self) -> str:
-        return summary.text(self._model, self._record, self._options)
+        return self._summary.text()
 
     def _repr_html_(self) -> str:
-        return summary.html(self._model, self._record, self._options)
+        return self._summary.html()
+
+    @property
+    def _summary(self) -> summary.Summary:
+        return summary.Summary.of(self._model, self._record, self._options)
 
     @property
     def _labels(self) -> Labels:
@@ -391,10 +395,6 @@ class Fit:
     @property
     def _problem(self) -> Problem:
         return Problem(self.data, self._options, self._model.scaling, self.bandwidth, Workers())
-
-    def _local_problem(self, task: str) -> Problem:
-        in_memory(self.data, task)
-        return self._problem
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:

@@ -41,17 +41,12 @@ def widened(model: Model, bandwidth: float | None) -> Model:
     return replace(model, design=design, point=replace(point, beta=np.zeros(size)))
 
 
-def objective_of(problem: Problem, model: Model) -> Objective:
-    objective = problem.objective(model.design.basis.size)
-    return replace(objective, penalty=model.penalty, smoothing=model.smoothing)
-
-
 def _pooled_bins(visits: Visits, size: int) -> Array:
     return binned(visits, np.zeros(len(visits), np.intp), 1, size)
 
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
-    objective = objective_of(problem, model)
+    objective = problem.objective_of(model)
     both, freedom = covariances(objective, model.point), tail_freedom(objective, model.point)
     wide = widened(model, problem.bandwidth)
     if problem.bandwidth is None or wide.design.mean is None:
@@ -126,7 +121,7 @@ def bootstrap(
     refit = _Bootstrap(
         model,
         widened(model, problem.bandwidth),
-        objective_of(problem, model),
+        problem.objective_of(model),
         visits,
         problem.bandwidth,
     )

@@ -15,7 +15,7 @@ from scipy.interpolate import PPoly
 from geofpca.core.geometry.parameters import Point
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
-from geofpca.data.timeaxis import TimeAxis
+from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError
 from geofpca.estimation.covariates import Covariate, Encoding
 from geofpca.estimation.model import Model

@@ -1,6 +1,7 @@
 """A fit in a few lines, as text and as HTML."""
 
-from html import escape
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -12,11 +13,7 @@ from geofpca.estimation.record import Record
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 
 
-def title(record: Record) -> str:
-    return f"Functional principal components of {record.source.value} over {record.source.time}"
-
-
-def facts(model: Model, record: Record, options: Options) -> dict[str, str]:
+def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
     domain, candidates = model.scaling.domain, len(record.selection["selected"])
     unit = f" {domain.axis.unit}" if domain.axis.unit else ""
     data = (
@@ -54,31 +51,32 @@ def _components(model: Model) -> list[tuple[str, ...]]:
     ]
 
 
-def text(model: Model, record: Record, options: Options) -> str:
-    lines = [title(record), *(f"Warning: {message}" for message in record.warnings), ""]
-    lines += [f"  {name:<16}{fact}" for name, fact in facts(model, record, options).items()]
-    rows = ("".join(f"{cell:>12}" for cell in row)[1:] for row in [_HEADER, *_components(model)])
-    return "\n".join([*lines, "", *rows])
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    warnings: tuple[str, ...]
+    facts: dict[str, str]
+    components: list[tuple[str, ...]]  # a header, and a row for each
 
-
-def html(model: Model, record: Record, options: Options) -> str:
-    def row(cells: tuple[str, ...], tags: tuple[str, ...], side: str) -> str:
-        parts = (
-            f'<{tag} style="text-align:{side};padding:2px 10px">{escape(cell)}</{tag}>'
-            for cell, tag in zip(cells, tags, strict=True)
+    @classmethod
+    def of(cls, model: Model, record: Record, options: Options) -> Self:
+        source = record.source
+        return cls(
+            f"Functional principal components of {source.value} over {source.time}",
+            record.warnings,
+            _facts(model, record, options),
+            [_HEADER, *_components(model)],
         )
-        return f"<tr>{''.join(parts)}</tr>"
 
-    warnings = "".join(
-        f'<p style="border-left:4px solid #d55e00;padding-left:8px"><b>Warning:</b> {escape(m)}</p>'
-        for m in record.warnings
-    )
-    about = "".join(
-        row(fact, ("th", "td"), "left") for fact in facts(model, record, options).items()
-    )
-    components = row(_HEADER, ("th",) * 4, "right")
-    components += "".join(row(cells, ("td",) * 4, "right") for cells in _components(model))
-    return (
-        f"<div><p><b>{escape(title(record))}</b></p>{warnings}<table>{about}</table>"
-        f'<table style="margin-top:1em">{components}</table></div>'
-    )
+    def text(self) -> str:
+        lines = [self.title, *(f"Warning: {message}" for message in self.warnings), ""]
+        lines += [f"  {name:<16}{fact}" for name, fact in self.facts.items()]
+        rows = ("".join(f"{cell:>12}" for cell in row)[1:] for row in self.components)
+        return "\n".join([*lines, "", *rows])
+
+    def html(self) -> str:
+        # Only notebooks need this, so `import geofpca` does not wait for it.
+        from jinja2 import Environment, PackageLoader
+
+        templates = Environment(loader=PackageLoader(__package__), autoescape=True)
+        return templates.get_template("summary.html").render(summary=self)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geofpca.data.timeaxis import SECONDS
+from geofpca.data.tables.timeaxis import SECONDS
 from geofpca.errors import DataError, require
 from geofpca.limits import check_rows
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from geofpca.core import Array, Indices
 from geofpca.data.source import Source
-from geofpca.data.timeaxis import TimeAxis
 from geofpca.errors import DataError, check_choice, counted, listed, listing
 from geofpca.limits import check_rows
 
@@ -26,6 +25,7 @@ from .columns import (
 )
 from .doubts import Doubt
 from .roles import Columns, EmptyData, check_roles
+from .timeaxis import TimeAxis
 from .visit_names import as_visit_times, check_labels
 
 

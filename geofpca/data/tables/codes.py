@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from geofpca.core import Array
-from geofpca.data.timeaxis import TimeAxis
 from geofpca.errors import listing, option
 
 from .columns import caseless
 from .doubts import Doubt
+from .timeaxis import TimeAxis
 
 
 def _either_precision(codes: Any) -> Array:

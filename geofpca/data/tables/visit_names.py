@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geofpca.data.timeaxis import SECONDS
 from geofpca.errors import DataError, is_number, listing, option, quoted
 
 from .columns import as_labels, caseless, cell
+from .timeaxis import SECONDS
 
 _UNITS = {
     word: unit

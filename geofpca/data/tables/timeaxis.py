@@ -9,7 +9,7 @@ import pandas as pd
 from geofpca.core import Array
 from geofpca.errors import DataError, counted, listing
 
-from .tables.columns import as_column, as_numbers
+from .columns import as_column, as_numbers
 
 Kind = Literal["numbers", "durations", "dates"]
 

@@ -1,4 +1,4 @@
-"""A fit's results as tidy tables."""
+"""A fit's results as tidy CSV files."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geofpca.results.fit import Fit
+from geofpca import Fit
+from geofpca.internal import Inside
 
 # Trajectories of a large cohort get fewer times, to keep their table near this many rows.
 _MOST_ROWS = 2_000_000
@@ -26,7 +27,7 @@ def write_table(table: xr.Dataset, fit: Fit, path: Path, parts: Sequence[str]) -
     frame = table.to_dataframe()
     frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index(drop=not table.dims)
     if "time" in frame and frame["time"].dtype.kind == "m":
-        frame["time"] = fit._model.scaling.domain.axis.encode(frame["time"])
+        frame["time"] = Inside(fit).axis.encode(frame["time"])
     if "subject" in frame and len(parts) > 1:
         # Each part of a label gets its column too, to join the results to other tables by.
         for k, name in enumerate(parts):

@@ -1,0 +1,100 @@
+"""All that the top floor may use beyond the public interface. It is not for users.
+
+The command line, the report, the plots, scikit-learn and bayes import from here, and never read
+a private attribute themselves.
+"""
+
+from dataclasses import dataclass, replace
+
+from .core import Array
+from .core.geometry.parameters import Point
+from .core.geometry.stiefel import complement
+from .core.likelihood.objective import Objective
+from .data.container import LongitudinalData
+from .data.distributed import Data
+from .data.source import Source
+from .data.tables.timeaxis import SECONDS, TimeAxis
+from .estimation.model import Model
+from .estimation.problem import in_memory
+from .estimation.workers import one_blas_thread
+from .results import summary
+from .results.fit import Fit
+from .results.labels import Labels
+from .results.netcdf import write as write_netcdf
+
+__all__ = [
+    "SECONDS",
+    "Array",
+    "Inside",
+    "Objective",
+    "Point",
+    "complement",
+    "one_blas_thread",
+    "one_subject",
+    "source_of",
+    "time_axis",
+    "with_times",
+    "write_netcdf",
+]
+
+
+@dataclass(frozen=True)
+class Inside:
+    """What lies behind a fit's labelled arrays."""
+
+    fit: Fit
+
+    @property
+    def model(self) -> Model:
+        return self.fit._model
+
+    @property
+    def labels(self) -> Labels:
+        return self.fit._labels
+
+    @property
+    def source(self) -> Source:
+        return self.fit._record.source
+
+    @property
+    def axis(self) -> TimeAxis:
+        return self.model.scaling.domain.axis
+
+    @property
+    def at_optimum(self) -> bool:
+        """Whether it has a CV score and intervals."""
+        return self.fit._record.cv_score is not None
+
+    @property
+    def has_observations(self) -> bool:
+        return isinstance(self.fit._data, LongitudinalData)
+
+    @property
+    def summary(self) -> summary.Summary:
+        return self.fit._summary
+
+    def observations(self, data: Data | None, task: str) -> LongitudinalData:
+        """The given or the fitted data, checked against the fit. `task` names who needs them."""
+        return in_memory(self.fit._subjects(data), task)
+
+    def objective(self, task: str) -> Objective:
+        """What the fit minimised."""
+        self.observations(None, task)
+        return self.fit._problem.objective_of(self.model)
+
+
+def time_axis(data: Data) -> TimeAxis:
+    return data._axis
+
+
+def source_of(data: Data) -> Source:
+    return data._source
+
+
+def one_subject(data: LongitudinalData, place: int) -> LongitudinalData:
+    return data._slice(place, place + 1)
+
+
+def with_times(data: LongitudinalData, times: Array, axis: TimeAxis) -> LongitudinalData:
+    """The same visits at other times, which must keep their order."""
+    return replace(data, times=times, _axis=axis)

@@ -1,0 +1,73 @@
+"""The report's figures, and their captions."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from geofpca import Fit, plot
+from geofpca.internal import Inside
+
+
+class Picture(NamedTuple):
+    png: str  # in base 64
+    caption: str
+
+
+def _drawn(draw: Callable[..., Any], fit: Fit, caption: str, **options: Any) -> Picture:
+    figure, picture = Figure(figsize=(5.4, 3.7), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        # A label in a script that the font lacks is still spelt out in the tables.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        draw(fit, ax=figure.subplots(), **options)
+        figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
+    return Picture(base64.b64encode(picture.getvalue()).decode(), caption)
+
+
+def population(fit: Fit) -> list[Picture]:
+    modes = [
+        _drawn(
+            plot.modes, fit, f"What a high and a low score on component {k} look like.", component=k
+        )
+        for k in range(1, min(fit.n_components, 3) + 1)
+    ]
+    return [
+        _drawn(plot.mean, fit, "The observations and their mean."),
+        _drawn(
+            plot.eigenfunctions,
+            fit,
+            "The main modes of variation, with pointwise 95% bands where available.",
+        ),
+        _drawn(
+            plot.scree,
+            fit,
+            "The share of the variation between subjects that each component explains.",
+        ),
+        *modes,
+        _drawn(plot.covariance, fit, "The covariance of the curves, without the noise."),
+        _drawn(plot.correlation, fit, "The correlation of the curves, without the noise."),
+    ]
+
+
+def subjects(fit: Fit) -> list[Picture]:
+    caption = "Subjects low, middling and high on the first component, with 95% bands."
+    return [
+        _drawn(plot.trajectories, fit, caption),
+        _drawn(plot.scores, fit, "The subjects' scores."),
+    ]
+
+
+def checks(fit: Fit) -> list[Picture]:
+    caption = "Pairs of times seen in one subject. Where there are none, the covariance is a guess."
+    found = [_drawn(plot.design, fit, caption)]
+    caption = "Residuals should show no trend, and about the same spread at all times."
+    found.append(_drawn(plot.residuals, fit, caption))
+    if Inside(fit).at_optimum:
+        caption = "The models compared by cross-validation. Within a few points is a tie."
+        found.append(_drawn(plot.selection, fit, caption))
+    if fit.trace.sizes["iteration"]:
+        found.append(_drawn(plot.convergence, fit, "The steps that led to this fit."))
+    return found
