@@ -1,5 +1,6 @@
 import pickle
 
+import dense
 import helpers
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
+import geofpca
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.likelihood import cohort, design
 from geofpca.core.likelihood.gaussian import Likelihood
@@ -64,3 +66,15 @@ def test_derivatives_stay_finite_as_an_eigenvalue_vanishes():
     terms = Likelihood(helpers.blocks(helpers.objective(5))[0].plain, point)
     assert np.isfinite(terms.hessian()).all()
     assert_allclose(terms.value, helpers.losses(helpers.objective(5), point.leading(2)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"mean": "local_linear", "basis": "natural"}, {"noise_variance": 0.2}, helpers.EFFECTS],
+    ids=["joint", "smoothed", "known noise", "covariates"],
+)
+def test_a_fit_equals_the_dense_reference(options):
+    data = helpers.with_covariates(n=40)
+    fit = geofpca.fit(data, n_basis=5, n_components=2, **options)
+    assert_allclose(fit.log_density(), expected := dense.of_fit(fit, data), atol=1e-9)
+    assert fit.log_likelihood == pytest.approx(expected.sum(), abs=1e-8)
