@@ -39,10 +39,12 @@ class Chart:
 
     def free(self, gradient: Array) -> Indices:
         """The coordinates that may move: all but those that press against a limit."""
+        if not self.point.touches(self._limits):
+            return np.arange(self.size)
         noise, (lower, upper) = self.places.noise, self._limits
         now, slope = np.append(self.point.tau, self.point.theta), gradient[noise]
         held = (lower == upper) | ((now <= lower) & (slope > 0)) | ((now >= upper) & (slope < 0))
-        return np.delete(np.arange(self.size), noise[held]) if held.any() else np.arange(self.size)
+        return np.delete(np.arange(self.size), noise[held])
 
     def velocity(self, steps: Array) -> Array:
         """The change of Bᵀ along each of `steps` (..., size), shape (..., r, M)."""

@@ -147,7 +147,13 @@ class Point:
 
     def within(self, limits: Array) -> "Point":
         """With τ and θ brought inside their lower and upper `limits`."""
-        given = np.append(self.tau, self.theta)
-        if ((kept := given.clip(*limits)) == given).all():
+        if not self.touches(limits):
             return self
-        return replace(self, tau=float(kept[0]), theta=kept[1:])
+        kept = np.append(self.tau, self.theta).clip(*limits)
+        same = kept[0] == self.tau and (kept[1:] == self.theta).all()
+        return self if same else replace(self, tau=float(kept[0]), theta=kept[1:])
+
+    def touches(self, limits: Array) -> bool:
+        """Whether τ or any of θ lies on or beyond its limits."""
+        given = zip((self.tau, *self.theta), *limits.tolist(), strict=True)
+        return not all(lower < value < upper for value, lower, upper in given)
