@@ -17,20 +17,28 @@ from .prior import Coordinates, Priors
 
 
 class Deviances(Op):
-    """The core's F for each subject, and its gradients, at the flat parameters (L, τ, β, γ)."""
+    """The core's F for each subject, and its gradients, at the flat parameters (L, τ, β, γ, θ)."""
 
     def __init__(self, space: Coordinates) -> None:
         self.objective, self._shape = space.objective, (space.rank, len(space.frame))
+
+        self._places = space.places
 
     def make_node(self, *inputs: Any) -> Apply[Any]:
         return Apply(self, [pt.as_tensor(inputs[0])], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        (r, M), design = self._shape, self.objective.cohort.design
-        L, tau, rest = inputs[0][: r * M], inputs[0][r * M], inputs[0][r * M + 1 :]
-        gamma = rest[design.mean_size :].reshape(r, len(design.scaling))
+        (r, M), at, flat = self._shape, self._places, inputs[0]
+        gamma = flat[at.gamma].reshape(r, len(self.objective.cohort.design.scaling))
         # The likelihood depends on B and ζ only through L, so B need not be orthonormal here.
-        point = Point(L.reshape(r, M).T, np.zeros(r), tau, rest[: design.mean_size], gamma)
+        point = Point(
+            flat[at.loadings].reshape(r, M).T,
+            np.zeros(r),
+            flat[at.tau],
+            flat[at.beta],
+            gamma,
+            flat[at.theta],
+        )
         likelihood = self.objective.noise.likelihood
         # A step too far overflows, and the sampler then turns back.
         with np.errstate(all="ignore"):
@@ -45,6 +53,15 @@ class Deviances(Op):
 
     # PyTensor 3's name for the same method.
     pullback = L_op
+
+
+def _level(fit: Fit, theta: Any) -> Any:
+    """What turns σ² into the fit's `noise_variance`."""
+    model = Inside(fit).model
+    if not model.noise.varying:
+        return model.t_scale
+    trends = model.noise.trends(model.scaling.visits(fit.data).time)
+    return model.t_scale * pt.exp(theta[: len(trends)] @ trends).mean()
 
 
 def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
@@ -62,6 +79,7 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
         "anchor": np.arange(1, space.anchored + 1),
         "entry": np.arange(space.free.sum()),
         "mean_coefficient": np.arange(design.mean_size),
+        "noise_parameter": np.arange(space.limits.shape[1]),
         "eigenvalue_term": Inside(fit).model.eigenvalue_terms,
     }
     with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as built:
@@ -79,6 +97,9 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
             noise = pm.HalfNormal("noise_sd", priors.noise_sd) ** 2
         if design.mean:
             beta = space.mean_root @ pm.Normal("mean_z", dims="mean_coefficient")
+        theta = None
+        if space.limits.size:
+            theta = pm.Uniform("noise_shape", *space.limits, dims="noise_parameter")
         squares, axes = pt.linalg.eigh(L.T @ L)
         ordered = (L @ axes)[:, ::-1]
         if design.scaling:
@@ -90,7 +111,9 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
 
         units = scaling.spread**2 * scaling.domain.length
         pm.Deterministic("eigenvalues", squares[::-1] * units, dims="component")
-        pm.Deterministic("noise_variance", pt.as_tensor(noise) * scaling.spread**2)
+        pm.Deterministic(
+            "noise_variance", pt.as_tensor(noise) * _level(fit, theta) * scaling.spread**2
+        )
         pm.Deterministic("loadings", ordered * np.sqrt(units), dims=("basis", "component"))
         if with_data:
             # Covariates scale the eigenvalues, so with them L's columns must be the components.
@@ -99,9 +122,8 @@ def build(fit: Fit, space: Coordinates, *, with_data: bool = True) -> pm.Model:
                 pt.log(pt.as_tensor(noise, dtype="float64"))[None],
                 beta,
             ]
-            F = Deviances(space)(
-                pt.concatenate(parts if gamma is None else [*parts, gamma.ravel()])
-            )[0]
+            parts += [own.ravel() for own in (gamma, theta) if own is not None]
+            F = Deviances(space)(pt.concatenate(parts))[0]
             density = -scaling.deviance(F, np.diff(fit.data.offsets)) / 2
             pm.Potential("log_likelihood", density, dims="subject")
     return built

@@ -48,6 +48,7 @@ class _Quantities:
             Inside(fit).model.scaling.visits(fit.data),
         )
         self._rows = model.design.rows(self._visits)
+        self._trends = model.noise.trends(self._visits.time)
         self._observed_centre = model.scaling.centre(fit.data.times)
         covariates = (
             model.scaling.encoding.encode(fit.data.covariates) * model.scaling.encoding.spreads
@@ -57,6 +58,8 @@ class _Quantities:
     def __call__(self, point: Point, wanted: set[str], conditional: bool) -> dict[str, Any]:
         point = replace(point, B=point.B * np.where((point.B * self._reference).sum(0) < 0, -1, 1))
         model = replace(self._model, point=point, null_functions=point.B[:, :0])
+        variances = model.noise.relative_variance(point.theta, self._trends)
+        model = replace(model, noise_means=(float(variances.mean()),))
         means, functions = point.beta @ self._slopes, point.B.T @ self._functions
         found = {
             "eigenvalues": model.eigenvalues,
@@ -71,14 +74,14 @@ class _Quantities:
 
         cohort, normal = self._objective.cohort, self._generator.standard_normal
         if conditional:
-            F, u, Sigma = self._objective.join(point, lambda terms: (terms.value, *terms.scores))
+            F, u, Sigma = self._objective.join(point, lambda terms: (terms.deviance, *terms.scores))
             found["log_likelihood"] = -model.scaling.deviance(F, self._visits.counts) / 2
         if not wanted:
             return found
         if conditional:
-            variances, axes = np.linalg.eigh(Sigma.T)
+            spreads, axes = np.linalg.eigh(Sigma.T)
             weights = u.T + np.einsum(
-                "nkj,nj->nk", axes, np.sqrt(np.abs(variances)) * normal(u.T.shape)
+                "nkj,nj->nk", axes, np.sqrt(np.abs(spreads)) * normal(u.T.shape)
             )
         else:
             weights = normal((len(cohort), point.rank))
@@ -98,7 +101,9 @@ class _Quantities:
             signal = (rows[:, :M] @ point.L * weights[self._visits.owner]).sum(1) + rows[
                 :, M:-1
             ] @ point.beta
-            noisy = signal + np.sqrt(point.noise) * normal(len(rows))
+            noisy = signal + np.sqrt(point.noise * model.t_scale * variances) * model.noise.draw(
+                point.theta, self._visits.gaps, self._generator
+            )
             found["value"] = self._observed_centre + model.scaling.spread * noisy
         return found
 

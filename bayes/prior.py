@@ -1,6 +1,7 @@
 """The priors, and the coordinates in which they are sampled."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -87,8 +88,21 @@ class Coordinates:
 
     @property
     def known_noise(self) -> float | None:
-        lower, upper = self.objective.noise.limits[:, 0]
-        return float(np.exp(lower)) if lower == upper else None
+        return self.objective.noise.known
+
+    @property
+    def limits(self) -> Array:
+        """Of the noise's shape θ, between which its prior is uniform."""
+        noise = self.objective.noise
+        return noise.limits(noise.start)[:, 1:]
+
+    @property
+    def places(self) -> Any:
+        """Of the likelihood's flat parameters."""
+        design, M = self.objective.cohort.design, len(self.frame)
+        sizes: Any = (M, self.rank), self.rank, design.mean_size, (self.rank, len(design.scaling))
+        B, zeta, beta, gamma = map(np.zeros, sizes)
+        return Point(B, zeta, 0.0, beta, gamma, self.objective.noise.start).flat
 
     @property
     def free(self) -> np.ndarray:
@@ -110,6 +124,8 @@ class Coordinates:
             "noise_sd": np.array(np.sqrt(point.noise)),
             "mean_z": np.linalg.solve(self.mean_root, point.beta),
             "gamma": gamma,
+            # Just inside, where the sampler's own coordinates are finite.
+            "noise_shape": point.theta.clip(*self.limits + np.array([[1e-9], [-1e-9]])),
         }
 
     def point(self, values: dict[str, Array]) -> Point:
@@ -121,4 +137,5 @@ class Coordinates:
         point = Point.from_loadings(
             self.frame @ T, noise, self.mean_root @ values.get("mean_z", np.empty(0))
         )
-        return Point(point.B, point.zeta, point.tau, point.beta, values.get("gamma", point.gamma))
+        gamma, theta = values.get("gamma", point.gamma), values.get("noise_shape", point.theta)
+        return replace(point, gamma=gamma, theta=theta)

@@ -6,8 +6,9 @@ from typing import Any
 from .data.container import LongitudinalData
 from .data.distributed import DistributedData
 from .errors import DataError, check_choice, is_number, quoted
-from .estimation.options import ITERATIONS, Mean, Options, names, single, sizes, weights
-from .estimation.problem import Problem
+from .estimation.copies import settled
+from .estimation.options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
+from .estimation.preparation import prepare
 from .estimation.workers import one_blas_thread
 from .results.fit import Fit, fitted
 
@@ -32,6 +33,8 @@ def fit(
     mean: Mean | None = None,
     domain: tuple[Any, Any] | None = None,
     basis: str = "bspline",
+    knots: str | None = None,
+    noise: str | Iterable[str] | None = None,
     method: str = "newton",
     penalty: float | Iterable[float] | str = 0,
     noise_variance: float | None = None,
@@ -60,6 +63,12 @@ def fit(
         (start, end) of the curves. The observed range if left out.
     basis
         "bspline", or "natural" for splines with no curvature at the ends.
+    knots
+        "even" (the paper's), "visits" for knots that follow the visit times, or "auto".
+    noise
+        "constant" (the paper's), "auto", or any of "varying" (in time), "serial" (correlated) and
+        "heavy" (tails). Both this and `knots` are "auto" if `n_basis` is left out and the other
+        options allow it, and otherwise the paper's.
     method
         "newton", "alternating" (the paper's two-step Newton) or "em", which all maximise the
         likelihood, or "local_linear", which smooths the covariance.
@@ -91,12 +100,17 @@ def fit(
         If the data or an option cannot be used.
     """
     check_choice("method", method, list(ITERATIONS))
+    free = n_basis is None and method == "newton"
+    if noise is None:
+        noise = "auto" if free and noise_variance is None else "constant"
     options = Options(
         n_basis=sizes("n_basis", n_basis),
         n_components=sizes("n_components", n_components),
         penalty=weights("penalty", penalty),
         mean=_kind_of_mean(mean, method),
         basis=basis,
+        knots=("auto" if free else "even") if knots is None else knots,
+        noise=noises(noise),
         method=method,
         start=start,
         cv=cv,
@@ -109,4 +123,5 @@ def fit(
         eigenvalue_effects=names(eigenvalue_effects),
     )
     with one_blas_thread():
-        return fitted(Problem.prepare(data, options, mean, domain, n_jobs), progress)
+        options = settled(data, options, mean, domain, n_jobs)
+        return fitted(prepare(data, options, mean, domain, n_jobs), progress)

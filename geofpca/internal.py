@@ -70,6 +70,11 @@ class Inside:
         return isinstance(self.fit._data, LongitudinalData)
 
     @property
+    def shares(self) -> tuple[float, ...]:
+        """Of the variance: the components', the serial noise's and the rest. Format 1 has none."""
+        return self.fit._record.shares
+
+    @property
     def summary(self) -> summary.Summary:
         return self.fit._summary
 

@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot
@@ -33,3 +36,9 @@ def no_windows():
     matplotlib.use("agg")
     yield
     matplotlib.pyplot.close("all")
+
+
+def pytest_configure(config):
+    # ArviZ writes a stamp on its first import of the day, and two workers would race for it.
+    if getattr(config.option, "numprocesses", None) and find_spec("arviz"):
+        subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=False)

@@ -1,7 +1,9 @@
 """The model written out plainly, visit by visit with dense matrices. It imports none of geofpca."""
 
+from itertools import product
+
 import numpy as np
-from scipy.stats import multivariate_normal
+from scipy.stats import gamma, multivariate_normal
 
 
 def log_density(time, value, mean, covariance, noise):
@@ -12,7 +14,15 @@ def log_density(time, value, mean, covariance, noise):
     return multivariate_normal([mean(t) for t in time], matrix).logpdf(value)
 
 
-def of_fit(fit, data):
+def noise_of(fit, time, share=0.0, reach=1.0):
+    """The noise's covariance between two of these visits, with this serial part."""
+    sd = fit.noise_sd(time).values
+    return lambda j, k: (
+        sd[j] * sd[k] * (1 if j == k else share * np.exp(-abs(time[j] - time[k]) / reach))
+    )
+
+
+def of_fit(fit, data, *serial):
     """Each subject's log density, from nothing but the fit's public curves."""
     densities = []
     for place, (_, own) in enumerate(data.to_frame().groupby(data.subject_name)):
@@ -34,7 +44,18 @@ def of_fit(fit, data):
                 value,
                 dict(zip(time, mean, strict=True)).get,
                 lambda s, t, f=functions, v=variances: (v * f[s] * f[t]).sum(),
-                lambda j, k: fit.noise_variance * (j == k),
+                noise_of(fit, time, *serial),
             )
         )
     return np.array(densities)
+
+
+def heavy_log_density(covariance, scales, value, freedom=4):
+    """With t noise of these squared scales on top, by a grid over every visit's weight."""
+    logs = np.arange(-12, 3.1, 0.6)
+    chances = gamma(freedom / 2, scale=2 / freedom).pdf(np.exp(logs)) * np.exp(logs) * 0.6
+    grid = np.array(list(product(range(len(logs)), repeat=len(value))))
+    matrices = covariance + np.eye(len(value)) * (scales / np.exp(logs[grid]))[:, None]
+    squares = np.linalg.inv(matrices) @ value @ value
+    densities = np.exp(-squares / 2) / np.sqrt(np.linalg.det(2 * np.pi * matrices))
+    return np.log(densities @ chances[grid].prod(1))

@@ -81,7 +81,7 @@ def assert_taylor(objective, point):
     np.testing.assert_allclose(at.hessian, at.hessian.T, atol=1e-9 * np.abs(at.hessian).max())
 
 
-def assert_curvatures(objective, point):
+def assert_curvatures(objective, point, rtol=1e-9):
     (block,), noise = blocks(objective), objective.noise
     terms = noise.likelihood(block, point)
     directions = np.random.default_rng(0).normal(size=terms.gradients().shape)
@@ -89,7 +89,7 @@ def assert_curvatures(objective, point):
         noise.likelihood(Block(block.design, one), point).hessian() for one in block.visits.split(1)
     ]
     expected = np.einsum("jn,njk,kn->n", directions, own, directions)
-    np.testing.assert_allclose(terms.curvatures(directions), expected, rtol=1e-9)
+    np.testing.assert_allclose(terms.curvatures(directions), expected, rtol=rtol)
 
 
 def assert_orthonormal(fit, atol=1e-7):

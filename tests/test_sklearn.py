@@ -44,6 +44,7 @@ def test_rows_keep_their_order_and_labels(cd4, cd4_fit):
         transformer.transform(np.ones((3, 3)))
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 10 subjects")
 def test_the_domain_survives_joins_and_unused_columns_are_ignored(cd4):
     X = by_subject(cd4)
     notes = pd.DataFrame({"seen": pd.Timestamp("2020-01-01"), "tags": [[1]] * len(X)}, X.index)

@@ -93,6 +93,12 @@ FITTING: dict[str, dict[str, Any]] = {
     "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
     "domain": _RANGE | {"help": "the range of time"},
     "basis": {"choices": ["bspline", "natural"]},
+    "knots": {"choices": ["even", "visits", "auto"], "help": "auto, unless --n-basis is given"},
+    "noise": {
+        "nargs": "+",
+        "metavar": "KIND",
+        "help": "constant, auto, or any of varying, serial and heavy",
+    },
     "method": {"choices": ["newton", "alternating", "em", "local_linear"]},
     "penalty": {"type": number_or_text, "nargs": "+", "help": "auto, a number, or candidates"},
     "noise_variance": {"type": float, "metavar": "VARIANCE", "help": "if it is known"},

@@ -17,7 +17,14 @@ from .folder import Folder
 _OF_SUBJECTS = ["scores.csv", "trajectories.csv", "subjects.csv"]
 _OF_FIT = [
     *("fit.nc", "report.html", "eigenvalues.csv", "noise_variance.csv", "mean.csv"),
-    *("eigenfunctions.csv", "selection.csv", *_OF_SUBJECTS),
+    *(
+        "eigenfunctions.csv",
+        "selection.csv",
+        "choices.csv",
+        "outliers.csv",
+        "noise_sd.csv",
+        *_OF_SUBJECTS,
+    ),
 ]
 # The tables that only some fits have, and the options that lead to them.
 _OF_EFFECTS = {

@@ -61,6 +61,9 @@ def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
         "mean": with_bounds(fit.mean(), bounds),
         "eigenfunctions": with_bounds(fit.eigenfunctions(), bounds),
         "selection": fit.selection,
+        "choices": fit.choices,
+        "outliers": fit.outliers(),
+        "noise_sd": fit.noise_sd().to_dataset(),
     }
     return tables | {
         str(a.name): with_bounds(a, bounds)

@@ -27,6 +27,9 @@ _STARTS = {
     "mean.csv": rf"time,estimate{_BOUNDS}\n",
     "eigenfunctions.csv": rf"component,time,estimate{_BOUNDS}\n",
     "selection.csv": r"n_basis,n_components,.*,selected,reason\b",
+    "choices.csv": r"choice,knots,noise,variance_functions,",
+    "outliers.csv": r"observation,subject,time,value,expected,residual(,.*,.*)?\n",
+    "noise_sd.csv": r"time,noise_sd\n",
     "effects.csv": rf"term,time,estimate{_BOUNDS}\n",
     "eigenvalue_effects.csv": rf"component,eigenvalue_term,estimate{_BOUNDS}\n",
 }

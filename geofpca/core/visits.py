@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Visits:
     value: Array
     offsets: Indices
     covariates: Array | None = None  # (subjects, any number)
+    lots: Array | None = None  # for each subject, from 0 to 1, to draw samples by
 
     @classmethod
     def join(cls, parts: Sequence["Visits"]) -> "Visits":
@@ -35,6 +37,9 @@ class Visits:
             value,
             np.append(0, np.cumsum(counts)),
             np.vstack(covariates) if covariates else None,
+            np.concatenate(lots)
+            if (lots := [p.lots for p in parts if p.lots is not None])
+            else None,
         )
 
     def __len__(self) -> int:
@@ -61,6 +66,21 @@ class Visits:
             )
         return np.ascontiguousarray(result.transpose(1, 2, 0))
 
+    def sum(self, rows: Array) -> Array:
+        """Over each subject's rows, along the last axis."""
+        return np.add.reduceat(rows, self.offsets[:-1], axis=-1)
+
+    def spread(self, subjects: Any) -> Any:
+        """Each subject's entry in every one of its rows, along the last axis."""
+        return np.repeat(subjects, self.counts, axis=-1)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The time since the subject's visit before, which is infinite for its first."""
+        gaps = np.diff(self.time, prepend=0.0)
+        gaps[self.offsets[:-1]] = np.inf
+        return gaps
+
     @property
     def owner(self) -> Indices:
         """The subject of each row."""
@@ -69,8 +89,11 @@ class Visits:
     def part(self, start: int, stop: int) -> "Visits":
         offsets = self.offsets[start : stop + 1]
         rows = slice(offsets[0], offsets[-1])
-        covariates = None if self.covariates is None else self.covariates[start:stop]
-        return Visits(self.time[rows], self.value[rows], offsets - offsets[0], covariates)
+        return self._of(slice(start, stop), rows, offsets - offsets[0])
+
+    def _of(self, subjects: Any, rows: Any, offsets: Indices) -> "Visits":
+        own = (None if a is None else a[subjects] for a in (self.covariates, self.lots))
+        return Visits(self.time[rows], self.value[rows], offsets, *own)
 
     def split(self, size: int) -> list["Visits"]:
         """Nearly equal parts of at most `size` subjects."""
@@ -82,5 +105,4 @@ class Visits:
         kept = self.counts[subjects]
         offsets = np.append(0, np.cumsum(kept))
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], kept)
-        covariates = None if self.covariates is None else self.covariates[subjects]
-        return Visits(self.time[rows], self.value[rows], offsets, covariates)
+        return self._of(subjects, rows, offsets)

@@ -1,14 +1,16 @@
 """One model of a given size: its optimum, its cross-validation and what is wrong with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
+from geofpca.core import Array
 from geofpca.core.geometry.parameters import MIN_TAU, Point
-from geofpca.core.inference import crossval
+from geofpca.core.inference import crossval, tails
 from geofpca.core.inference.crossval import CurveScores
 from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.solvers.alternating import alternating
@@ -16,6 +18,7 @@ from geofpca.core.solvers.em import em, em_step
 from geofpca.core.solvers.mean_penalty import tune
 from geofpca.core.solvers.newton import Solution, newton
 from geofpca.core.solvers.starts import (
+    SAME_OPTIMUM,
     Solver,
     null_point,
     optimise,
@@ -33,7 +36,6 @@ NOT_CONVERGED = "did not converge"
 ZERO_EIGENVALUE = "zero eigenvalue"
 NOT_IDENTIFIED = "not identified"
 NO_NOISE = "no noise"
-PREDICTS_POORLY = "predicts hidden visits poorly"
 SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE})
 
 _SOLVERS = {"newton": newton, "alternating": alternating, "em": em}
@@ -41,6 +43,11 @@ _SOLVERS = {"newton": newton, "alternating": alternating, "em": em}
 _EM_START_STEPS = 50
 # The mean's smoothness settles in two or three rounds. More would be a cycle.
 _MOST_ROUNDS = 8
+# A candidate of the automatic search that needs more steps than this is too ill-posed to win.
+_HASTY_ITERATIONS = 60
+# Under the dearer noise models it stops within 0.003 standard errors of the optimum, and within
+# this power of ten of the best smoothness, on which the mean depends little.
+_HASTY_TOLERANCE, _HASTY_SMOOTHNESS = 1e-5, 0.75
 
 
 def _solve(
@@ -53,13 +60,18 @@ def _solve(
     """The optimum, and its objective once the smoothness of a joint mean has settled."""
     options = problem.options
     solver: Solver = partial(_SOLVERS[options.method], max_iterations=options.max_iterations)
+    hasty, rungs = not options.n_basis, 0.0
+    if hasty and options.method == "newton":
+        solver = partial(newton, max_iterations=min(options.max_iterations, _HASTY_ITERATIONS))
+        if not objective.noise.constant:
+            solver, rungs = partial(solver, tolerance=_HASTY_TOLERANCE), _HASTY_SMOOTHNESS
     if options.start == "auto" and options.method != "em":
         starts = starting_points(objective, rank, hints)
         start = next(starts)
         if options.mean_penalty is None:
             # The first start is close enough for the smoothness, which saves solving twice.
             objective = replace(objective, smoothing=tune(objective, start))
-        solution = optimise(objective, rank, chain([start], starts), solver, cutoff)
+        solution = optimise(objective, rank, chain([start], starts), solver, cutoff, hasty)
     else:
         start = null_point(objective)
         if options.start == "local_linear":
@@ -72,7 +84,11 @@ def _solve(
 
     seen = {objective.smoothing}
     while options.mean_penalty is None and solution.converged and len(seen) < _MOST_ROUNDS:
-        if (smoothing := tune(objective, solution.point)) in seen:
+        smoothing = tune(objective, solution.point)
+        if (
+            smoothing in seen
+            or np.abs(np.log10(np.divide(smoothing, objective.smoothing))).max() < rungs
+        ):
             break
         seen.add(smoothing)
         objective = replace(objective, smoothing=smoothing)
@@ -82,7 +98,17 @@ def _solve(
     return objective, solution
 
 
-def _refit(objective: Objective, at: Expansion, curves: Sequence[int]) -> list[tuple[Point, float]]:
+class Merit(NamedTuple):
+    """A sound fit beats any unsound one. Otherwise the lower score wins."""
+
+    unsound: bool
+    score: float
+
+    def beats(self, other: "Merit") -> bool:
+        return self < (other.unsound, other.score - SAME_OPTIMUM)
+
+
+def _refit(objective: Objective, at: Expansion, curves: Sequence[int]) -> list[float]:
     return [crossval.refit_without(objective, at, curve) for curve in curves]
 
 
@@ -93,7 +119,6 @@ class Candidate:
     solution: Solution
     scores: CurveScores
     pending: tuple[int, ...]  # the places in `scores` of the curves still to be refitted
-    refits: dict[int, Point] = field(default_factory=dict)  # the fits without those that were
 
     @classmethod
     def fit(
@@ -119,7 +144,7 @@ class Candidate:
 
     def refined(self, rival: float, workers: Workers) -> "Candidate":
         """With the pending curves refitted, unless it becomes clear that `rival` scores better."""
-        scores, pending, refits = self.scores, list(self.pending), {}
+        scores, pending = self.scores, list(self.pending)
         scores = replace(scores, refitted=scores.refitted.copy())
 
         def may_win() -> bool:
@@ -132,18 +157,52 @@ class Candidate:
         batch = 1 if workers.processes == 1 else -(-len(curves) // (4 * workers.processes))
         batches = (curves[start : start + batch] for start in range(0, len(curves), batch))
         done = workers.map(partial(_refit, self.objective, self.solution.end), batches)
-        for curve, (point, loss) in zip(curves, chain.from_iterable(done), strict=True):
+        for loss in chain.from_iterable(done):
             place = pending.pop(0)
-            refits[curve], scores.refitted[place] = point, loss - scores.loss[place]
+            scores.refitted[place] = loss - scores.loss[place]
             if not may_win():
                 break
-        return replace(self, scores=scores, pending=tuple(pending), refits=refits)
+        return replace(self, scores=scores, pending=tuple(pending))
 
     @property
     def score(self) -> float:
         """The CV score, which a wild term of a curve that is still pending cannot lower."""
         wild = np.minimum(self.scores.second_order[list(self.pending)], 0)
         return self.scores.total - float(wild.sum())
+
+    @property
+    def by_subject(self) -> Array:
+        """The scores of the panel's subjects, in the same way."""
+        scores, pending = self.scores, list(self.pending)
+        each = scores.loss + scores.optimism
+        each[pending] -= np.minimum(scores.second_order[pending], 0)
+        return each[scores.panel]
+
+    @cached_property
+    def relief(self) -> Array:
+        """What those scores would gain from letting subjects differ in how variable they are."""
+        scores, panel = self.scores, self.scores.panel
+        if self.objective.noise.heavy:
+            return np.zeros(len(panel))
+        # At the fit itself. A t would also forgive a subject whom the others predict absurdly.
+        return tails.relief(scores.counts[panel], scores.distance[panel])
+
+    @property
+    def doubt(self) -> float:
+        """The most that the pending refits are expected to lower the score by."""
+        return float(np.maximum(self.scores.second_order[list(self.pending)], 0).sum())
+
+    @property
+    def loss(self) -> float:
+        return self.scores.total_loss
+
+    @property
+    def merit(self) -> Merit:
+        return Merit(self.unsound, self.score)
+
+    @property
+    def n_refitted(self) -> int:
+        return int(np.isfinite(self.scores.refitted).sum())
 
     @property
     def flaws(self) -> tuple[str, ...]:

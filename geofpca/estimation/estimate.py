@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from geofpca.core.likelihood.objective import Objective
 from geofpca.errors import DataError
 
 from .candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
+from .checks import checked
 from .model import Model
 from .problem import Problem
 from .record import Record, of_search, of_smoother
@@ -16,7 +18,7 @@ _SMOOTHER_BASIS = 30
 _SMOOTHER_SHARE = 0.95
 
 
-def _by_smoothing(problem: Problem) -> tuple[Model, Record]:
+def _by_smoothing(problem: Problem) -> tuple[Problem, Objective, Model, Record]:
     options, surface = problem.options, problem.surface
     rank = options.n_components[0] if options.n_components else 0
     objective = problem.objective(
@@ -28,13 +30,16 @@ def _by_smoothing(problem: Problem) -> tuple[Model, Record]:
     point = surface.point(objective, rank)
     model = Model.at(problem.scaling, objective, point, rank)
     flaws = (ZERO_EIGENVALUE,) if point.rank < rank else ()
-    return model, of_smoother(problem, model, objective.value(point), flaws)
+    return problem, objective, model, of_smoother(problem, model, objective.value(point), flaws)
 
 
-def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
-    chosen, outcomes = search(problem, progress)
+def _by_likelihood(
+    problems: dict[str, Problem], progress: bool
+) -> tuple[Problem, Objective, Model, Record]:
+    winner, comparisons = search(problems, progress)
+    problem, chosen = winner.problem, winner.leader
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
-    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(outcomes) > 1:
+    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(winner.outcomes) > 1:
         raise DataError(
             "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
             "Raise max_iterations, or give one n_basis and one n_components."
@@ -42,11 +47,16 @@ def _by_likelihood(problem: Problem, progress: bool) -> tuple[Model, Record]:
     if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
         flaws += (NO_NOISE,)
     model = Model.at(problem.scaling, objective, point, chosen.rank)
-    return model, of_search(problem, model, chosen, outcomes, flaws)
+    return problem, objective, model, of_search(model, winner, comparisons, flaws)
 
 
-def estimate(problem: Problem, progress: bool) -> tuple[Model, Record]:
+def estimate(problems: dict[str, Problem], progress: bool) -> tuple[Problem, Model, Record]:
+    """The problem of the chosen knots, its model, and the record with the checks' warnings."""
+    first = next(iter(problems.values()))
     with one_blas_thread():
-        if problem.options.method == "local_linear":
-            return _by_smoothing(problem)
-        return _by_likelihood(problem, progress)
+        problem, objective, model, record = (
+            _by_smoothing(first)
+            if first.options.method == "local_linear"
+            else _by_likelihood(problems, progress)
+        )
+        return problem, model, checked(problem, objective, model, record)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc
 
 from geofpca.core import Array
@@ -16,6 +17,7 @@ from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
 
+from .choice import Choice
 from .scaling import Scaling
 
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
@@ -28,6 +30,29 @@ def _signed(B: Array, at_end: Array) -> Array:
     return B * np.where(np.where(np.abs(B[0]) > _NO_INTEGRAL, B[0], at_end @ B) < 0, -1.0, 1.0)
 
 
+def _noise_means(objective: Objective, point: Point) -> tuple[float, ...]:
+    noise = objective.noise
+    if not noise.varying:
+        return (1.0,)
+
+    def sums(block: Block) -> tuple[Array]:
+        relative = noise.relative_variance(point.theta, trends := noise.trends(block.visits.time))
+        return (np.append(relative.sum(), trends @ relative),)
+
+    return tuple((objective.cohort.sum(sums)[0] / objective.cohort.totals[1]).tolist())
+
+
+def _t_scale(objective: Objective, point: Point) -> float:
+    """The bound overstates a t's scale where visits are few, so the deviance sets it."""
+    best = minimize_scalar(
+        lambda shift: objective.deviance(replace(point, tau=point.tau + shift)),
+        # A t₄'s squared scale is half its variance, so the shift is at most log 2.
+        bounds=(-np.log(2), 0.1),
+        options={"xatol": 1e-3},
+    )
+    return float(np.exp(best.x))
+
+
 @dataclass(frozen=True)
 class Model:
     scaling: Scaling
@@ -37,6 +62,10 @@ class Model:
     null_functions: Array  # the eigenfunctions' coefficients for any zero eigenvalues
     penalty: float
     smoothing: tuple[float, ...]
+    # The means over the visits of the noise's relative variance, and of its slopes in θ.
+    noise_means: tuple[float, ...] = (1.0,)
+    # A t's squared scale, relative to the variance that its weights multiply.
+    t_scale: float = 1.0
 
     @classmethod
     def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
@@ -55,6 +84,8 @@ class Model:
             np.ascontiguousarray(_signed(null_functions, at_end)),
             objective.penalty,
             objective.smoothing,
+            _noise_means(objective, point),
+            _t_scale(objective, point) if objective.noise.heavy else 1.0,
         )
 
     @property
@@ -72,11 +103,17 @@ class Model:
 
     @property
     def noise_variance(self) -> float:
-        return self.point.noise * self.scaling.spread**2
+        return self.point.noise * self.t_scale * self.noise_means[0] * self.scaling.spread**2
 
     def noise_variances(self, times: Array) -> Array:
-        unit = self.scaling.domain.unit(times)
-        return self.noise.variance(self.point, unit) * self.scaling.spread**2
+        trends = self.noise.trends(self.scaling.domain.unit(times))
+        relative = self.noise.relative_variance(self.point.theta, trends)
+        return relative * (self.point.noise * self.t_scale * self.scaling.spread**2)
+
+    @property
+    def choice(self) -> Choice:
+        noise, knots = self.noise, "visits" if self.design.basis.warp else "even"
+        return Choice(knots, noise.varying, bool(noise.serial), noise.heavy)
 
     @property
     def terms(self) -> list[str]:
@@ -134,7 +171,7 @@ class Model:
         """Each subject's log density, and the chance of a larger distance from the mean."""
         F, distance = self._cohort(data).join(
             lambda block: (
-                (terms := self.noise.likelihood(block, self.point)).value,
+                (terms := self.noise.likelihood(block, self.point)).deviance,
                 terms.distance,
             )
         )

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from geofpca.errors import DataError, check_choice, check_count, is_number, listed, quoted
+from geofpca.errors import DataError, check_choice, check_count, is_number, listed, listing, quoted
 from geofpca.limits import MAX_BASIS, MAX_PARAMETERS
 
 ITERATIONS = {"newton": 200, "alternating": 2000, "em": 5000, "local_linear": 1}
+
+NOISES = ("varying", "serial", "heavy")
 
 Mean = str | float | Callable[[Any], Any]
 
@@ -48,6 +50,16 @@ def single(name: str, values: tuple[Any, ...] | None) -> Any:
     return values[0] if values else None
 
 
+def noises(given: Any) -> tuple[str, ...] | None:
+    """The parts of the noise beyond the paper's, or None for "auto"."""
+    parts = _candidates("noise", given)
+    for part in parts:
+        check_choice("noise", part, ("constant", "auto", *NOISES))
+    if len(set(parts)) > 1 and not set(parts) <= set(NOISES):
+        raise DataError(f"noise can combine only {listing(NOISES)}, not {listing(parts)}.")
+    return None if "auto" in parts else tuple(name for name in NOISES if name in parts)
+
+
 def names(given: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, listed(given))))
 
@@ -61,6 +73,8 @@ class Options:
     penalty: tuple[float, ...] | None = (0.0,)
     mean: str = "known"
     basis: str = "bspline"
+    knots: str = "even"
+    noise: tuple[str, ...] | None = ()
     method: str = "newton"
     start: str = "auto"
     cv: str = "approximate"
@@ -74,12 +88,15 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, ("bspline", "natural"))
+        check_choice("knots", self.knots, ("even", "visits", "auto"))
         check_choice("start", self.start, ("auto", "em", "local_linear"))
         check_choice("cv", self.cv, ("approximate", "paper", "exact"))
         check_count("max_iterations", self.max_iterations)
         noise = self.noise_variance
         if noise is not None and not (is_number(noise) and noise > 0):
             raise DataError(f"noise_variance must be a positive number, not {quoted(noise)}.")
+        if noise is not None and self.noise != ():
+            raise DataError("A known noise_variance needs noise='constant'.")
         self._check_sizes()
         self._check_mean()
         self._check_method()
@@ -111,6 +128,7 @@ class Options:
             refused = {
                 "take a penalty": self.penalty != (0.0,),
                 "fit eigenvalue_effects": bool(self.eigenvalue_effects),
+                "fit noise that is not constant": self.noise != (),
                 "take a start": self.start != "auto",
             }
         if self.method == "local_linear":
@@ -118,6 +136,7 @@ class Options:
                 "estimate mean='joint'": self.mean == "joint",
                 "be cross-validated, as it is no optimum of the likelihood": self.cv
                 != "approximate",
+                "choose the knots, as it has no CV score": self.knots == "auto",
                 "choose among candidates, as it has no CV score": any(
                     len(given or ()) > 1 for given in (self.n_basis, self.n_components)
                 ),

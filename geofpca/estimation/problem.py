@@ -1,19 +1,17 @@
-"""Data made ready for the core: checked, centred and standardised."""
+"""Standardised data, and the objectives that can be built on them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PPoly
 
-from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis, spline_basis
-from geofpca.core.geometry.parameters import MIN_TAU, Point
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.geometry.warp import Warp
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
-from geofpca.core.likelihood.noise import Constant, Noise
+from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.parts import Local, Parts
 from geofpca.core.smoothers.covariance import Surface, smooth_covariance
@@ -27,17 +25,15 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
 
-from .covariates import Encoding, joined
+from .choice import PAPER, Choice
+from .covariates import Encoding
 from .model import Model
 from .options import Options
-from .scaling import Domain, Scaling, constant, tabulate
-from .survey import Survey, check_is_data
+from .scaling import Scaling, constant
 from .workers import Workers
 
-# A joint mean has at least enough splines for three bends, and no more than a fit can afford.
-_LEAST_MEAN_SPLINES, _MOST_MEAN_SPLINES = 10, 40
-# Values that keep less than this share of their spread around the mean differ only by rounding.
-_NO_SPREAD = 1e-8
+# A joint mean has at least enough splines for three bends.
+LEAST_MEAN_SPLINES = 10
 # A noise variance below these shares is the rounding of typed values: of the variance around the
 # mean, and of the mean's own.
 _NO_NOISE, _NO_NOISE_OF_MEAN = 1e-5, 1e-6
@@ -54,102 +50,46 @@ def in_memory(data: Data, task: str) -> LongitudinalData:
     return data
 
 
-def design_of(options: Options, encoding: Encoding, n_basis: int) -> Design:
+def design_of(options: Options, encoding: Encoding, n_basis: int, warp: Warp | None) -> Design:
     return Design(
-        spline_basis(n_basis, options.basis == "natural"),
-        spline_basis(options.mean_n_basis) if options.mean_n_basis else None,
+        spline_basis(n_basis, options.basis == "natural", warp),
+        spline_basis(options.mean_n_basis, False, warp) if options.mean_n_basis else None,
         encoding.columns(options.varying_effects),
         encoding.columns(options.constant_effects),
         encoding.columns(options.eigenvalue_effects),
     )
 
 
-def noise_of(options: Options, scaling: Scaling) -> Noise:
-    return Constant(options.noise_variance and options.noise_variance / scaling.spread**2)
-
-
-def _smooth(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> tuple[PPoly, float]:
-    """The local linear mean and its bandwidth, in the user's units."""
-    plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
-    mean = local_linear_mean(parts.apply(plain.visits))
-    grid = np.linspace(domain.start, domain.end, len(mean.curve))
-    if (np.diff(grid) <= 0).any():
-        raise DataError(f"The times ({domain}) differ only by rounding. Subtract their start.")
-    return CubicSpline(
-        grid, survey.level + survey.spread * mean.curve
-    ), mean.bandwidth * domain.length
-
-
-def _mean_size(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> int:
-    """Enough splines for the penalty, and not their number, to set the mean's smoothness."""
-    wanted = 4 + round(domain.length / (2 * _smooth(parts, survey, domain)[1]))
-    return min(max(wanted, _LEAST_MEAN_SPLINES), _MOST_MEAN_SPLINES, 3 * len(survey.times) - 2)
-
-
-def _known(mean: Any, parts: Parts[LongitudinalData], domain: Domain) -> PPoly:
-    def observed(keep: Callable[[Array], Array]) -> Array:
-        return np.concatenate(parts.gather(lambda part: keep(domain.inside(part.times))))
-
-    return tabulate(mean, domain, observed) if callable(mean) else constant(float(mean), domain)
-
-
-def _encoding(parts: Parts[LongitudinalData], options: Options) -> Encoding:
-    groups = options.varying_effects + options.constant_effects, options.eigenvalue_effects
-    if not any(groups):
-        return Encoding()
-    return Encoding.of(joined(parts.gather(lambda part: part._covariates)), *groups)
+def noise_of(
+    choice: Choice, options: Options, scaling: Scaling, warp: Warp | None, serial: Serial | None
+) -> Noise:
+    return Noise(
+        options.noise_variance and options.noise_variance / scaling.spread**2,
+        choice.varying,
+        serial if choice.serial else None,
+        choice.heavy,
+        warp,
+    )
 
 
 @dataclass(frozen=True)
 class Problem:
+    """With one kind of knots. preparation.py makes it."""
+
     data: Data
     options: Options
     scaling: Scaling
     bandwidth: float | None
     workers: Workers
-
-    @classmethod
-    def prepare(
-        cls, data: Data, options: Options, mean: Any, ends: Any, n_jobs: int = 1
-    ) -> "Problem":
-        check_is_data(data)
-        workers = Workers.of(n_jobs, data.n_subjects)
-        if not isinstance(data, LongitudinalData):
-            workers = Workers()
-        parts = data._parts(workers.threads)
-        survey = Survey.of(data, parts)
-        domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
-        if ends is not None:
-            domain.check_covers(data)
-        if options.mean == "local_linear":
-            centre, bandwidth = _smooth(parts, survey, domain)
-        elif options.mean == "joint":
-            size = options.mean_n_basis or _mean_size(parts, survey, domain)
-            options = replace(options, mean_n_basis=size)
-            # Taking out the trend first keeps the rounding of later sums small.
-            slope = survey.slope if size > 1 else 0.0
-            line = [[slope], [survey.level + slope * (domain.start - survey.centre_time)]]
-            centre = PPoly(line, [domain.start, domain.end])
-        else:
-            centre = _known(mean, parts, domain)
-
-        (squares,) = parts.sum(lambda part: (((part.values - centre(part.times)) ** 2).sum(),))
-        spread, noise = float(np.sqrt(squares / data.n_observations)), options.noise_variance
-        if spread < _NO_SPREAD * survey.spread:
-            raise DataError(
-                "Every value lies on the mean curve, so there is no noise and no variation between "
-                f"subjects to analyse. Check that {data.value_name!r} is the right column."
-            )
-        if noise and not np.exp(MIN_TAU) < noise / spread**2 < 1e8:
-            raise DataError(
-                f"noise_variance={noise:g} is out of all proportion to the variance of the values, "
-                f"{spread**2:.3g}. Check its units."
-            )
-        scaling = Scaling(domain, centre, spread, _encoding(parts, options))
-        return cls(data, options, scaling, bandwidth, workers)
+    warp: Warp | None = None
+    serial: Serial | None = None
+    gross: bool = False  # whether some values lie absurdly far out
+    rivalled: bool = False  # whether the other kind of knots is tried too
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.data, self.options, self.scaling, self.bandwidth, Workers())
+        # Without the cached parts, and a worker starts no workers of its own.
+        alone = replace(self, workers=Workers())
+        return Problem, tuple(getattr(alone, field.name) for field in fields(self))
 
     @cached_property
     def parts(self) -> Parts[Visits]:
@@ -165,14 +105,17 @@ class Problem:
             visits = replace(visits, value=visits.value - smooth)
         return smooth_covariance(visits)
 
-    def objective(self, n_basis: int) -> Objective:
+    def noise(self, choice: Choice) -> Noise:
+        return noise_of(choice, self.options, self.scaling, self.warp, self.serial)
+
+    def objective(self, n_basis: int, choice: Choice = PAPER) -> Objective:
         options = self.options
-        design = design_of(options, self.scaling.encoding, n_basis)
+        design = design_of(options, self.scaling.encoding, n_basis, self.warp)
         weight = FIRST_GUESS if options.mean_penalty is None else options.mean_penalty
         return Objective(
             Cohort.build(design, self.parts),
             smoothing=(weight,) * (1 + len(design.varying)) if design.mean else (),
-            noise=noise_of(options, self.scaling),
+            noise=self.noise(choice),
         )
 
     def objective_of(self, model: Model) -> Objective:
@@ -191,7 +134,7 @@ class Problem:
             return point.noise < least
         if point.noise * count * self.bandwidth / domain.length > _ABOVE_SMOOTHER:
             return False
-        design = Design(basis, spline_basis(max(basis.size, _LEAST_MEAN_SPLINES)))
+        design = Design(basis, spline_basis(max(basis.size, LEAST_MEAN_SPLINES)))
         if count < self.data.n_subjects * point.rank + point.B.size + design.mean_size:
             return False
         flat = replace(scaling, centre=constant(float(centre.mean()), domain))

@@ -1,19 +1,21 @@
 """How a fit came about: the candidates, the iteration and the cross-validation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from geofpca.core.solvers.newton import Step
+from geofpca.core.solvers.starts import SAME_OPTIMUM
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
 from geofpca.errors import counted
 
-from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Candidate
-from .comparison import Key, Merit, Outcome
+from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Merit
+from .choice import Choice
+from .comparison import Comparison, Key, Outcome
 from .model import Model
 from .problem import Problem
 
@@ -34,6 +36,9 @@ class Record:
     selection: Table
     trace: Table
     by_subject: Table
+    choices: Table
+    # Of the variance of a visit: the components', the serial noise's and the rest.
+    shares: tuple[float, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -73,16 +78,26 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
     return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
 
 
+def _lost(score: float, best: float) -> str:
+    return "not clearly better" if score < best - SAME_OPTIMUM else "higher CV score"
+
+
+def _table(rows: Sequence[dict[str, Any]]) -> Table:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
 def _selection(
     problem: Problem, outcomes: Sequence[Outcome], key: Key, flaws: tuple[str, ...]
 ) -> Table:
     def deviance(F: float) -> float:
         return problem.scaling.deviance(F, problem.data.n_observations)
 
-    rows = []
+    rows, best = [], next(entry.merit.score for entry in outcomes if entry.key == key)
     for entry in sorted(outcomes, key=lambda entry: entry.key):
         selected = entry.key == key
-        reasons = [flaw for flaw in entry.flaws if flaw != NO_NOISE] or ["higher CV score"]
+        reasons = [flaw for flaw in entry.flaws if flaw != NO_NOISE] or [
+            _lost(entry.merit.score, best)
+        ]
         rows.append(
             entry.key._asdict()
             | {
@@ -97,7 +112,36 @@ def _selection(
                 "reason": "" if selected else "; ".join(reasons),
             }
         )
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return _table(rows)
+
+
+def _choice_row(choice: Choice, key: Key, score: float, reason: str) -> dict[str, Any]:
+    return {
+        "knots": choice.knots,
+        "noise": "+".join(choice.noise) or "constant",
+        "variance_functions": choice.varying or 1,
+        "n_basis": key.n_basis,
+        "n_components": key.n_components,
+        "cv_score": score,
+        "selected": not reason,
+        "reason": reason,
+    }
+
+
+def only_choice(choice: Choice, key: Key, score: float | None) -> Table:
+    return _table([_choice_row(choice, key, np.nan if score is None else score, "")])
+
+
+def _choices(chosen: Comparison, comparisons: Sequence[Comparison]) -> Table:
+    rows, problem = [], chosen.problem
+    for own in sorted(comparisons, key=lambda own: (own.choice.departures, own.choice)):
+        leader = own.leader
+        reason = (
+            "; ".join(leader.flaws) if leader.unsound else _lost(leader.score, chosen.leader.score)
+        )
+        score = problem.scaling.deviance(leader.score, problem.data.n_observations)
+        rows.append(_choice_row(own.choice, own.key, score, "" if own is chosen else reason))
+    return _table(rows)
 
 
 def _record(
@@ -135,16 +179,14 @@ def _record(
             "n_components": rank.astype(int),
         },
         by_subject=by_subject,
+        choices=only_choice(model.choice, key, score),
     )
 
 
 def of_search(
-    problem: Problem,
-    model: Model,
-    chosen: Candidate,
-    outcomes: Sequence[Outcome],
-    flaws: tuple[str, ...],
+    model: Model, winner: Comparison, comparisons: Sequence[Comparison], flaws: tuple[str, ...]
 ) -> Record:
+    problem, chosen, outcomes = winner.problem, winner.leader, list(winner.outcomes.values())
     scores, deviance = chosen.scores, problem.scaling.deviance
     by_subject: Table = {}
     if isinstance(problem.data, LongitudinalData):
@@ -157,7 +199,10 @@ def of_search(
             "refitted": np.isfinite(scores.refitted),
         }
     solution = chosen.solution
-    return _record(problem, model, outcomes, flaws, str(solution.stop), solution.trace, by_subject)
+    record = _record(
+        problem, model, outcomes, flaws, str(solution.stop), solution.trace, by_subject
+    )
+    return replace(record, choices=_choices(winner, comparisons)) if comparisons[1:] else record
 
 
 def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, ...]) -> Record:

@@ -1,124 +1,130 @@
-"""Which bases, penalties and numbers of components to try, and in what order.
+"""The search among knots and noise models. sizes.py chooses the size of the model under each.
 
-The order runs from small to large and from rough to smooth, so that each candidate can start from
-its neighbours. A path from a large penalty down would lose wiggly components for good.
+It settles a modest size first, and then tries each rival choice at the leader's size. A choice that
+takes the lead gets a search of sizes of its own, until no rival and no size does better.
 """
 
 from dataclasses import replace
 
+from tqdm import tqdm
+
+from geofpca.core.inference import outliers
 from geofpca.core.inference.leverage import supports
-from geofpca.core.likelihood.objective import Objective
 
-from .candidate import Candidate
-from .comparison import Comparison, Outcome
+from . import sizes
+from .choice import VARIANCE_SIZES, Choice
+from .comparison import Comparison, Key
 from .problem import Problem
+from .ranking import CHOICE_MATTERS, Ranking
 
-# Steps of about a quarter, since closer sizes differ less than CV can tell.
-_SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
-# From next to no effect, up to eigenfunctions that are all but straight.
-_PENALTIES = tuple(float(f"{digit}e{power}") for power in range(-6, 0) for digit in (1, 3))
-# More than anyone can interpret, and each costs a fit.
-_MOST_COMPONENTS = 20
-# A path of penalties has turned once it is this factor past its best, and this many points worse.
-_PAST_BEST, _WORSE = 5, 5
-# The best penalty and the best rank depend on each other, but agree within this many rounds.
-_PENALTY_ROUNDS = 3
-# From each size on, the search ends after so many sizes without a gain. Knots that are not nested
-# make scores jump about, most of all in small bases.
-_PATIENCE = {10: 4, 15: 2}
-# A penalty needs spare functions to smooth: this many times the best basis, and this many at least.
-_RICHER, _LEAST_RICH = 1.25, 10
+# Serial correlation saves components, which makes the later rivals cheap. Heavy tails come last,
+# since noise that varies in time can pass for them.
+_PARTS = ("knots", "serial", "varying", "heavy")
+# Rivals and sizes agree within two or three rounds. More would be a cycle.
+_MOST_ROUNDS = 5
 
 
-def _best(entries: list[Outcome]) -> Outcome:
-    """A tie goes to the earlier entry."""
-    best = entries[0]
-    for entry in entries[1:]:
-        if entry.merit.beats(best.merit):
-            best = entry
-    return best
+class _Search:
+    def __init__(self, problems: dict[str, Problem], progress: bool) -> None:
+        self.problems, self.problem = problems, next(iter(problems.values()))
+        self.bar = tqdm(desc="Fitting", unit=" models", delay=1, leave=False, disable=not progress)
+        self.ranking = Ranking(self.problem, CHOICE_MATTERS)
+        self.comparisons: dict[Choice, Comparison] = {}
+        self.choice = self._first_choice()
 
+    def _first_choice(self) -> Choice:
+        """The paper's, unless a look at the data shows that it would only waste time."""
+        problem, knots = self.problem, next(iter(self.problems))
+        if len(self.problems) > 1 and not supports(problem.objective(4).cohort, amply=True):
+            knots = "visits"
+        if (noise := problem.options.noise) is None:
+            return Choice(knots, heavy=problem.gross)
+        varying = VARIANCE_SIZES[0] * ("varying" in noise)
+        return Choice(knots, varying, "serial" in noise, "heavy" in noise)
 
-def _search_ranks(
-    comparison: Comparison, objective: Objective, start: int | None = None
-) -> Outcome:
-    """The given ranks, or else a climb from the best rank so far."""
-    M = objective.cohort.basis.size
-    if given := comparison.problem.options.n_components:
-        return _best(comparison.fit_ranks(objective, [rank for rank in given if rank <= M]))
-    most = max(1, min(M, _MOST_COMPONENTS, len(objective.cohort) - 2))
-    start = min(start or (comparison.leader.rank if comparison.leader else 1), most)
-    low, high = max(start - 1, 1), min(start + 1, most)
-    while True:
-        best = _best(comparison.fit_ranks(objective, range(low, high + 1)))
-        if best.point.rank == high < most:
-            high += 1
-        elif low > 1 and (best.key.n_components == low or best.merit.unsound):
-            low -= 1
-        else:
-            return best
+    def under(self, choice: Choice) -> Comparison:
+        if choice not in self.comparisons:
+            problem = self.problems[choice.knots]
+            self.comparisons[choice] = Comparison(problem, choice, self.ranking, self.bar)
+        return self.comparisons[choice]
 
-
-def _follow_penalty(comparison: Comparison, objective: Objective, rank: int) -> None:
-    """Raise the penalty until the score has clearly turned, then settle the rank there."""
-    penalties = _PENALTIES
-    for _ in range(_PENALTY_ROUNDS):
-        path: list[Outcome] = []
-        for penalty in penalties:
-            path += comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
-            best = _best(path)
-            if (
-                penalty > _PAST_BEST * best.key.penalty
-                and path[-1].merit.score > best.merit.score + _WORSE
-            ):
-                break
-        chosen = _search_ranks(comparison, replace(objective, penalty=best.key.penalty), rank).key
-        if chosen.n_components == rank:
+    def challenge(self, comparison: Comparison) -> None:
+        """The best of these candidates against the leader."""
+        if comparison.ranking.leader is None or comparison.leader is self.ranking.leader:
             return
-        rank = chosen.n_components
-        penalties = tuple(
-            penalty for penalty in _PENALTIES if penalty > chosen.penalty / _PAST_BEST
-        )
+        candidate, choice = comparison.leader, comparison.choice
+        if choice == self.choice:
+            # Its own ranking has already preferred it to the size that led.
+            self.ranking.replace(candidate, choice.departures)
+        elif self.ranking.enter(candidate, choice.departures) is self.ranking.leader:
+            self.choice = choice
+        if self.choice == choice:
+            comparison.ranking.leader = self.ranking.leader
+
+    def try_rival(self, rival: Choice) -> None:
+        leading, comparison = self.under(self.choice), self.under(rival)
+        if self.problem.options.n_basis:
+            sizes.given(comparison)
+        elif rival.knots != self.choice.knots:
+            sizes.near(comparison, leading.key)
+        elif leading.key not in comparison.outcomes:
+            key, leader = leading.key, leading.leader
+            objective = replace(leader.objective, noise=comparison.problem.noise(rival))
+            theta = objective.noise.inherit(leader.objective.noise, leader.solution.point.theta)
+            if rival.heavy > self.choice.heavy and rival.serial:
+                # Outliers can squeeze out the independent part, which alone has the tails.
+                theta[-2:] = objective.noise.start[-2:]
+            comparison.fit_ranks(
+                objective, [key.n_components], replace(leader.solution.point, theta=theta)
+            )
+            # Components can stand in for serial correlation, and for noise that varies.
+            better = comparison.leader.score < leader.score and rival.heavy <= self.choice.heavy
+            if rival.serial != self.choice.serial or better:
+                if rival.departures > self.choice.departures:
+                    sizes.probe(comparison)
+                sizes.settle_rank(
+                    comparison, comparison.leader.objective, grow=rival.serial < self.choice.serial
+                )
+        self.challenge(comparison)
+
+    def _is_plausible(self, rival: Choice) -> bool:
+        if rival.heavy > self.choice.heavy:
+            leader = self.under(self.choice).leader
+            limit = outliers.beyond_chance(self.problem.data.n_observations)
+            # Many outliers hide each other, but then the subjects differ in how variable they are.
+            found = outliers.find(leader.objective, leader.solution.point, limit)
+            return bool(found.row.size or leader.relief.any())
+        return bool(self.problem.serial or not rival.serial)
+
+    def run(self) -> None:
+        options, first = self.problem.options, self.under(self.choice)
+        if options.n_basis:
+            sizes.given(first)
+        else:
+            sizes.automatic(first, modest=True)
+        if options.n_basis and options.noise == () and len(self.problems) == 1:
+            return
+        self.challenge(first)
+        seen: set[tuple[Choice, Key]] = set()
+        while (
+            len(seen) < _MOST_ROUNDS
+            and (state := (self.choice, self.under(self.choice).key)) not in seen
+        ):
+            seen.add(state)
+            for part in _PARTS:
+                for rival in list(self.choice.rivals(part, options, list(self.problems))):
+                    if self._is_plausible(rival):
+                        self.try_rival(rival)
+            if not options.n_basis:
+                sizes.automatic(self.under(self.choice))
+                self.challenge(self.under(self.choice))
+        if not options.n_basis and options.penalty is None:
+            sizes.penalise(self.under(self.choice))
 
 
-def _search_basis(comparison: Comparison, objective: Objective) -> Outcome:
-    penalties = comparison.problem.options.penalty or (0.0,)
-    return _best([_search_ranks(comparison, replace(objective, penalty=p)) for p in penalties])
-
-
-def _search_sizes(comparison: Comparison, least: int) -> None:
-    """The bases that the design supports, for as long as they help.
-
-    An automatic penalty comes afterwards, on a basis somewhat richer than the best without.
-    """
-    problem, since_best = comparison.problem, 0
-    supported: list[int] = []
-    for M in (least, *(M for M in _SIZES if least < M)):
-        objective = problem.objective(M)
-        if not supported or supports(objective.cohort):
-            supported.append(M)
-            _search_basis(comparison, objective)
-        assert comparison.leader is not None
-        best = comparison.leader.objective.cohort.basis.size
-        since_best = 0 if best == M else since_best + 1
-        if any(size <= M and since_best >= patience for size, patience in _PATIENCE.items()):
-            break
-    rich = next((M for M in supported if max(_LEAST_RICH, _RICHER * best) <= M), supported[-1])
-    if problem.options.penalty is None and rich > 2 and comparison.leader:
-        _follow_penalty(comparison, problem.objective(rich), comparison.leader.rank)
-
-
-def search(problem: Problem, progress: bool) -> tuple[Candidate, list[Outcome]]:
-    """The winner, and the record of every candidate."""
-    options, comparison = problem.options, Comparison(problem, progress)
-    least = (options.n_components or (1,))[0]
-    with comparison.bar:
-        if not options.n_basis:
-            _search_sizes(comparison, least)
-        for M in (M for M in options.n_basis or () if least <= M):
-            objective = problem.objective(M)
-            best = _search_basis(comparison, objective)
-            if options.penalty is None and M > 2:
-                _follow_penalty(comparison, objective, best.key.n_components)
-    assert comparison.leader is not None
-    return comparison.leader, list(comparison.outcomes.values())
+def search(problems: dict[str, Problem], progress: bool) -> tuple[Comparison, list[Comparison]]:
+    """The comparison whose leader is the winner, and those of all the choices that were tried."""
+    state = _Search(problems, progress)
+    with state.bar:
+        state.run()
+    return state.under(state.choice), [c for c in state.comparisons.values() if c.outcomes]

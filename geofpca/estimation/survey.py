@@ -1,14 +1,24 @@
 """A first look at the data: whether they can be fitted, and their range, level and trend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.parts import Parts
+from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, quoted
+
+from .scaling import lots
+
+# The quantiles of about this many visits are exact enough.
+_SAMPLE = 50_000
+# A value is gross if it lies this many widths outside the central 90% of them. Even a lognormal
+# sample seldom reaches so far.
+_GROSS = 6
 
 
 def check_is_data(data: object) -> None:
@@ -61,6 +71,8 @@ class Survey:
     spread: float
     centre_time: float
     slope: float
+    lowest: float
+    highest: float
 
     @classmethod
     def of(cls, data: Data, parts: Parts[LongitudinalData]) -> "Survey":
@@ -79,4 +91,37 @@ class Survey:
             float(np.sqrt(yy / count)),
             float(centre[0, 0]),
             float(ty / tt),
+            float(values[0]),
+            float(values[-1]),
         )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of all the subjects or, if they are many, of some."""
+
+    times: Array
+    gaps: Array  # between a subject's successive visits
+    values: Array
+
+    @classmethod
+    def of(cls, data: Data, parts: Parts[LongitudinalData]) -> "Sample":
+        share = max(_SAMPLE / data.n_observations, 100 / data.n_subjects)
+
+        def rows(part: LongitudinalData) -> tuple[Array, Array, Array]:
+            drawn = Visits(part.times, part.values, part.offsets).repeat(
+                (lots(part) < share).astype(np.intp)
+            )
+            return drawn.time, drawn.gaps[np.isfinite(drawn.gaps)], drawn.value
+
+        return cls(*(np.concatenate(own) for own in zip(*parts.gather(rows), strict=True)))
+
+    def tamed(self, part: LongitudinalData) -> LongitudinalData:
+        """With gross values drawn in, so that they do not set the scale."""
+        return replace(part, values=part.values.clip(*self.fences))
+
+    @cached_property
+    def fences(self) -> tuple[float, float]:
+        low, high = np.quantile(self.values, [0.05, 0.95])
+        reach = _GROSS * (high - low) or np.inf
+        return low - reach, high + reach

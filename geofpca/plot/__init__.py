@@ -1,6 +1,6 @@
 """Plots of a fit. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from .checks import convergence, design, residuals, selection
+from .checks import convergence, design, follow_up, residuals, selection
 from .curves import correlation, covariance, eigenfunctions, mean, modes, scree
 from .subjects import scores, trajectories
 
@@ -10,6 +10,7 @@ __all__ = [
     "covariance",
     "design",
     "eigenfunctions",
+    "follow_up",
     "mean",
     "modes",
     "residuals",

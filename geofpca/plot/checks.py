@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError
+from geofpca.internal import Inside, time_axis
 
 from . import style
 
@@ -33,15 +34,43 @@ def design(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = 
     return ax
 
 
+def follow_up(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
+    """How many subjects are seen in each stretch of time, and how many are still followed."""
+    data, ax, grid = Inside(fit).observations(data, "This plot"), style.axes(ax), fit.mean().time
+    domain = Inside(fit).model.scaling.domain
+    unit = domain.unit(domain.axis.convert(data.times, time_axis(data)))
+    time, bins = style.label_time(ax, grid), np.minimum(unit * 20, 19).astype(int)
+    owner = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))
+    seen = np.bincount(np.unique(20 * owner + bins) % 20, minlength=20)
+    ax.fill_between(
+        time[::5],
+        [*seen, seen[-1]],
+        step="post",
+        color=style.COLOURS[5],
+        lw=0,
+        label="Seen in this stretch",
+    )
+    first, last, at = (
+        np.sort(unit[data.offsets[:-1]]),
+        np.sort(unit[data.offsets[1:] - 1]),
+        np.linspace(0, 1, len(time)),
+    )
+    followed = np.searchsorted(first, at + 1e-9) - np.searchsorted(last, at - 1e-9)
+    ax.plot(time, followed, color="black", label="Between first and last visit")
+    ax.set(ylabel="Subjects", ylim=(0, None))
+    ax.legend(fontsize="small")
+    return ax
+
+
 def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
     """Each value less its subject's curve, over time, with the noise's two standard deviations."""
     data, times = style.observations(fit, data)
-    ax, sd = style.axes(ax), fit.noise_variance**0.5
+    ax, sd = style.axes(ax), fit.noise_sd()
     style.dots(ax, times, fit.residuals(data).values)
     ax.axhline(0, color="black", lw=1)
-    for sign, label in ((1, "±2 noise sd"), (-1, None)):
-        ax.axhline(2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
-    style.label_time(ax, fit.mean([]).time)
+    time, name = style.label_time(ax, sd.time), "scale" if "heavy" in fit.noise else "sd"
+    for sign, label in ((1, f"±2 noise {name}"), (-1, None)):
+        ax.plot(time, 2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
     ax.set_ylabel(f"Residual of {style.value_name(fit)}")
     ax.legend()
     return ax
@@ -57,7 +86,13 @@ def selection(fit: Fit, *, ax: Axes | None = None) -> Axes:
     for (i, j), gap in np.ndenumerate(table.to_numpy()):
         if np.isfinite(gap):
             chosen = (table.index[i], table.columns[j]) == (fit.n_components, fit.n_basis)
-            text = "★" if chosen else f"{gap / 1000:.0f}k" if gap >= 999.5 else f"{round(gap)}"
+            text = (
+                "★"
+                if chosen
+                else f"{gap / 1000:.0f}k"
+                if gap >= 999.5
+                else f"{round(gap)}".replace("-", "−")
+            )
             colour = "white" if shade[i, j] < 0.8 else "black"
             ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(table.shape[1]), table.columns)

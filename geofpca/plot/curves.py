@@ -88,7 +88,7 @@ def eigenfunctions(
     if bounds and (doubtful := sorted(set(components) & set(bounds.attrs["doubtful"]))):
         ax.set_title(f"Unreliable bands: {listing(doubtful)}", loc="right", fontsize="small")
     ax.set_ylabel("Eigenfunction")
-    ax.legend(title="Component", ncols=2, fontsize="small")
+    ax.legend(title="Component", ncols=min(2, len(components)), fontsize="small")
     return ax
 
 

@@ -28,28 +28,27 @@ def _drawn(draw: Callable[..., Any], fit: Fit, caption: str, **options: Any) -> 
 
 
 def population(fit: Fit) -> list[Picture]:
-    modes = [
-        _drawn(
-            plot.modes, fit, f"What a high and a low score on component {k} look like.", component=k
-        )
-        for k in range(1, min(fit.n_components, 3) + 1)
-    ]
     return [
         _drawn(plot.mean, fit, "The observations and their mean."),
-        _drawn(
-            plot.eigenfunctions,
-            fit,
-            "The main modes of variation, with pointwise 95% bands where available.",
-        ),
+        _drawn(plot.follow_up, fit, "Where few subjects are seen, all the curves are less sure."),
         _drawn(
             plot.scree,
             fit,
             "The share of the variation between subjects that each component explains.",
         ),
-        *modes,
         _drawn(plot.covariance, fit, "The covariance of the curves, without the noise."),
         _drawn(plot.correlation, fit, "The correlation of the curves, without the noise."),
     ]
+
+
+def components(fit: Fit) -> list[Picture]:
+    found = []
+    for k in range(1, fit.n_components + 1):
+        caption = f"Eigenfunction {k}, with its pointwise 95% band where available."
+        found.append(_drawn(plot.eigenfunctions, fit, caption, components=k))
+        caption = f"What a high and a low score on component {k} look like."
+        found.append(_drawn(plot.modes, fit, caption, component=k))
+    return found
 
 
 def subjects(fit: Fit) -> list[Picture]:
@@ -63,10 +62,12 @@ def subjects(fit: Fit) -> list[Picture]:
 def checks(fit: Fit) -> list[Picture]:
     caption = "Pairs of times seen in one subject. Where there are none, the covariance is a guess."
     found = [_drawn(plot.design, fit, caption)]
-    caption = "Residuals should show no trend, and about the same spread at all times."
+    caption = "Residuals should show no trend, and a spread that follows the dashed lines."
     found.append(_drawn(plot.residuals, fit, caption))
     if Inside(fit).at_optimum:
-        caption = "The models compared by cross-validation. Within a few points is a tie."
+        caption = (
+            "The sizes compared by cross-validation. A smaller one wins unless clearly beaten."
+        )
         found.append(_drawn(plot.selection, fit, caption))
     if fit.trace.sizes["iteration"]:
         found.append(_drawn(plot.convergence, fit, "The steps that led to this fit."))

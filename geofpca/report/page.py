@@ -9,6 +9,7 @@ from geofpca import Fit
 from geofpca.internal import Inside
 
 from . import figures, tables
+from .findings import findings
 
 _TEMPLATES = Environment(
     loader=PackageLoader(__package__), autoescape=True, trim_blocks=True, keep_trailing_newline=True
@@ -19,9 +20,12 @@ def page(fit: Fit, notes: Sequence[str], bounds: xr.Dataset | None) -> str:
     """With `notes` as warnings at the top, and the fit's intervals if it has any."""
     sections = {
         "Summary": [*tables.components(fit, bounds), *tables.effects(fit, bounds)],
-        "Mean and components": figures.population(fit),
-        "Subjects": [*figures.subjects(fit), *tables.unusual_subjects(fit)],
-        "Checks": figures.checks(fit),
+        "Mean and covariance": figures.population(fit),
+        "Components": figures.components(fit),
+        "Subjects": [*figures.subjects(fit), *tables.outliers(fit), *tables.unusual_subjects(fit)],
+        "Checks": [*figures.checks(fit), *tables.choices(fit)],
     }
     template = _TEMPLATES.get_template("page.html")
-    return template.render(summary=Inside(fit).summary, notes=notes, sections=sections)
+    return template.render(
+        summary=Inside(fit).summary, findings=findings(fit), notes=notes, sections=sections
+    )

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from geofpca import Fit
+from geofpca.internal import Inside
+
+_MOST_OUTLIERS = 15
 
 
 class Table(NamedTuple):
@@ -65,3 +68,40 @@ def unusual_subjects(fit: Fit) -> list[Table]:
     return [
         Table(rows, "The five subjects furthest from the model. Check their rows for mistakes.")
     ]
+
+
+def outliers(fit: Fit) -> list[Table]:
+    found, axis = fit.outliers().to_dataframe(), Inside(fit).axis
+    rows = [
+        {
+            "Subject": row.subject,
+            "Time": axis.show(axis.encode(row.time)[0], 4),
+            "Value": f"{row.value:.4g}",
+            "Expected": f"{row.expected:.4g}",
+            "Residual": f"{row.residual:.1f}",
+        }
+        for row in found[:_MOST_OUTLIERS].itertuples()
+    ]
+    caption = "Outliers: visits far from what the subject's others predict, in standard deviations."
+    caption += f" All {len(found):,} are in outliers.csv." * (len(found) > len(rows))
+    return [Table(rows, caption)] if rows else []
+
+
+def choices(fit: Fit) -> list[Table]:
+    rows = [
+        {
+            "Knots": row.knots,
+            "Noise": row.noise.replace("+", " + ").replace(
+                "varying", f"varying ({row.variance_functions})"
+            ),
+            "Basis": row.n_basis,
+            "Rank": row.n_components,
+            "CV": "chosen" if row.selected else f"{row.cv_score - fit.cv_score:+.0f}",
+        }
+        for row in fit.choices.to_dataframe().itertuples()
+    ]
+    caption = (
+        "The knots and noise models that were tried, with CV scores above the chosen one's. A "
+        "lower score does not win if a few subjects account for it, or if it matters little."
+    )
+    return [Table(rows, caption)] if rows[1:] else []

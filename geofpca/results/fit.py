@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geofpca.core.inference.errors import root
+from geofpca.core.inference.standard_errors import root
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data, DistributedData
 from geofpca.errors import (
@@ -22,6 +22,7 @@ from geofpca.errors import (
     quoted,
     warn,
 )
+from geofpca.estimation.checks import outlying
 from geofpca.estimation.estimate import estimate
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
@@ -31,7 +32,7 @@ from geofpca.estimation.survey import check_is_data
 from geofpca.estimation.workers import Workers, one_blas_thread
 from geofpca.limits import check_result
 
-from . import bands, netcdf, storage, summary
+from . import bands, intervals, netcdf, storage, summary
 from .labels import Labels
 from .sampling import Uncertainty, bootstrap, uncertainty
 
@@ -83,6 +84,16 @@ class Fit:
         return self._model.penalty
 
     @property
+    def knots(self) -> str:
+        """Where the knots lie: "even", or following the "visits"."""
+        return self._model.choice.knots
+
+    @property
+    def noise(self) -> str | tuple[str, ...]:
+        """The noise model: "constant", or those of "varying", "serial" and "heavy" that it has."""
+        return self._model.choice.noise or "constant"
+
+    @property
     def method(self) -> str:
         return self._options.method
 
@@ -130,11 +141,12 @@ class Fit:
 
     @property
     def noise_variance(self) -> float:
+        """With any serial part, and averaged over the visits. For heavy tails, a squared scale."""
         return self._options.noise_variance or self._model.noise_variance
 
     @property
     def log_likelihood(self) -> float:
-        """The full Gaussian log-likelihood, without any penalty."""
+        """The full log-likelihood, without any penalty. It is approximate for heavy tails."""
         return self._record.log_likelihood
 
     @property
@@ -164,10 +176,16 @@ class Fit:
 
     @property
     def selection(self) -> xr.Dataset:
-        """Every candidate that was outcomes, with its score and the reason it was not selected."""
+        """The sizes tried under the chosen knots and noise, and why each was not selected."""
         keys = ["n_basis", "n_components", "penalty"]
         table = self._labels.dataset(_copy(self._record.selection), ("candidate",)).set_coords(keys)
         return table.set_index(candidate=keys[:2] if self._options.penalty == (0,) else keys)
+
+    @property
+    def choices(self) -> xr.Dataset:
+        """Every choice of knots and noise that was tried, each at its best size."""
+        table = self._labels.dataset(_copy(self._record.choices), ("choice",))
+        return table.set_coords(["knots", "noise", "variance_functions"])
 
     @property
     def trace(self) -> xr.Dataset:
@@ -205,6 +223,11 @@ class Fit:
         times = self._labels.times(time)
         functions = self._model.eigenfunctions(times, derivative)
         return self._labels.array("eigenfunctions", functions, times)
+
+    def noise_sd(self, time: Any = None) -> xr.DataArray:
+        """The noise's standard deviation, with any serial part. For heavy tails, the t's scale."""
+        times = self._labels.times(time)
+        return self._labels.array("noise_sd", np.sqrt(self._model.noise_variances(times)), times)
 
     def covariance(self, time: Any = None) -> xr.DataArray:
         """The covariance of the curves, without the noise."""
@@ -245,6 +268,17 @@ class Fit:
         }
         return xr.DataArray(self._model.residuals(data), coords, "observation", "residual")
 
+    def outliers(self) -> xr.Dataset:
+        """The visits that lie far from what the subject's others predict, the furthest first.
+
+        `observation` is the row in `data.to_frame()`. Data that follow the model have none, 99
+        times in 100.
+        """
+        with one_blas_thread():
+            found = outlying(self.data, self._problem.objective_of(self._model), self._model)
+        found["time"] = self._model.scaling.domain.axis.decode(found["time"])
+        return self._labels.dataset(found, ("observation",), observation=found.pop("observation"))
+
     def predict(
         self,
         data: Data | None = None,
@@ -260,7 +294,8 @@ class Fit:
 
         The band allows for the uncertainty of the fitted parameters and for unusually variable
         subjects, unless `plug_in` is set or the fit is no optimum of the likelihood. `noise` widens
-        it to hold a new observation, and `simultaneous` to hold at all the times at once.
+        it to hold a new observation, whose estimate then takes in any serial correlation.
+        `simultaneous` widens it to hold at all the times at once.
         """
         check_level(level)
         _check_derivative(derivative)
@@ -311,20 +346,21 @@ class Fit:
             self.n_components,
             len(times),
         )
-        doubts = bands.doubts(model, self._record.flaws, errors)
+        doubts = intervals.doubts(model, self._record.flaws, errors)
         notes, doubtful = list(doubts), sorted(set().union(*doubts.values()))
-        margins: bands.Margins = bands.Wald(level, self._record.n_subjects - 1)
+        wanted = self._record.n_subjects, level, times, simultaneous
         if method == "bootstrap":
             draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
-            errors, margins = draws - model.point.vector, bands.Percentile(level)
+            arrays = intervals.by_bootstrap(self._uncertainty, draws, *wanted)
             if failed := np.isnan(draws).any(1).sum():
                 notes.append(
                     f"{failed} of {n_resamples} resamples lost a component or did not converge, "
                     "and count only for what they estimate."
                 )
+        else:
+            arrays = intervals.by_formula(self._uncertainty, *wanted)
         for note in notes:
             warn(note, FitWarning)
-        arrays = bands.intervals(model, errors, margins, times, simultaneous)
         return xr.Dataset(
             {
                 name: self._labels.array(name, a, times, after=("bound",))
@@ -348,7 +384,8 @@ class Fit:
         if rank == self.n_components:
             return self
         size = {"n_basis": (self.n_basis,), "n_components": (rank,), "penalty": (self.penalty,)}
-        return fitted(replace(self._problem, options=replace(self._options, **size)))  # type: ignore[arg-type]
+        options = replace(self._options, knots=self.knots, noise=self._model.choice.noise, **size)  # type: ignore[arg-type]
+        return fitted({self.knots: replace(self._problem, options=options)})
 
     def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
         """Everything that `save` writes."""
@@ -394,7 +431,11 @@ class Fit:
 
     @property
     def _problem(self) -> Problem:
-        return Problem(self.data, self._options, self._model.scaling, self.bandwidth, Workers())
+        model = self._model
+        warp, serial = model.design.basis.warp, model.noise.serial
+        return Problem(
+            self.data, self._options, model.scaling, self.bandwidth, Workers(), warp, serial
+        )
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
@@ -429,9 +470,9 @@ class Fit:
             )
 
 
-def fitted(problem: Problem, progress: bool = False) -> Fit:
+def fitted(problems: dict[str, Problem], progress: bool = False) -> Fit:
     """Estimate, and warn of whatever is wrong with the result."""
-    model, record = estimate(problem, progress)
+    problem, model, record = estimate(problems, progress)
     for message in record.warnings:
         warn(message, FitWarning)
     # The workers that hold the data may be gone by the time that intervals are asked for.

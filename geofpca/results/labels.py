@@ -16,6 +16,7 @@ _DIMS = {
     "eigenvalues": ("component",),
     "explained_variance_ratio": ("component",),
     "noise_variance": (),
+    "noise_sd": ("time",),
     "mean_function": ("time",),
     "eigenfunctions": ("component", "time"),
     "covariance": ("time", "time_2"),

@@ -9,7 +9,9 @@ from tqdm import tqdm
 
 from geofpca.core import Array
 from geofpca.core.geometry.basis import spline_basis
-from geofpca.core.inference.errors import covariances, smoother_covariance, tail_freedom
+from geofpca.core.inference import tails
+from geofpca.core.inference.bias import Bias, of_variances
+from geofpca.core.inference.standard_errors import covariances, smoother_covariance
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import binned, grid_size, responses, smooth_at
@@ -30,6 +32,7 @@ class Uncertainty:
     plain: Array
     sandwich: Array
     freedom: float  # of the subjects' tails
+    bias: Bias | None = None  # a file of format 1 has none
 
 
 def widened(model: Model, bandwidth: float | None) -> Model:
@@ -47,10 +50,12 @@ def _pooled_bins(visits: Visits, size: int) -> Array:
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     objective = problem.objective_of(model)
-    both, freedom = covariances(objective, model.point), tail_freedom(objective, model.point)
+    at = objective.expand(model.point)
+    bias = of_variances(objective, at)
+    both, freedom = covariances(objective, at), tails.freedom(objective, model.point)
     wide = widened(model, problem.bandwidth)
     if problem.bandwidth is None or wide.design.mean is None:
-        return Uncertainty(model, *both, freedom)
+        return Uncertainty(model, *both, freedom, bias)
     size, n = grid_size(problem.data.n_observations), problem.data.n_subjects
     (sums,) = problem.parts.sum(lambda visits: (_pooled_bins(visits, size),))
     on_grid = responses(sums, problem.bandwidth / model.scaling.domain.length)
@@ -61,7 +66,9 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     others = np.delete(places, beta)
     joined = np.zeros((2, len(places), len(places)))
     joined[:, others[:, None], others], joined[:, beta[:, None], beta] = both, of_mean * n / (n - 1)
-    return Uncertainty(wide, joined[0], joined[1], freedom)
+    shift = np.zeros(len(places))
+    shift[others] = bias.shift
+    return Uncertainty(wide, joined[0], joined[1], freedom, Bias(shift, 1.0))
 
 
 @dataclass(frozen=True)

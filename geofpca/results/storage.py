@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, astuple, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,15 +13,20 @@ import xarray as xr
 from scipy.interpolate import PPoly
 
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.geometry.warp import Warp
+from geofpca.core.inference.bias import Bias
+from geofpca.core.likelihood.noise import Serial
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError
+from geofpca.estimation.choice import Choice
+from geofpca.estimation.comparison import Key
 from geofpca.estimation.covariates import Covariate, Encoding
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
 from geofpca.estimation.problem import design_of, noise_of
-from geofpca.estimation.record import Record
+from geofpca.estimation.record import Record, only_choice
 from geofpca.estimation.scaling import Domain, Scaling
 from geofpca.limits import MAX_FILE_BYTES
 
@@ -30,7 +35,12 @@ from .sampling import Uncertainty, widened
 
 FORMAT_VERSION = 2
 
-_TABLES = {"selection": "candidate", "trace": "iteration", "by_subject": "subject"}
+_TABLES = {
+    "selection": "candidate",
+    "trace": "iteration",
+    "by_subject": "subject",
+    "choices": "choice",
+}
 
 
 class Contents(NamedTuple):
@@ -78,7 +88,7 @@ def _checksum(tree: xr.DataTree) -> str:
 
 
 def _model_node(model: Model, options: Options) -> xr.Dataset:
-    point, scaling = model.point, model.scaling
+    point, scaling, warp = model.point, model.scaling, model.design.basis.warp
     return _node(
         {
             "B": (("basis", "positive"), point.B),
@@ -86,12 +96,18 @@ def _model_node(model: Model, options: Options) -> xr.Dataset:
             "zeta": ("positive", point.zeta),
             "beta": ("coefficient", point.beta),
             "gamma": (("positive", "covariate"), point.gamma),
+            "theta": ("shape", point.theta),
+            "warp": (("part", "node"), astuple(warp) if warp else np.empty((3, 0))),
             "centre": (("power", "piece"), scaling.centre.c),
             "breaks": ("edge", scaling.centre.x),
         },
         tau=point.tau,
         penalty=model.penalty,
         smoothing=model.smoothing,
+        choice=model.choice._asdict(),
+        serial=model.noise.serial,
+        noise_means=model.noise_means,
+        t_scale=model.t_scale,
         spread=scaling.spread,
         domain=asdict(scaling.domain),
         covariates=[asdict(covariate) for covariate in scaling.encoding.covariates],
@@ -102,23 +118,31 @@ def _model_node(model: Model, options: Options) -> xr.Dataset:
 def _model(node: xr.DataTree, version: int) -> tuple[Model, Options]:
     arrays, settings = _arrays(node), _settings(node)
     if version == 1:
-        arrays["null_functions"] = arrays["idle"]
+        arrays |= {"null_functions": arrays["idle"], "theta": np.empty(0)}
+        settings |= {"choice": {}, "serial": None, "noise_means": (1.0,), "t_scale": 1.0}
     options = Options(**settings["options"])
     domain = Domain(**settings["domain"] | {"axis": TimeAxis(**settings["domain"]["axis"])})
     encoding = Encoding(tuple(Covariate(**covariate) for covariate in settings["covariates"]))
     scaling = Scaling(
         domain, PPoly(arrays["centre"], arrays["breaks"]), settings["spread"], encoding
     )
-    point = Point(arrays["B"], arrays["zeta"], settings["tau"], arrays["beta"], arrays["gamma"])
-    design = design_of(options, encoding, len(point.B))
+    point = Point(
+        arrays["B"],
+        arrays["zeta"],
+        settings["tau"],
+        arrays["beta"],
+        arrays["gamma"],
+        arrays["theta"],
+    )
+    choice, serial = Choice(**settings["choice"]), settings["serial"]
+    warp = Warp(*arrays["warp"]) if choice.knots == "visits" else None
     return Model(
         scaling,
-        design,
-        noise_of(options, scaling),
+        design_of(options, encoding, len(point.B), warp),
+        noise_of(choice, options, scaling, warp, serial and Serial(*serial)),
         point,
         arrays["null_functions"],
-        settings["penalty"],
-        settings["smoothing"],
+        *(settings[name] for name in ("penalty", "smoothing", "noise_means", "t_scale")),
     ), options
 
 
@@ -185,7 +209,11 @@ def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
             name: (("row", "column"), getattr(uncertainty, name)) for name in ("plain", "sandwich")
         }
         freedom = uncertainty.freedom if np.isfinite(uncertainty.freedom) else None
-        nodes["uncertainty"] = _node(matrices, freedom=freedom)
+        bias = uncertainty.bias
+        shift = {"shift": ("row", bias.shift)} if bias else {}
+        nodes["uncertainty"] = _node(
+            matrices | shift, freedom=freedom, absorbed=bias and bias.absorbed
+        )
     if data:
         nodes["data"] = _data_node(data)
     tree = xr.DataTree.from_dict({"/": overview, **nodes})
@@ -219,16 +247,20 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
         raise DataError(f"{name} is damaged: its contents do not match their checksum.")
     nodes = tree.children
     model, options = _model(nodes["model"], found)
-    tables: dict[str, Any] = {table: _arrays(nodes[table]) for table in _TABLES}
+    tables: dict[str, Any] = {name: _arrays(nodes[name]) for name in _TABLES if name in nodes}
     facts = _settings(nodes["record"])
     facts["source"] = _source_of_format_1(facts) if found == 1 else Source(**facts["source"])
+    if found == 1:
+        key = Key(model.design.basis.size, model.rank, model.penalty)
+        tables["choices"] = only_choice(model.choice, key, facts["cv_score"])
     record = Record(**facts | tables)
     data = _data(nodes["data"], record, model.scaling.domain.axis) if "data" in nodes else None
     uncertainty = None
     if node := nodes.get("uncertainty"):
         arrays, freedom = _arrays(node), _settings(node)["freedom"] or np.inf
+        bias = Bias(arrays["shift"], _settings(node)["absorbed"]) if "shift" in arrays else None
         uncertainty = Uncertainty(
-            widened(model, record.bandwidth), arrays["plain"], arrays["sandwich"], freedom
+            widened(model, record.bandwidth), arrays["plain"], arrays["sandwich"], freedom, bias
         )
     return Contents(model, record, options, data, uncertainty)
 

@@ -11,6 +11,24 @@ from geofpca.estimation.options import Options
 from geofpca.estimation.record import Record
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
+_PARTS = ("components", "serial noise", "independent noise")
+
+
+def _noise(model: Model) -> str:
+    domain, parts = model.scaling.domain, []
+    if model.noise.varying:
+        sd = np.sqrt(model.noise_variances(np.linspace(domain.start, domain.end, 101)))
+        parts.append(f"varies in time, with sd {sd.min():.3g} to {sd.max():.3g}")
+    if model.noise.uncorrelated(model.point.theta):
+        parts.append("serial, but with no correlation found")
+    elif serial := model.noise.serial:
+        reach = model.noise.correlation(model.point.theta)[1]
+        limit = " (its limit)" * bool(reach > 0.999 * serial.longest)
+        unit = f" {domain.axis.unit}" if domain.axis.unit else ""
+        parts.append(f"serial, with a range of {reach * domain.length:.3g}{unit}{limit}")
+    if model.noise.heavy:
+        parts.append("heavy-tailed (t with 4 degrees of freedom)")
+    return "; ".join(parts) or "constant"
 
 
 def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
@@ -24,17 +42,25 @@ def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
     functions = "natural spline" if options.basis == "natural" else "basis function"
     size = f"{counted(model.rank, 'component')}, {counted(model.design.basis.size, functions)}"
+    size += ", knots that follow the visits" if model.choice.knots == "visits" else ""
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
-    fixed = " (fixed)" if options.noise_variance else ""
+    rivals = len(set(record.choices["noise"]))
+    fixed = " (fixed)" if options.noise_variance else " (the squared scale)" * model.noise.heavy
     lines = {
         "Data": data,
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
-        "Model": size + (f" (the best of {candidates} by CV)" if candidates > 1 else ""),
+        "Model": size + (f" (chosen from {candidates} by CV)" if candidates > 1 else ""),
         "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",
         "Mean effects": ", ".join(model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
+        "Noise": _noise(model) + (f" (chosen from {rivals} by CV)" if rivals > 1 else ""),
         "Noise variance": f"{model.noise_variance:.5g}{fixed}",
+        "Variance": ", ".join(
+            f"{share:.0%} {part}"
+            for part, share in zip(_PARTS, record.shares, strict=False)
+            if part != _PARTS[1] or model.noise.serial
+        ),
         "Log-likelihood": f"{record.log_likelihood:.2f}",
         "CV score": "none, away from an optimum"
         if record.cv_score is None

@@ -160,3 +160,15 @@ def test_arviz_takes_it_as_it_is(fit, idata, tmp_path):
     az.plot_trace(idata, var_names=["eigenvalues"])
     smaller.to_netcdf(path := str(tmp_path / "posterior.nc"))
     assert bayes.compare(fit.prune(0.5), az.from_netcdf(path)).attrs["divergences"] == 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_other_knots_and_noise_can_be_sampled():
+    options = {"knots": "visits", "noise": ["varying", "serial", "heavy"]}
+    fit = geofpca.fit(helpers.sample(n=30), n_basis=2, n_components=1, mean_n_basis=4, **options)
+    idata = bayes.sample(
+        fit, draws=10, tune=15, chains=1, random_seed=0, include="posterior_predictive"
+    )
+    assert np.isfinite(idata.posterior_predictive["value"]).all()
+    assert idata.posterior.noise_variance.median() == pytest.approx(fit.noise_variance, rel=3)
+    assert set(bayes.mle_point(fit)) == {v.name for v in bayes.model(fit).free_RVs}

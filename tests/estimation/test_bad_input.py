@@ -103,7 +103,7 @@ ROW = st.tuples(
 )
 
 
-@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning", "ignore:The model was chosen without")
 @settings(max_examples=40)
 @given(
     st.lists(ROW, min_size=3, max_size=14), st.sampled_from([{}, {"n_basis": 5, "n_components": 3}])

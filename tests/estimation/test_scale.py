@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import tracemalloc
+import warnings
 
 import helpers
 import numpy as np
@@ -165,3 +166,17 @@ def test_a_fit_outlives_its_client(tmp_path):
     xr.testing.assert_allclose(geofpca.load(tmp_path / "fit.nc").predict(here.data), here.predict())
     with pytest.raises(DataError, match="client that has closed"):
         fit.scores(held)
+
+
+def test_other_knots_and_noise_on_dask():
+    frame = FRAME.assign(value=FRAME.value.mask(FRAME.index == 0, 4.5))
+    options = SIZE | {"knots": "visits", "noise": ["serial", "heavy"]}
+    with warnings.catch_warnings(action="ignore", category=geofpca.FitWarning):
+        here = geofpca.fit(LongitudinalData.from_frame(frame), **options)
+        there = geofpca.fit(DistributedData.from_dask(dd.from_pandas(frame, 3)), **options)
+    # The weights of heavy tails are settled to four digits.
+    assert there.cv_score == pytest.approx(here.cv_score, abs=1e-3)
+    assert_allclose(
+        there.predict(noise=True).sortby("subject").upper, here.predict(noise=True).upper, atol=1e-3
+    )
+    assert list(there.outliers().subject.values) == list(here.outliers().subject.values)

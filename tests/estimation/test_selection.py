@@ -6,10 +6,6 @@ from scipy.stats import chi2
 
 import geofpca
 from geofpca import LongitudinalData
-from geofpca.core.geometry.basis import Basis
-from geofpca.core.inference import crossval
-from geofpca.core.inference.hidden_visits import visit_errors
-from geofpca.core.solvers.starts import optimise
 
 KNOWN = {"mean": lambda t: 2 * np.sin(3 * t), "domain": (0, 1)}
 
@@ -42,20 +38,6 @@ def test_a_curve_that_alone_covers_a_stretch_is_refitted():
     frame.loc[frame.index[frame.subject == 7][0], "time"] = 1.0
     fit = geofpca.fit(LongitudinalData.from_frame(frame), n_basis=5, n_components=1)
     assert fit.cross_validation.refitted.sel(subject=7)
-
-
-def test_visit_errors_equal_dense_conditioning():
-    curves, objective, basis = helpers.curves(n=20), helpers.objective(4, n=20), Basis(4)
-    end = optimise(objective, 2).end
-    refits = {i: crossval.refit_without(objective, end, i)[0] for i in range(20)}
-    expected = 0
-    for i, point in refits.items():
-        own = curves.part(i, i + 1)
-        f = basis(own.time) @ point.L
-        precision = np.linalg.inv(f @ f.T + point.noise * np.eye(len(f)))
-        expected += np.sum((precision @ own.value / precision.diagonal()) ** 2)
-    errors = visit_errors(objective, end, refits, curves)
-    assert errors == pytest.approx((expected, curves.value @ curves.value))
 
 
 def test_selection_keeps_every_candidate(cd4):
@@ -116,6 +98,7 @@ def prediction_errors(data, seed):
     return np.array([np.mean((guess - hidden.value) ** 2) for guess in guesses])
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than|The components are not clearly")
 @pytest.mark.parametrize("n", [12, 30])
 def test_default_beats_the_mean_on_small_uneven_data(n):
     def crowded(rng, k):
@@ -127,6 +110,9 @@ def test_default_beats_the_mean_on_small_uneven_data(n):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mean_held_only_by_its_penalty_is_still_identified(seed):
-    fit = geofpca.fit(helpers.sample(seed, n=200), domain=(-5, 5))
+    with pytest.warns(geofpca.FitWarning, match="no wider domain|spread far exceeds"):
+        fit = geofpca.fit(
+            helpers.sample(seed, n=200), domain=(-5, 5), knots="even", noise="constant"
+        )
     assert (fit.n_basis, fit.n_components) == (2, 2)
     assert not fit.selection.singular.any()

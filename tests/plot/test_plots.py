@@ -26,8 +26,8 @@ def test_every_plot_draws_on_the_axes_it_is_given(case):
     )
     data = LongitudinalData.from_frame(frame, value="$\\oops$", time_unit="weeks")
     fit = geofpca.fit(data, **{"n_basis": [2, 4], "n_components": 2} | options)
-    figure, axes = plt.subplots(4, 3)
-    for name, ax in zip(plot.__all__, axes.flat, strict=True):
+    figure, axes = plt.subplots(4, 4)
+    for name, ax in zip(plot.__all__, axes.flat[: len(plot.__all__)], strict=True):
         assert getattr(plot, name)(fit, ax=ax) is ax
         assert ax.has_data()
         assert ax.get_xlabel()

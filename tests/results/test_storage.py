@@ -25,6 +25,8 @@ KINDS = {
     "smoothed mean": {"mean": "local_linear", "basis": "natural", "method": "alternating"},
     "known mean": {"mean": np.sqrt, "noise_variance": 0.2},
     "covariates": {"penalty": [0, 1e-3], **helpers.EFFECTS},
+    "visit knots": {"knots": "visits", "domain": (-1, 2)},
+    "every noise": {"knots": "visits", "noise": ["varying", "serial", "heavy"], **helpers.EFFECTS},
     "singular": {"n_basis": 6, "n_components": 6},
     "nothing but noise": {"noise_variance": 500, "eigenvalue_effects": "age"},
     "smoother": {"method": "local_linear"},
@@ -40,6 +42,9 @@ def everything(fit, data):
         fit.eigenvalue_effects,
         fit.selection,
         fit.trace,
+        fit.choices,
+        fit.noise_sd(),
+        fit.predict(data, noise=True),
     ]
     found += [fit.scores(data), fit.predict(data, simultaneous=True), fit.log_density(data)]
     if "none, away" not in repr(fit):
@@ -168,3 +173,14 @@ def test_format_1_still_opens(name):
     assert_allclose(fit.intervals().eigenvalues, expected["eigenvalues"], rtol=1e-9)
     assert fit.log_density().sum() == pytest.approx(fit.log_likelihood, rel=1e-9)
     assert fit.cv_score == expected["cv_score"]
+
+
+def test_format_2_still_opens():
+    """A fit with knots that follow the visits and every part of the noise."""
+    folder = Path(__file__).parents[1] / "reference"
+    expected = json.loads((folder / "format-2.json").read_text())
+    fit = geofpca.load(folder / "format-2-noise.nc")
+    curve = fit.predict(time=[0.2, 0.7], noise=True).sel(subject=("a", 0))
+    assert_allclose([curve.estimate, curve.upper], expected["curve"], rtol=1e-6)
+    assert_allclose(fit.intervals().noise_variance, expected["noise_variance"], rtol=1e-9)
+    assert (fit.knots, fit.noise) == ("visits", ("varying", "serial", "heavy"))

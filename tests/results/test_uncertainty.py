@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import geofpca
 from geofpca import FitWarning, LongitudinalData
-from geofpca.core.inference.errors import critical_value, root
+from geofpca.core.inference.standard_errors import critical_value, root
 
 SIZE = {"n_basis": 4, "n_components": 2, "domain": (0, 1)}
 TIMES = [0.1, 0.5, 0.9]
@@ -102,6 +102,7 @@ def test_bands_carry_the_parameters_errors_as_finite_differences_do():
     assert_allclose(full.estimate, plug_in.estimate)
 
 
+@pytest.mark.filterwarnings("ignore:The model.s spread")
 @pytest.mark.parametrize("mean", ["joint", "local_linear", np.sin])
 def test_derivatives_equal_finite_differences(cd4, mean):
     fit = geofpca.fit(cd4, n_basis=6, n_components=2, mean=mean)

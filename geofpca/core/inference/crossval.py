@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geofpca.core import Array, Indices
-from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Expansion, Objective
@@ -22,6 +21,8 @@ _LARGE_FIRST_ORDER, _LARGE_SECOND_ORDER, _LARGE_LEVERAGE = 3.0, 0.3, 0.3
 # If the second-order terms stay under these shares of the first-order total, together and one by
 # one, then all higher orders come to a few percent at most.
 _THIN_TOGETHER, _THIN_ALONE = 0.13, 0.0125
+# About this many curves are enough to show how much two models' scores differ from curve to curve.
+_PANEL = 5000
 # A refit needs only the accuracy of one curve's loss, and starts next to its optimum.
 _REFIT_TOLERANCE, _REFIT_ITERATIONS = 1e-3, 40
 # Steps, in radians or log units, short enough to take unchecked: to start a refit, and to end it.
@@ -34,10 +35,14 @@ class CurveScores:
 
     curves: Indices
     loss: Array  # Fᵢ at the full fit
+    counts: Array  # of visits
+    distance: Array  # the squared Mahalanobis distance from the mean
     first_order: Array
     second_order: Array
     refitted: Array  # the optimism by refitting, NaN where the curve was not refitted
-    others: float
+    total_loss: float
+    other_optimism: float
+    panel: Indices  # places in these arrays, of curves that are listed for every model
     unreliable: Indices  # places in these arrays, the most doubtful first
 
     @property
@@ -47,7 +52,7 @@ class CurveScores:
 
     @property
     def total(self) -> float:
-        return float(self.others + self.loss.sum() + self.optimism.sum())
+        return float(self.total_loss + self.other_optimism + self.optimism.sum())
 
 
 def _doubt(first: Array, second: Array, share: Array) -> Array:
@@ -84,15 +89,24 @@ def approximate(
             second += 1.5 * terms.curvatures(chart.jacobian.T @ part)
             second += 1.5 * np.einsum("nj,jn->n", bend, flat_gradients[point.flat.loadings])
         first = (gradients * steps).sum(0)
-        table = np.array([terms.value, first, second, shares(block)])
-        listed = list_all | (_doubt(*table[1:]) > 1)
-        sums = [n, table[:3, ~listed].sum(), first.sum(), np.abs(second).sum()]
-        return np.flatnonzero(listed), table[:, listed], np.array(sums)
+        table = np.array([terms.deviance, first, second, shares(block)])
+        lots = np.zeros(n) if block.visits.lots is None else block.visits.lots
+        panel = lots < _PANEL / len(objective.cohort)
+        listed = list_all | panel | (_doubt(*table[1:4]) > 1)
+        sums = [n, table[0].sum(), table[1:3, ~listed].sum(), first.sum(), np.abs(second).sum()]
+        return (
+            np.flatnonzero(listed),
+            np.vstack([table, panel, terms.grams.counts, terms.distance])[:, listed],
+            np.array(sums),
+        )
 
     rows, tables, sums = zip(*objective.map(point, expand), strict=True)
     starts = np.cumsum([0, *(int(part[0]) for part in sums[:-1])])
     curves = np.concatenate([start + own for start, own in zip(starts, rows, strict=True)])
-    (loss, first, second, share), (_, others, all_first, all_second) = (
+    (
+        (loss, first, second, share, panel, counts, distance),
+        (_, total, others, all_first, all_second),
+    ) = (
         np.hstack(tables),
         np.sum(sums, axis=0),
     )
@@ -102,11 +116,23 @@ def approximate(
     doubt = share / _LARGE_LEVERAGE if thin else _doubt(first, second, share)
     doubtful = np.flatnonzero(doubt > 1)
     order = doubtful[np.argsort(-doubt[doubtful], kind="stable")]
-    return CurveScores(curves, loss, first, second, np.full(len(loss), np.nan), others, order)
+    return CurveScores(
+        curves,
+        loss,
+        counts,
+        distance,
+        first,
+        second,
+        np.full(len(loss), np.nan),
+        total,
+        others,
+        np.flatnonzero(panel),
+        order,
+    )
 
 
-def refit_without(objective: Objective, at: Expansion, curve: int) -> tuple[Point, float]:
-    """The fit to all the other curves, and the loss of this one under it."""
+def refit_without(objective: Objective, at: Expansion, curve: int) -> float:
+    """The loss of this curve under the fit to all the others."""
     alone, start = replace(objective, cohort=objective.cohort.only(curve)), at.point
     gradient = at.chart.jacobian @ alone.sum(at.point, lambda terms: (terms.gradient(),))[0]
     step = at.inverse @ gradient
@@ -118,4 +144,4 @@ def refit_without(objective: Objective, at: Expansion, curve: int) -> tuple[Poin
     # The last step is worth taking, but not worth checking.
     if others.converged and np.abs(step := Steps(others.end).full).max() < _SAFE_END:
         point = others.end.chart.move(step)
-    return point, alone.loss(point)
+    return alone.deviance(point)

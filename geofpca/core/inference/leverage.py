@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import eigvalsh
 
 from geofpca.core import Array
 from geofpca.core.likelihood.block import Block
@@ -34,17 +35,24 @@ def leverage(cohort: Cohort) -> Callable[[Block], Array]:
     return norms
 
 
-def supports(cohort: Cohort) -> bool:
+def coverage(cohort: Cohort) -> float:
+    """The least Σf(t)² over the visits, among the basis's functions with ∫f² = 1 in its clock.
+
+    With evenly spread visits that is their number.
+    """
+    M = cohort.basis.size
+    return float(eigvalsh(cohort.totals[0][:M, :M], cohort.basis.clock_products)[0])
+
+
+def supports(cohort: Cohort, amply: bool = False) -> bool:
     """Whether the visits pin down every function of the basis.
 
-    A function's coverage is Σf(t)² over the visits, where ∫f² = 1. With evenly spread visits that
-    is their number. A thinly covered function that also rests on one subject lets the variance
-    explode where nobody was seen, which cross-validation cannot notice.
+    A thinly covered function lets the variance explode where hardly anyone was seen, which
+    cross-validation cannot notice. Unless `amply`, one is allowed if it rests on several subjects.
     """
-    coverage, observations = _spectrum(cohort)[0][0], cohort.totals[1]
-    if coverage < _LEAST_COVERAGE:
+    if (least := coverage(cohort)) < _LEAST_COVERAGE:
         return False
-    if coverage > _AMPLE_COVERAGE * observations or cohort.basis.size <= 2:
+    if least > _AMPLE_COVERAGE * cohort.totals[1] or cohort.basis.size <= 2:
         return True
     shares = leverage(cohort)
-    return max(cohort.map(lambda block: float(shares(block).max()))) < _MOST_LEVERAGE
+    return not amply and max(cohort.map(lambda block: float(shares(block).max()))) < _MOST_LEVERAGE

@@ -1,5 +1,6 @@
 """A block of subjects: their rows, and the Gram matrices that the likelihood reads."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 
 from .design import Design
@@ -39,25 +41,43 @@ class Block:
     def __init__(self, design: Design, visits: Visits, keep: Keep = "ready") -> None:
         self.design, self.visits, self._keep = design, visits, keep
         self._plain: Grams | None = None
-        self._rows: Array | None = None
+        self._arrays: dict[Hashable, Array] = {}
 
     def __len__(self) -> int:
         return len(self.visits)
 
+    def cached(self, key: Hashable, make: Callable[[], Array]) -> Array:
+        """An array that depends on the visits alone."""
+        if key in self._arrays:
+            return self._arrays[key]
+        made = make()
+        if self._keep == "ready":
+            self._arrays[key] = made
+        return made
+
     @property
     def rows(self) -> Array:
-        rows = self.design.rows(self.visits) if self._rows is None else self._rows
-        if self._keep == "ready":
-            self._rows = rows
-        return rows
+        return self.cached("rows", lambda: self.design.rows(self.visits))
 
-    def grams(self, rows: Array) -> Grams:
-        """Of these rows, which a noise model has whitened."""
+    @property
+    def covariates(self) -> Array:
+        """Those that scale the eigenvalues, shape (q, n)."""
+        if self.visits.covariates is None:
+            return np.empty((0, len(self)))
+        return self.visits.covariates[:, self.design.scaling].T.copy()
+
+    def loadings(self, point: Point) -> tuple[Array, Array]:
+        """Each subject's own ΦᵀL, shape (r, rows), and the values less their mean."""
+        rows, M = self.rows, len(point.B)
+        f = point.L.T @ rows[:, :M].T
+        if point.gamma.size:
+            f *= self.visits.spread(np.exp(point.gamma @ self.covariates / 2))
+        return f, rows[:, -1] - rows[:, M:-1] @ point.beta
+
+    def grams(self, rows: Array, weighted: Array) -> Grams:
+        """ZᵀR⁻¹Z, from the rows Z and R⁻¹Z."""
         visits = self.visits
-        covariates: Array = np.empty((0, len(self)))
-        if visits.covariates is not None:
-            covariates = visits.covariates[:, self.design.scaling].T.copy()
-        return Grams(visits.products(rows, rows), visits.counts.astype(float), covariates)
+        return Grams(visits.products(rows, weighted), visits.counts.astype(float), self.covariates)
 
     @property
     def plain(self) -> Grams:
@@ -69,7 +89,8 @@ class Block:
                 if self._keep == "ready"
                 else replace(kept, gram=kept.gram[self.design.distinct[1]])
             )
-        grams = self.grams(self.design.rows(self.visits) if self._rows is None else self._rows)
+        rows = self.design.rows(self.visits)
+        grams = self.grams(rows, rows)
         if self._keep == "ready":
             self._plain = grams
         elif self._keep == "packed":
@@ -82,6 +103,4 @@ class Block:
         block = Block(self.design, self.visits.repeat(kept.astype(np.intp)), self._keep)
         if self._plain is not None:
             block._plain = self._plain.take(np.flatnonzero(kept))
-        if self._rows is not None:
-            block._rows = self._rows[kept[self.visits.owner]]
         return block

@@ -25,7 +25,7 @@ from geofpca.core.geometry.parameters import Point
 from .block import Grams
 
 
-def _inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
+def inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
     """R⁻¹ and log|RRᵀ| for each RRᵀ = Q + least·I, row by row across all subjects at once."""
     r, _, n = Q.shape
     # Row k holds column k of R and, after it, row k of R⁻¹.
@@ -87,12 +87,17 @@ class Likelihood:
         if self._scale is not None:
             self._loaded *= self._scale[:, None]
             Q *= self._scale[:, None] * self._scale
-        self._root, log_det = _inverse_root(Q, noise)
+        self._root, log_det = inverse_root(Q, noise)
 
         self._moments = self._residual(gram)
         self._z = _times(self._root, self._residual(self._loaded))
         self.distance: Array = (self._residual(self._moments) - (self._z**2).sum(0)) / noise
         self.value: Array = self.distance + (grams.counts - r) * point.tau + log_det
+
+    @property
+    def deviance(self) -> Array:
+        """F at its most exact, where `value` is only a bound."""
+        return self.value
 
     def _residual(self, products: Array) -> Array:
         """Products with ỹ, from products with the columns of Z on the last axis but one."""

@@ -5,50 +5,155 @@ to the one likelihood. Nothing else in the core knows what kind of noise it is f
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_banded
+from scipy.special import expit
 
 from geofpca.core import Array
+from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.geometry.parameters import MIN_TAU, Point
+from geofpca.core.geometry.warp import Warp
 
 from .block import Block
+from .correlation import Independent, Markov
 from .gaussian import Likelihood
+from .heavy import FREEDOM, Weighted
+from .shaped import Shaped
+
+# Of each coefficient of the log variance. That allows a factor of a million from end to end.
+_STEEPEST = 4.0
+# Of the log odds of the serial part: from a thousandth of the noise to all but a thousandth.
+_MOST_LOG_ODDS = 7.0
+# Below this correlation at a short gap there is none, and its range means nothing.
+_NO_CORRELATION = 0.002
 
 
-class Noise(Protocol):
-    @property
-    def start(self) -> Array:
-        """A first value of θ."""
+class Serial(NamedTuple):
+    """The time scales of serial correlation, which come from the visits."""
 
-    @property
-    def limits(self) -> Array:
-        """The lower and the upper limits of τ and θ. Equal limits fix a parameter."""
-
-    def likelihood(self, block: Block, point: Point) -> Likelihood:
-        """F for the block's subjects, with its derivatives in every parameter."""
-
-    def variance(self, point: Point, time: Array) -> Array:
-        """The noise's variance at these times."""
+    short_gap: float
+    usual_gap: float
+    longest: float  # the limit of the range
 
 
 @dataclass(frozen=True)
-class Constant:
-    """The paper's noise: independent and Gaussian, with one variance, which may be `known`."""
+class Noise:
+    """The paper's noise, unless a part is given. The parts combine freely.
 
-    known: float | None = None
+    θ holds the coefficients of the log variance, without its constant. The log odds
+    of the serial part and the log of its range follow.
+    """
+
+    known: float | None = None  # the variance
+    varying: int = 0  # the number of polynomials in the log variance
+    serial: Serial | None = None
+    heavy: bool = False
+    warp: Warp | None = None  # the clock of those polynomials
+
+    @property
+    def constant(self) -> bool:
+        return not (self.varying or self.serial or self.heavy)
+
+    @property
+    def _trend_size(self) -> int:
+        return max(self.varying - 1, 0)
 
     @property
     def start(self) -> Array:
-        return np.empty(0)
+        """A first value of θ."""
+        serial = (
+            [-1, np.log(min(self.serial.usual_gap, self.serial.longest / 2))] if self.serial else []
+        )
+        return np.append(np.zeros(self._trend_size), serial)
+
+    def inherit(self, other: "Noise", theta: Array) -> Array:
+        """A first value of θ, from that of another noise model."""
+        start, shared = self.start, min(self._trend_size, other._trend_size)
+        start[:shared] = theta[:shared]
+        if self.serial and other.serial and not other.uncorrelated(theta):
+            start[-2:] = theta[-2:]
+        return start
 
     @cached_property
-    def limits(self) -> Array:
-        return np.log([[self.known]] * 2) if self.known else np.array([[MIN_TAU], [np.inf]])
+    def _limits(self) -> Array:
+        limits = [np.log([self.known] * 2) if self.known else [MIN_TAU, np.inf]]
+        limits += [[-_STEEPEST, _STEEPEST]] * self._trend_size
+        if serial := self.serial:
+            ranges = np.log([min(serial.usual_gap, serial.longest) / 100, serial.longest])
+            limits += [[-_MOST_LOG_ODDS, _MOST_LOG_ODDS], ranges]
+        return np.array(limits).T
+
+    def limits(self, theta: Array) -> Array:
+        """The lower and the upper limits of τ and θ. Equal limits fix a parameter."""
+        if not self.uncorrelated(theta):
+            return self._limits
+        limits = self._limits.copy()
+        limits[:, -2:] = theta[-2:].clip(*limits[:, -2:])
+        return limits
+
+    @property
+    def resolution(self) -> tuple[float, float]:
+        """The error of the objective, and the size of its jumps. Only heavy tails have either.
+
+        Their weights are found by iteration, and jump where a subject's outlier changes places.
+        """
+        return (1e-4, 1.0) if self.heavy else (0.0, 0.0)
+
+    def correlation(self, theta: Array) -> tuple[float, float]:
+        """The serial part's share of σ², and its range."""
+        return (float(expit(theta[-2])), float(np.exp(theta[-1]))) if self.serial else (0.0, 1.0)
+
+    def uncorrelated(self, theta: Array) -> bool:
+        """Whether a serial part has vanished."""
+        if not self.serial:
+            return False
+        share, reach = self.correlation(theta)
+        return bool(share * np.exp(-self.serial.short_gap / reach) < _NO_CORRELATION)
+
+    def trends(self, time: Array) -> Array:
+        """The functions of the log variance, shape (coefficients, time)."""
+        if not self.varying:
+            return np.empty((0, len(time)))
+        return spline_basis(self.varying)(self.warp(time) if self.warp else time).T[1:].copy()
+
+    def relative_variance(self, theta: Array, trends: Array) -> Array:
+        """Λ, where the functions of the log variance are `trends`."""
+        return np.exp(theta[: self._trend_size] @ trends)
+
+    def precision(self, gaps: Array, trends: Array, theta: Array, weights: Array) -> Independent:
+        variance, (share, reach) = self.relative_variance(theta, trends), self.correlation(theta)
+        if not self.serial:
+            return Independent(variance, 1 / weights)
+        return Markov(variance, (1 - share) / weights, share, np.exp(-gaps / reach))
 
     def likelihood(self, block: Block, point: Point) -> Likelihood:
-        return Likelihood(block.plain, point)
+        """F for the block's subjects, with its derivatives in every parameter."""
+        if self.constant:
+            return Likelihood(block.plain, point)
+        trends = block.cached(self.varying, lambda: self.trends(block.visits.time))
+        if self.heavy:
+            return Weighted(block, point, self.precision, trends)
+        gaps = block.visits.gaps
+        return Shaped(
+            block, point, partial(self.precision, gaps, trends, weights=np.ones(len(gaps))), trends
+        )
 
-    def variance(self, point: Point, time: Array) -> Array:
-        return np.full(len(time), point.noise)
+    def draw(self, theta: Array, gaps: Array, generator: np.random.Generator) -> Array:
+        """Noise for rows with these gaps, before it is multiplied by σ and by Λ^½."""
+        share, reach = self.correlation(theta)
+        white = (
+            generator.standard_t(FREEDOM, len(gaps))
+            if self.heavy
+            else generator.standard_normal(len(gaps))
+        )
+        if not self.serial:
+            return white
+        links = np.exp(-gaps / reach)
+        band = np.array([np.ones(len(gaps)), -np.roll(links, -1)])
+        serial = solve_banded(
+            (1, 0), band, np.sqrt(1 - links**2) * generator.standard_normal(len(gaps))
+        )
+        return np.sqrt(1 - share) * white + np.sqrt(share) * serial

@@ -15,7 +15,7 @@ from geofpca.core.geometry.parameters import Point
 from .block import Block
 from .cohort import Cohort
 from .gaussian import Likelihood
-from .noise import Constant, Noise
+from .noise import Noise
 
 T = TypeVar("T")
 
@@ -88,7 +88,7 @@ class Objective:
     cohort: Cohort
     penalty: float = 0.0
     smoothing: tuple[float, ...] = ()  # the weights in Ω: the mean's, then each varying effect's
-    noise: Noise = Constant()  # noqa: RUF009
+    noise: Noise = field(default_factory=Noise)
     _last: list[tuple[Block, Likelihood]] = field(default_factory=list, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -136,13 +136,18 @@ class Objective:
         """F, without the penalties."""
         return float(self.sum(point, lambda terms: (terms.value.sum(),))[0])
 
+    def deviance(self, point: Point) -> float:
+        """F at its most exact, for comparing models."""
+        return float(self.sum(point, lambda terms: (terms.deviance.sum(),))[0])
+
     def value(self, point: Point) -> float:
         return self.loss(point) + self.penalties(point)
 
     def rounding(self, point: Point) -> float:
         """A generous bound on the rounding error of `value`."""
         gram, visits = self.cohort.totals
-        return 4e-15 * (gram[-1, -1] / point.noise + visits * (1 + abs(point.tau)))
+        size = gram[-1, -1] / point.noise + visits * (1 + abs(point.tau))
+        return self.noise.resolution[0] or 4e-15 * size
 
     def penalties(self, point: Point) -> float:
         total = 0.0
@@ -153,11 +158,11 @@ class Objective:
         return float(total)
 
     def expand(self, point: Point) -> Expansion:
-        point = point.within(self.noise.limits)
+        point = point.within(self.noise.limits(point.theta))
         loss, flat_gradient, flat_hessian = self.sum(
             point, lambda terms: (terms.value.sum(), terms.gradient(), terms.hessian())
         )
-        chart = Chart(point, self.noise.limits)
+        chart = Chart(point, self.noise.limits(point.theta))
         tangent, beta = chart.places.loadings, chart.places.beta
         gradient = chart.jacobian @ flat_gradient
         hessian = chart.hessian(flat_gradient, flat_hessian)

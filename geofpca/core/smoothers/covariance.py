@@ -45,7 +45,7 @@ class Surface:
             )
             noise = np.exp(best.x)
         return Point.from_loadings(L, noise, beta, objective.noise.start).within(
-            objective.noise.limits
+            objective.noise.limits(objective.noise.start)
         )
 
 

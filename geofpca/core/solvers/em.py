@@ -69,7 +69,7 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
         L = point.L + stride * (L @ axes.T - point.L)
         noise *= (noise / point.noise) ** (stride - 1)
     following = Point.from_loadings(L, noise, solution[size:], point.theta)
-    return following.within(objective.noise.limits), float(loss)
+    return following.within(objective.noise.limits(point.theta)), float(loss)
 
 
 def warm_up(objective: Objective, point: Point, steps: int = 30) -> Point:

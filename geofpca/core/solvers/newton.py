@@ -27,6 +27,8 @@ _LEAST_DAMPING, _MOST_DAMPING = 2e-3, 1e12
 _DAMPING_RISE, _DAMPING_FALL = 5, 8
 # A log eigenvalue that falls this much in one step may be on its way to minus infinity.
 _VANISHING = 0.3
+# A step that gains less than this share of the decrement, and not half, has met a jump.
+_LEAST_PROGRESS = 0.05
 
 
 class Stop(StrEnum):
@@ -93,8 +95,8 @@ def descend(
 ) -> tuple[Expansion, float] | None:
     """Damp the step until the objective falls. Gives the new state and the damping used."""
     allowed = at.value + objective.rounding(at.point)
-    first = True
-    while damping < _MOST_DAMPING:
+    first, rough = True, steps.decrement < objective.noise.resolution[1]
+    while damping < (1 if rough else _MOST_DAMPING):
         step = length * (steps.damped(damping) if damping else steps.full)
         longest = np.abs(np.delete(step, at.chart.places.beta)).max()
         point = at.chart.move(step / max(1.0, longest / _LONGEST_STEP))
@@ -145,6 +147,10 @@ def newton(
             return Solution(at, Stop.ITERATION_LIMIT, tuple(trace))
         eased = damping / _DAMPING_FALL if damping > _LEAST_DAMPING / 2 else 0.0
         moved = descend(objective, at, steps, eased)
+        if steps.decrement < objective.noise.resolution[1] and not (
+            moved and at.value - moved[0].value > _LEAST_PROGRESS * steps.decrement
+        ):
+            return Solution(moved[0] if moved else at, Stop.CONVERGED, tuple(trace))
         if moved is None:
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
         before, (at, damping) = at, moved

@@ -170,11 +170,13 @@ def optimise(
     starts: Iterator[Point] | None = None,
     solver: Solver = newton,
     cutoff: float | None = None,
+    hasty: bool = False,
 ) -> Solution:
     """The best optimum from one start if that is clear, else from two, and more if doubt remains.
 
     An automatic search gives `cutoff`, and spends no random starts on a model whose objective
-    stays above it.
+    stays above it. A `hasty` one spends no second start on that either, nor on the dearer noise
+    models, and keeps random starts for the paper's model of few subjects.
     """
 
     def solve(start: Point) -> Solution:
@@ -182,6 +184,9 @@ def optimise(
 
     starts = starts or starting_points(objective, rank)
     first = solve(next(starts))
+    losing = cutoff is not None and first.end.value > cutoff
+    if hasty and (losing or (first.converged and not objective.noise.constant)):
+        return first
     if _is_clear(objective, first):
         return first
     found = [first, solve(next(starts))]
@@ -189,6 +194,8 @@ def optimise(
     doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
     if cutoff is None:
         doubtful = doubtful or _excess(objective, first) > _MUCH_LEFT
+    cheap = objective.noise.constant and len(objective.cohort) <= _PILOT_SUBJECTS
+    doubtful = doubtful and (not hasty or (cheap and not objective.cohort.basis.warp))
     if doubtful and (cutoff is None or min(values) < cutoff):
         found += [solve(start) for start in _random_points(objective, first.point, rank)]
     if objective.penalty:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geofpca.core import Array
-from geofpca.errors import DataError, counted, listing
+from geofpca.errors import DataError, counted, is_number, listing
 
 from .columns import as_column, as_numbers
 
@@ -66,6 +66,8 @@ class TimeAxis:
 
     def encode(self, times: Any, name: str = "time") -> Array:
         """Floats for one time or several, which must be of this axis's kind."""
+        if self.kind == "numbers" and isinstance(times, tuple) and all(map(is_number, times)):
+            return np.array(times, float)
         times = np.asarray(times)[None] if np.ndim(times) == 0 else times
         column = as_column(times, name)
         if column.empty:

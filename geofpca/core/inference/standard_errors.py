@@ -2,28 +2,22 @@
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import gammaln, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from geofpca.core import Array
-from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.gaussian import Likelihood
-from geofpca.core.likelihood.noise import Noise
-from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.smoothers.mean import bin_weights, by_subject
 from geofpca.core.visits import Visits
 
-# A t must gain this much log-likelihood, which normal data give less than once in a hundred.
-_CLEAR_GAIN = 3
 
-
-def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
+def covariances(objective: Objective, at: Expansion) -> tuple[Array, Array]:
     """The covariance of `point.vector` if the model holds, and by the sandwich formula.
 
     A penalty counts as a prior in both, so that its bias is allowed for on average.
     """
-    at = objective.expand(point)
-    chart, n = at.chart, len(objective.cohort)
+    point, chart, n = at.point, at.chart, len(objective.cohort)
 
     def moments(terms: Likelihood) -> tuple[Array, Array]:
         gradients = chart.jacobian @ terms.gradients()
@@ -40,22 +34,6 @@ def covariances(objective: Objective, point: Point) -> tuple[Array, Array]:
     embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
     bread = embedding @ at.inverse
     return 2 * bread @ embedding.T, bread @ meat @ bread.T
-
-
-def tail_freedom(objective: Objective, point: Point) -> float:
-    """Degrees of freedom for subjects who differ in how variable they are, or else infinity.
-
-    They are those of the likeliest multivariate t with the fitted mean and covariance.
-    """
-    nu = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
-
-    def gains(terms: Likelihood) -> tuple[Array]:
-        m, q = terms.grams.counts, np.maximum(terms.distance, 0)
-        t = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu / 2 - 1)
-        return ((t - (nu + m) / 2 * np.log1p(q / (nu - 2)) + q / 2).sum(1),)
-
-    (gain,) = objective.sum(point, gains)
-    return float(nu[gain.argmax(), 0]) if gain.max() > _CLEAR_GAIN else np.inf
 
 
 def smoother_covariance(residuals: Visits, responses: Array) -> Array:
@@ -76,14 +54,14 @@ def root(covariance: Array) -> Array:
 
 
 def coefficients(
-    block: Block, noise: Noise, point: Point, errors: Array, freedom: float
+    block: Block, terms: Likelihood, errors: Array, freedom: float
 ) -> tuple[Array, Array, Array]:
     """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
 
     The rows of `errors` are independent errors of `point.vector`, carried through to first order.
     The third result is how much more variable than the model each subject has shown itself to be.
     """
-    design, visits, terms = block.design, block.visits, noise.likelihood(block, point)
+    design, visits, point = block.design, block.visits, terms.point
     n, L = len(visits), point.L
     u, Sigma = terms.scores
     covariates = np.empty((n, 0)) if visits.covariates is None else visits.covariates
@@ -103,12 +81,15 @@ def coefficients(
     return estimate, covariance, 1 + excess
 
 
-def critical_value(level: float, variance: Array, neighbours: Array) -> Array:
+def critical_value(level: float, variance: Array, neighbours: Array | None) -> Array:
     """How many standard deviations hold a normal curve at all the times along the last axis.
 
     `neighbours` are the covariances of successive times. It is the lesser of two upper bounds:
     Bonferroni's, and the chance of starting outside plus the expected number of crossings.
+    Without them, each time is taken alone.
     """
+    if neighbours is None:
+        return np.array(ndtri((1 + level) / 2))
     scale = np.sqrt(variance[..., 1:] * variance[..., :-1])
     correlation = np.divide(np.abs(neighbours), scale, np.ones_like(scale), where=scale > 0)
     length = np.arccos(np.minimum(correlation, 1)).sum(-1, keepdims=True)

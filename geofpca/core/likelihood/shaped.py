@@ -1,0 +1,135 @@
+"""The likelihood of rows whose noise has a shape θ, with the derivatives in θ added.
+
+K = R⁻¹ and Kⱼ is its derivative in θⱼ. f = ΦᵀL are a subject's rows of loadings, and e = ỹ − fu its
+residuals. In the symbols of gaussian.py,
+
+    ∂F/∂θⱼ = (eᵀKⱼe + tr ΣfᵀKⱼf) / σ² + ∂log|R|/∂θⱼ
+
+The Hessian's rows for θ follow from the same few products of Kⱼ[f e] with the rows Z.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import Point
+
+from .block import Block
+from .correlation import Independent
+from .gaussian import Likelihood
+
+# For central differences in the two parameters of serial correlation. Both the truncation and the
+# rounding of a second difference are then near 10⁻⁸.
+STEP = 1e-4
+
+
+class _Slopes(NamedTuple):
+    gradient: Array  # in θ, (k, n)
+    mixed: Array  # of the other parameters' gradient, (k, others, n)
+    own: Array  # (k, k, n)
+    scores: Array  # of u, (k, r, n)
+
+
+class Shaped(Likelihood):
+    """`precision` gives K for any θ. The first of θ multiply `trends` (k, rows) to give log Λ."""
+
+    def __init__(
+        self, block: Block, point: Point, precision: Callable[[Array], Independent], trends: Array
+    ) -> None:
+        self.block, self._precision, self._trends = block, precision, trends
+        self.K = precision(point.theta)
+        self._KZ = self.K(block.rows.T)
+        super().__init__(block.grams(block.rows, self._KZ.T), point)
+        self.value = self.value + block.visits.sum(self.K.log_det)
+
+    def _second_differences(self, V: Array, dual: Array, KV: Array) -> tuple[Array, Array, Array]:
+        """For serial correlation: KⱼV, ∂log|R|, and the rows' second derivatives at a fixed V."""
+        theta, first = self.point.theta, len(self._trends)
+
+        def at(*steps: float) -> tuple[Array, Array, Array]:
+            K = self._precision(np.append(theta[:first], theta[first:] + STEP * np.array(steps)))
+            moved = K(V)
+            return moved, K.log_det, (dual * (moved - KV)).sum(0) + K.log_det - self.K.log_det
+
+        up, down = [at(1, 0), at(0, 1)], [at(-1, 0), at(0, -1)]
+        KjV, log_det = (
+            [(u[j] - d[j]) / (2 * STEP) for u, d in zip(up, down, strict=True)] for j in (0, 1)
+        )
+        one, two = (u[2] + d[2] for u, d in zip(up, down, strict=True))
+        both = (at(1, 1)[2] + at(-1, -1)[2] - one - two) / 2
+        return np.array(KjV), np.array(log_det), np.array([[one, both], [both, two]]) / STEP**2
+
+    @cached_property
+    def _slopes(self) -> _Slopes:
+        point, visits, trends, M = self.point, self.block.visits, self._trends, self._M
+        r, k, noise, first = point.rank, point.theta.size, point.noise, len(trends)
+        f, y = self.block.loadings(point)
+        V = np.vstack([f, y - (f * visits.spread(self.u)).sum(0)])
+        dual = np.vstack([np.einsum("klj,lj->kj", visits.spread(self.Sigma), f), V[-1]]) / noise
+
+        KV, trends = self.K(V), trends[:, None]
+        KjV, log_det = -(trends * KV + self.K(trends * V)) / 2, self._trends
+        second = np.empty((k, k, len(y)))
+        if k > first:
+            moved, more, second[first:, first:] = self._second_differences(V, dual, KV)
+            KjV, log_det = np.concatenate([KjV, moved]), np.concatenate([log_det, more])
+        quadratic = np.einsum("aj,kaj->kj", dual, KjV)
+        second[:first] = -trends * quadratic
+        second[first:, :first] = second[:first, first:].transpose(1, 0, 2)
+
+        # (k, columns of Z, r + 1, n)
+        with_Z = visits.products(self.block.rows[:, :-1], KjV.reshape(k * (r + 1), -1).T)
+        with_Z = with_Z.reshape(len(with_Z), k, r + 1, len(visits)).transpose(1, 0, 2, 3)
+        with_f = np.einsum("ml,jman->jlan", point.L, with_Z[:, :M])
+        if self._scale is not None:
+            with_f *= self._scale[:, None]
+        E, b, inverse = with_f[:, :, :r], with_f[:, :, r], self.Sigma / noise
+
+        du, QE = np.einsum("kln,jln->jkn", inverse, b), np.einsum("kln,jlan->jkan", inverse, E)
+        da = (with_Z[:, :, r] - np.einsum("kin,jkn->jin", self.W, b)) / noise
+        half = np.einsum("kln,jmln->jkmn", inverse, with_Z[:, :M, :r])
+        half -= np.einsum("jkln,lmn->jkmn", QE, self.W[:, :M])
+        half -= du[:, :, None] * self.a[:M] + self.u[:, None] * da[:, None, :M]
+        energy = 2 * self.u * du - np.einsum("jkln,lkn->jkn", QE, self.Sigma)
+        mixed = [
+            2 * self._for_shared_L(half).reshape(k, r * M, len(visits)),
+            (energy.sum(1) - visits.sum(dual[-1] * KjV[:, -1]))[:, None],
+            -2 * da[:, self._mean],
+            self._for_gamma(-energy.transpose(1, 0, 2)).transpose(1, 0, 2),
+        ]
+        own = visits.sum(second) - 2 * np.einsum("jkn,ikn->jin", b, du) / noise
+        own -= np.einsum("jkln,ilkn->jin", QE, QE)
+        return _Slopes(visits.sum(quadratic + log_det), np.concatenate(mixed, axis=1), own, du)
+
+    def gradients(self) -> Array:
+        if not self.point.theta.size:
+            return super().gradients()
+        return np.concatenate([super().gradients(), self._slopes.gradient])
+
+    def gradient(self) -> Array:
+        if not self.point.theta.size:
+            return super().gradient()
+        return np.append(super().gradient(), self._slopes.gradient.sum(1))
+
+    def hessian(self) -> Array:
+        if not self.point.theta.size:
+            return super().hessian()
+        mixed, own = self._slopes.mixed.sum(-1), self._slopes.own.sum(-1)
+        return np.block([[super().hessian(), mixed.T], [mixed, (own + own.T) / 2]])
+
+    def curvatures(self, directions: Array) -> Array:
+        if not self.point.theta.size:
+            return super().curvatures(directions)
+        others, shape = np.split(directions, [self.point.flat.theta.start])
+        pull = 2 * np.einsum("jin,in->jn", self._slopes.mixed, others)
+        pull += np.einsum("jin,in->jn", self._slopes.own, shape)
+        return super().curvatures(others) + (shape * pull).sum(0)
+
+    def score_slopes(self) -> Array:
+        if not self.point.theta.size:
+            return super().score_slopes()
+        by_theta = self._for_shared_L(self._slopes.scores.transpose(1, 0, 2))
+        return np.concatenate([super().score_slopes(), by_theta], axis=1)

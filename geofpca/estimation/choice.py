@@ -1,0 +1,47 @@
+"""A choice of knots and noise, and the rivals that the options allow."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .options import NOISES, Options
+
+# The log variance is a line, a parabola or a cubic. More would chase single visits.
+VARIANCE_SIZES = (2, 3, 4)
+
+
+class Choice(NamedTuple):
+    """The paper's model, unless it says otherwise."""
+
+    knots: str = "even"
+    varying: int = 0  # the number of functions in the log variance
+    serial: bool = False
+    heavy: bool = False
+
+    @property
+    def noise(self) -> tuple[str, ...]:
+        return tuple(name for name in NOISES if getattr(self, name))
+
+    @property
+    def departures(self) -> tuple[int, int]:
+        """How far it is from the paper's model."""
+        return (self.knots != "even") + len(self.noise), self.varying
+
+    def rivals(self, part: str, options: Options, knots: list[str]) -> Iterator["Choice"]:
+        """The choices that differ from this one by one step in that part."""
+        free = options.noise is None
+        if part == "knots":
+            yield from (self._replace(knots=other) for other in knots if other != self.knots)
+        elif part == "varying" and self.varying:
+            near = [size for size in VARIANCE_SIZES if abs(size - self.varying) == 1]
+            yield from (self._replace(varying=size) for size in near + [0] * free)
+        elif part == "varying" and free:
+            # A line would miss a variance that is largest in the middle, or at both ends.
+            yield from (self._replace(varying=size) for size in VARIANCE_SIZES[:2])
+        elif free:
+            if part == "heavy" and not self.heavy and self.noise:
+                # The other parts may be there only to make room for the outliers.
+                yield Choice(self.knots, heavy=True)
+            yield self._replace(**{part: not getattr(self, part)})  # type: ignore[arg-type]
+
+
+PAPER = Choice()

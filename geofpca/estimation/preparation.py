@@ -1,0 +1,171 @@
+"""From data and options to a problem for each kind of knots: checked, centred and standardised."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PPoly
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import MIN_TAU
+from geofpca.core.geometry.warp import Warp
+from geofpca.core.likelihood.noise import Serial
+from geofpca.core.parts import Parts
+from geofpca.core.smoothers.mean import local_linear_mean
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data
+from geofpca.errors import DataError
+
+from .covariates import Encoding, joined
+from .known_mean import tabulate
+from .options import Options
+from .problem import LEAST_MEAN_SPLINES, Problem
+from .scaling import Domain, Scaling, constant
+from .survey import Sample, Survey, check_is_data
+from .workers import Workers
+
+# More splines in a joint mean than this would slow every step.
+_MOST_MEAN_SPLINES = 40
+# Values that keep less than this share of their spread around the mean differ only by rounding.
+_NO_SPREAD = 1e-8
+# A clock that strays less than this from plain time gives the same fit as even knots.
+_EVEN_ENOUGH = 0.04
+# Serial correlation reaches over at most this share of the span of the central 95% of the visits.
+# With more it takes the place of smooth components, and with much less they take its place.
+_LONGEST_RANGE = 0.25
+# Where the user has settled the components, the range is as good as free.
+_FREE_RANGE = 20.0
+
+
+def _smooth(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> tuple[PPoly, float]:
+    """The local linear mean and its bandwidth, in the user's units."""
+    plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
+    mean = local_linear_mean(parts.apply(plain.visits))
+    grid = np.linspace(domain.start, domain.end, len(mean.curve))
+    if (np.diff(grid) <= 0).any():
+        raise DataError(f"The times ({domain}) differ only by rounding. Subtract their start.")
+    return CubicSpline(
+        grid, survey.level + survey.spread * mean.curve
+    ), mean.bandwidth * domain.length
+
+
+def _mean_size(
+    parts: Parts[LongitudinalData], survey: Survey, domain: Domain, warp: Warp | None
+) -> int:
+    """Enough splines for the penalty, and not their number, to set the mean's smoothness."""
+    if warp is None:
+        bandwidth = _smooth(parts, survey, domain)[1] / domain.length
+    else:
+        plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
+        clocked = parts.apply(lambda part: replace(v := plain.visits(part), time=warp(v.time)))
+        bandwidth = local_linear_mean(clocked).bandwidth
+    wanted = max(4 + round(1 / (2 * bandwidth)), LEAST_MEAN_SPLINES)
+    return min(wanted, _MOST_MEAN_SPLINES, 3 * len(survey.times) - 2)
+
+
+def _known(mean: Any, parts: Parts[LongitudinalData], domain: Domain) -> PPoly:
+    def observed(keep: Callable[[Array], Array]) -> Array:
+        return np.concatenate(parts.gather(lambda part: keep(domain.inside(part.times))))
+
+    return tabulate(mean, domain, observed) if callable(mean) else constant(float(mean), domain)
+
+
+def _encoding(parts: Parts[LongitudinalData], options: Options) -> Encoding:
+    groups = options.varying_effects + options.constant_effects, options.eigenvalue_effects
+    if not any(groups):
+        return Encoding()
+    return Encoding.of(joined(parts.gather(lambda part: part._covariates)), *groups)
+
+
+def _serial(sample: Sample, domain: Domain, options: Options) -> Serial | None:
+    if not (apart := sample.gaps[sample.gaps > 0]).size:
+        return None
+    span = np.ptp(np.quantile(sample.times, [0.025, 0.975])) or domain.length
+    longest = _FREE_RANGE if options.n_basis and options.n_components else _LONGEST_RANGE
+    scales = np.quantile(sample.gaps, 0.05), np.median(apart), longest * span
+    return Serial(*(float(scale / domain.length) for scale in scales))
+
+
+def _spread(
+    data: Data, parts: Parts[LongitudinalData], centre: PPoly, survey: Survey, noise: float | None
+) -> float:
+    (squares,) = parts.sum(lambda part: (((part.values - centre(part.times)) ** 2).sum(),))
+    spread = float(np.sqrt(squares / data.n_observations))
+    if spread < _NO_SPREAD * survey.spread:
+        raise DataError(
+            "Every value lies on the mean curve, so there is no noise and no variation between "
+            f"subjects to analyse. Check that {data.value_name!r} is the right column."
+        )
+    if noise and not np.exp(MIN_TAU) < noise / spread**2 < 1e8:
+        raise DataError(
+            f"noise_variance={noise:g} is out of all proportion to the variance of the values, "
+            f"{spread**2:.3g}. Check its units."
+        )
+    return spread
+
+
+def _warps(
+    options: Options, sample: Sample | None, survey: Survey, domain: Domain
+) -> dict[str, Warp | None]:
+    """For each kind of knots that is to be tried."""
+    if sample is None or options.knots == "even":
+        return {"even": None}
+    warp = Warp.of(
+        domain.unit(domain.inside(sample.times)), *domain.unit(domain.inside(survey.times[[0, -1]]))
+    )
+    if options.knots == "visits":
+        return {"visits": warp}
+    return {"even": None} | ({"visits": warp} if warp.unevenness > _EVEN_ENOUGH else {})
+
+
+def prepare(
+    data: Data, options: Options, mean: Any, ends: Any, n_jobs: int = 1
+) -> dict[str, Problem]:
+    """The problems share one scale, so that their objectives can be compared."""
+    check_is_data(data)
+    workers = Workers.of(n_jobs, data.n_subjects)
+    if not isinstance(data, LongitudinalData):
+        workers = Workers()
+    parts = data._parts(workers.threads)
+    survey = Survey.of(data, parts)
+    domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
+    if ends is not None:
+        domain.check_covers(data)
+    sample = None if (options.knots, options.noise) == ("even", ()) else Sample.of(data, parts)
+    serial = _serial(sample, domain, options) if sample else None
+    if "serial" in (options.noise or ()) and not serial:
+        raise DataError("Serial noise needs subjects who are seen at more than one time.")
+    gross = False
+    if sample and (options.noise is None or "heavy" in options.noise):
+        low, high = sample.fences
+        if gross := bool(survey.lowest < low or survey.highest > high):
+            parts = parts.apply(sample.tamed)
+            survey = Survey.of(data, parts)
+
+    if options.mean == "local_linear":
+        centre, bandwidth = _smooth(parts, survey, domain)
+    elif options.mean == "joint":
+        # Taking out the trend first keeps the rounding of later sums small.
+        slope = survey.slope if options.mean_n_basis != 1 else 0.0
+        line = [[slope], [survey.level + slope * (domain.start - survey.centre_time)]]
+        centre = PPoly(line, [domain.start, domain.end])
+    else:
+        centre = _known(mean, parts, domain)
+    spread = _spread(data, parts, centre, survey, options.noise_variance)
+    scaling = Scaling(domain, centre, spread, _encoding(parts, options))
+
+    problems, warps = {}, _warps(options, sample, survey, domain)
+    for knots, warp in warps.items():
+        own, scaled = options, scaling
+        if options.mean == "joint":
+            own = replace(
+                options,
+                mean_n_basis=options.mean_n_basis or _mean_size(parts, survey, domain, warp),
+            )
+            # A line in time is no spline in the clock, and would run on through a thin tail.
+            scaled = replace(scaling, centre=constant(survey.level, domain)) if warp else scaling
+        problems[knots] = Problem(
+            data, own, scaled, bandwidth, workers, warp, serial, gross, len(warps) > 1
+        )
+    return problems

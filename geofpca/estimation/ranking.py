@@ -1,0 +1,107 @@
+"""When one candidate is preferred to another.
+
+A larger model must clearly beat a smaller one: by more than the standard error of the subjects'
+paired differences in CV score, and by enough to matter. Between equals the lower score wins.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.solvers.starts import SAME_OPTIMUM
+
+from .candidate import Candidate
+from .problem import Problem
+
+# The most that refitting is expected to lower a score by.
+REFIT_MARGIN = 1.0
+# The least gains that matter, for each visit. A larger size must be worth about 0.2% of the error
+# of prediction, and other knots or noise 1%, or a noise sd that changes by a tenth.
+SIZE_MATTERS, CHOICE_MATTERS = 0.004, 0.02
+# One gross value gives one subject a gain so vast that it swamps the standard error. So a win also
+# counts if it is clear with this share of the largest gains cut down to the next.
+_CUT = 0.03
+
+
+class _Entry(NamedTuple):
+    """What a comparison needs of a candidate."""
+
+    score: float
+    by_subject: Array  # of all the subjects, or of a panel of them
+
+    @classmethod
+    def of(cls, candidate: Candidate) -> "_Entry":
+        """Subjects may differ in how variable they are, as they may in the bands.
+
+        Otherwise a few wild ones would decide, and heavy tails would win for their sake.
+        """
+        relief = candidate.relief
+        total = relief.mean() * len(candidate.objective.cohort)
+        return cls(candidate.score - total, candidate.by_subject - relief)
+
+
+class Ranking:
+    """Candidates challenge the leader one at a time."""
+
+    def __init__(self, problem: Problem, matters: float = SIZE_MATTERS) -> None:
+        self._problem, self._matters = problem, matters
+        self.leader: Candidate | None = None
+        self._size: Any = None
+        self._leaders: list[_Entry] = []
+
+    @property
+    def score(self) -> float:
+        """The one to beat."""
+        return self.leader.score if self.leader and not self.leader.unsound else np.inf
+
+    def _lead(self, better: _Entry, worse: _Entry) -> float:
+        """By how much `better` wins, beyond what a clear win takes."""
+        data = self._problem.data
+        gains, total = worse.by_subject - better.by_subject, worse.score - better.score
+        leads = []
+        for kept in (gains, np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower"))):
+            cut = (gains - kept).mean() * data.n_subjects
+            error = kept.std(ddof=1) * np.sqrt(data.n_subjects)
+            leads.append(total - cut - max(error, self._matters * data.n_observations))
+        return float(max(leads))
+
+    def _slack(self, candidate: Candidate, size: Any) -> float:
+        """How much worse its score could be, with the candidate still taking the lead."""
+        if not self.leader or candidate.unsound != self.leader.unsound:
+            return -np.inf if self.leader and candidate.unsound else np.inf
+        if size is None or size == self._size or candidate.unsound:
+            return self.leader.score - SAME_OPTIMUM - candidate.score
+        own = _Entry.of(candidate)
+        if size > self._size:
+            return self._lead(own, self._leaders[-1])
+        # Against every earlier leader, so that small losses cannot add up.
+        return -max(self._lead(leader, own) for leader in self._leaders)
+
+    def outclasses(self, candidate: Candidate) -> bool:
+        """Whether the leader beats it so clearly that no refit could help."""
+        if not self._leaders:
+            return False
+        return self._lead(self._leaders[-1], _Entry.of(candidate)) > candidate.doubt
+
+    def enter(self, candidate: Candidate, size: Any, refit: bool = True) -> Candidate:
+        """The candidate, with the refits that were needed to tell whether it now leads.
+
+        `size` orders the candidates from the simplest. With None, only the score counts.
+        """
+        if refit:
+            limit = candidate.score + self._slack(candidate, size) + REFIT_MARGIN
+            limit = np.inf if self._problem.options.cv == "exact" else limit
+            candidate = candidate.refined(limit, self._problem.workers)
+        # Refits that were broken off have already shown it to be too poor.
+        finished = not (refit and candidate.pending and self.leader and size is not None)
+        if finished and self._slack(candidate, size) > 0:
+            self.leader, self._size = candidate, size
+            if not candidate.unsound and size is not None:
+                self._leaders.append(_Entry.of(candidate))
+        return candidate
+
+    def replace(self, candidate: Candidate, size: Any) -> None:
+        """Make it the leader without a challenge."""
+        self.leader = None
+        self.enter(candidate, size)

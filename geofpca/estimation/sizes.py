@@ -1,0 +1,192 @@
+"""How the number of components, the size of the basis and the penalty are chosen.
+
+This is the order in which they are tried, and when to stop. ranking.py says which of two is better.
+Each candidate starts from its neighbours. Penalties rise, since a path from a large one down would
+lose wiggly components for good.
+"""
+
+from dataclasses import replace
+
+from geofpca.core.inference.leverage import supports
+from geofpca.core.likelihood.objective import Objective
+
+from .comparison import Comparison, Key, Outcome
+
+# Steps of about a quarter, since closer sizes differ less than CV can tell.
+_SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
+# From next to no effect, up to eigenfunctions that are all but straight.
+_PENALTIES = tuple(float(f"{digit}e{power}") for power in range(-6, 0) for digit in (1, 3))
+# More than anyone can interpret, and each costs a fit.
+_MOST_COMPONENTS = 20
+# A path of penalties has turned once it is this factor past its best, and this many points worse.
+_PAST_BEST, _WORSE = 5, 5
+# The best penalty and the best rank depend on each other, but agree within this many rounds.
+_PENALTY_ROUNDS = 3
+# Knots that are not nested make scores jump about, so the search goes this many sizes past a loss.
+_PATIENCE = 2
+# The first search tries every basis up to this size. It stops at this rank, since before the noise
+# is known it would climb on and on to mimic serial correlation.
+_MODEST_BASIS, _MODEST_RANK = 10, 6
+# Bases and ranks that are cheap to fit, from the largest.
+_PROBES = ((6, 3), (4, 2), (3, 1))
+# A penalty needs spare functions to smooth: this many times the best basis, and this many at least.
+_RICHER, _LEAST_RICH = 1.25, 10
+
+
+def _best(entries: list[Outcome]) -> Outcome:
+    """A tie goes to the earlier entry."""
+    best = entries[0]
+    for entry in entries[1:]:
+        if entry.merit.beats(best.merit):
+            best = entry
+    return best
+
+
+def _most_components(objective: Objective, modest: bool = False) -> int:
+    most = _MODEST_RANK if modest else _MOST_COMPONENTS
+    return max(1, min(objective.cohort.basis.size, most, len(objective.cohort) - 2))
+
+
+def _search_ranks(
+    comparison: Comparison, objective: Objective, start: int | None = None
+) -> Outcome:
+    """The given ranks, or else a climb from the best rank so far."""
+    M = objective.cohort.basis.size
+    if given := comparison.problem.options.n_components:
+        return _best(comparison.fit_ranks(objective, [rank for rank in given if rank <= M]))
+    most, leader = _most_components(objective), comparison.ranking.leader
+    start = min(start or (leader.rank if leader else 1), most)
+    low, high = max(start - 1, 1), min(start + 1, most)
+    while True:
+        best = _best(comparison.fit_ranks(objective, range(low, high + 1)))
+        if best.point.rank == high < most:
+            high += 1
+        elif low > 1 and (best.key.n_components == low or best.merit.unsound):
+            low -= 1
+        else:
+            return best
+
+
+def _follow_penalty(comparison: Comparison, objective: Objective, rank: int) -> None:
+    """Raise the penalty until the score has clearly turned, then settle the rank there."""
+    penalties = _PENALTIES
+    for _ in range(_PENALTY_ROUNDS):
+        path: list[Outcome] = []
+        for penalty in penalties:
+            path += comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
+            best = _best(path)
+            if (
+                penalty > _PAST_BEST * best.key.penalty
+                and path[-1].merit.score > best.merit.score + _WORSE
+            ):
+                break
+        chosen = _search_ranks(comparison, replace(objective, penalty=best.key.penalty), rank).key
+        if chosen.n_components == rank:
+            return
+        rank = chosen.n_components
+        penalties = tuple(
+            penalty for penalty in _PENALTIES if penalty > chosen.penalty / _PAST_BEST
+        )
+
+
+def given(comparison: Comparison) -> None:
+    """The bases that the user gave, and all else by CV alone."""
+    options = comparison.problem.options
+    for M in (M for M in options.n_basis or () if (options.n_components or (1,))[0] <= M):
+        objective = comparison.problem.objective(M, comparison.choice)
+        penalised = (replace(objective, penalty=p) for p in options.penalty or (0.0,))
+        best = _best([_search_ranks(comparison, one) for one in penalised])
+        if options.penalty is None and M > 2:
+            _follow_penalty(comparison, objective, best.key.n_components)
+
+
+def settle_rank(
+    comparison: Comparison, objective: Objective, modest: bool = False, grow: bool = True
+) -> None:
+    """Add components while each clearly helps, or else drop them while none is missed."""
+    if ranks := comparison.problem.options.n_components:
+        comparison.fit_ranks(objective, [r for r in ranks if r <= objective.cohort.basis.size])
+        return
+    most = _most_components(objective, modest)
+    for step in (1, -1) if grow else (-1,):
+        while comparison.key.n_basis == objective.cohort.basis.size:
+            if not 1 <= (rank := comparison.leader.rank + step) <= most:
+                break
+            comparison.fit_ranks(objective, [rank])
+            if comparison.leader.rank != rank:
+                break
+
+
+def _supported(comparison: Comparison, M: int) -> Objective | None:
+    problem = comparison.problem
+    objective = problem.objective(M, comparison.choice)
+    # Where the knots may follow the visits instead, even ones need not be pushed to their limit.
+    amply = problem.rivalled and not problem.warp
+    least = (problem.options.n_components or (1,))[0]
+    return objective if least == M or supports(objective.cohort, amply) else None
+
+
+def _try_basis(comparison: Comparison, objective: Objective, modest: bool, rank: int = 1) -> None:
+    options, leader = comparison.problem.options, comparison.ranking.leader
+    most = _most_components(objective, modest)
+    rank = min(leader.rank if leader else rank, most)
+    # A larger basis may pay only together with one more component.
+    larger = leader is not None and objective.cohort.basis.size > comparison.key.n_basis
+    for penalty in options.penalty or (0.0,):
+        penalised = replace(objective, penalty=penalty)
+        if not options.n_components:
+            comparison.fit_ranks(penalised, sorted({rank, min(rank + larger, most)}))
+        settle_rank(comparison, penalised, modest)
+
+
+def automatic(comparison: Comparison, modest: bool = False) -> None:
+    """From the leader's basis down, and then up, for as long as that helps."""
+    least = (comparison.problem.options.n_components or (1,))[0]
+    ladder = [least, *(M for M in _SIZES if least < M)]
+    here = comparison.key.n_basis if comparison.ranking.leader else 0
+    for path in ([M for M in ladder[::-1] if here >= M], [M for M in ladder if here < M]):
+        losses = 0
+        for M in path:
+            if objective := _supported(comparison, M):
+                _try_basis(comparison, objective, modest)
+            losses = 0 if comparison.key.n_basis == M else losses + 1
+            capped = modest and comparison.leader.rank >= _MODEST_RANK
+            if (here or M >= _MODEST_BASIS) and (losses >= _PATIENCE or capped):
+                break
+
+
+def probe(comparison: Comparison) -> None:
+    """A few small sizes. Under a better noise model one may do, and spare a slow way down."""
+    if comparison.problem.options.n_components:
+        return
+    for M, rank in _PROBES:
+        if (
+            comparison.key.n_basis > M
+            and comparison.leader.rank > rank
+            and (objective := _supported(comparison, M))
+        ):
+            penalty = comparison.key.penalty
+            comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
+
+
+def near(comparison: Comparison, key: Key) -> None:
+    """From the size that suited other knots, or the largest below it that these support."""
+    least = (comparison.problem.options.n_components or (1,))[0]
+    for M in (*(M for M in _SIZES[::-1] if least < M <= key.n_basis), least):
+        if objective := _supported(comparison, M):
+            _try_basis(comparison, objective, False, key.n_components)
+            break
+    # Other knots bend in other places, so one size alone says little.
+    automatic(comparison, modest=key.n_components <= _MODEST_RANK)
+
+
+def penalise(comparison: Comparison) -> None:
+    """An automatic penalty, on a basis somewhat richer than the best without."""
+    best, rich = comparison.key.n_basis, None
+    for M in (M for M in _SIZES if best <= M):
+        rich = _supported(comparison, M) or rich
+        if max(_LEAST_RICH, _RICHER * best) <= M:
+            break
+    if rich and rich.cohort.basis.size > 2:
+        comparison.prefers_small = False
+        _follow_penalty(comparison, rich, comparison.leader.rank)

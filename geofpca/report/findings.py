@@ -1,0 +1,71 @@
+"""What was found, in a few plain sentences."""
+
+import numpy as np
+
+from geofpca import Fit
+from geofpca.errors import counted
+from geofpca.internal import Inside
+
+# A part of a curve under this share of its largest is too small to mention.
+_SLIGHT = 0.15
+_NOISE = {
+    "varying": "changes in size over time",
+    "serial": "is correlated between nearby visits",
+    "heavy": "has heavy tails, so stray values get little weight",
+}
+
+
+def _mean(fit: Fit) -> str:
+    inside, curve = Inside(fit), fit.mean()
+    values, times = curve.values, inside.axis.encode(curve.time.values)
+    ends = sorted(values[[0, -1]])
+    turns = [
+        (k, verb)
+        for k, verb, beyond in (
+            (values.argmax(), "peaks", values.max() - ends[1]),
+            (values.argmin(), "dips", ends[0] - values.min()),
+        )
+        if beyond > _SLIGHT * np.ptp(values)
+    ]
+    at = [f"{values[k]:.3g} at {inside.axis.show(times[k], 3)}" for k in range(len(times))]
+    middle = "".join(
+        f", {verb} to {at[k]}".replace("peaks to", "peaks at") for k, verb in sorted(turns)
+    )
+    return (
+        f"Over {inside.source.time}, the mean of {inside.source.value} starts from {at[0]}{middle} "
+        f"and ends with {at[-1]}."
+    )
+
+
+def _shape(fit: Fit, k: int) -> str:
+    values = fit.eigenfunctions().values[k]
+    signs = np.sign(values[np.abs(values) > _SLIGHT * np.abs(values).max()])
+    if (changes := np.count_nonzero(np.diff(signs))) > 0:
+        return "contrasts early with late times" if changes == 1 else "contrasts several periods"
+    if np.abs(values).min() > np.abs(values).max() / 2:
+        return "is mostly a subject's overall level"
+    where = ("early", "middle", "late")[min(2, 3 * int(np.abs(values).argmax()) // len(values))]
+    return f"raises or lowers the curve, most at {where} times"
+
+
+def findings(fit: Fit) -> str:
+    shares, explained = Inside(fit).shares, fit.explained_variance_ratio.values
+    sentences = [
+        _mean(fit),
+        f"Subjects' curves differ in {counted(fit.n_components, 'way')}"
+        + (f", making up {shares[0]:.0%} of the variance of a visit." if shares else "."),
+        *(
+            f"Component {k + 1} ({explained[k]:.0%} of that) {_shape(fit, k)}."
+            for k in range(min(fit.n_components, 3))
+            if explained[k]
+        ),
+    ]
+    parts = " and ".join(text for name, text in _NOISE.items() if name in fit.noise)
+    sentences.append(f"The rest is noise, which {parts or 'has the same size at all times'}.")
+    count = fit.outliers().sizes["observation"]
+    sentences.append(
+        f"The table of outliers below has {counted(count, 'visit')}."
+        if count
+        else "No visit is an outlier."
+    )
+    return " ".join(sentences)

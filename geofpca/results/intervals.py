@@ -1,0 +1,192 @@
+"""Confidence intervals for the parameters, as arrays in the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import chdtri, ndtr, ndtri, stdtrit
+
+from geofpca.core import Array
+from geofpca.core.geometry.parameters import Unpacked
+from geofpca.core.inference.standard_errors import critical_value, root
+from geofpca.errors import listing
+from geofpca.estimation.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
+from geofpca.estimation.model import Model
+
+from .sampling import Uncertainty
+
+# Equal eigenvalues look this many standard errors apart about once in a hundred times.
+_DISTINCT = 3.0
+
+
+class Margins(Protocol):
+    """How far below and above an estimate its interval reaches, given rows of its errors."""
+
+    def __call__(self, errors: Array, simultaneous: bool) -> Array: ...
+
+    def of_log_variance(self, errors: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Wald:
+    """From independent errors of the parameters, with Student's quantiles."""
+
+    level: float
+    freedom: float
+    inflation: float = 1.0  # of the variances
+
+    def __call__(self, errors: Array, simultaneous: bool) -> Array:
+        variance = (errors**2).sum(0)
+        neighbours = (errors[..., 1:] * errors[..., :-1]).sum(0) if simultaneous else None
+        z = critical_value(self.level, variance, neighbours)
+        half = -stdtrit(self.freedom, ndtr(-z)) * np.sqrt(variance * self.inflation)
+        return np.stack([-half, half], axis=-1)
+
+    def of_log_variance(self, errors: Array) -> Array:
+        return self(errors, False)
+
+
+class Skewed(Wald):
+    """With χ² quantiles for the variances, which in small samples are far from symmetric."""
+
+    def of_log_variance(self, errors: Array) -> Array:
+        freedom = 2 / np.maximum((errors**2).sum(0), 1e-30)[..., None]
+        quantiles = chdtri(freedom, [(1 - self.level) / 2, (1 + self.level) / 2])
+        # With hardly any freedom even the upper quantile is tiny, and says nothing.
+        lower = np.log(freedom / np.maximum(quantiles[..., :1], 1e-300))
+        lower = np.where(freedom < 1, -ndtri((1 + self.level) / 2) * np.sqrt(2 / freedom), lower)
+        return np.concatenate([lower, np.log(freedom / np.maximum(quantiles[..., 1:], 1e-200))], -1)
+
+
+@dataclass(frozen=True)
+class Percentile:
+    """From the deviations of bootstrap replicates."""
+
+    level: float
+
+    def __call__(self, errors: Array, simultaneous: bool) -> Array:
+        # A replicate that lost a component says nothing of that component's shape.
+        errors = np.where(np.isnan(errors).all(0), 0, errors)
+        if not simultaneous or not errors.size:
+            ends = [(1 - self.level) / 2, (1 + self.level) / 2]
+            return np.moveaxis(np.nanquantile(errors, ends, axis=0, method="weibull"), 0, -1)
+        scale = np.sqrt(np.nanmean(errors**2, axis=0))
+        worst = (np.abs(errors) / np.maximum(scale, 1e-300)).max(-1, keepdims=True)
+        half = np.nanquantile(worst, self.level, axis=0, method="weibull") * scale
+        return np.stack([-half, half], axis=-1)
+
+    def of_log_variance(self, errors: Array) -> Array:
+        return self(errors, False)
+
+
+def _bounds(
+    model: Model, errors: Array, margins: Margins, shift: Array, times: Array, simultaneous: bool
+) -> dict[str, Array]:
+    """Bounds on the last axis. Rows of `errors`, and `shift`, are laid out like `point.vector`."""
+    point, lost = model.point, model.null_functions.shape[1]
+    errs, shifts = point.unpack(errors), point.unpack(shift)
+    # Simultaneous bands follow a curve from each time to the next.
+    times, back = np.unique(times, return_inverse=True)
+
+    def around(estimate: Array, changes: Array) -> Array:
+        return (estimate[..., None] + margins(changes, simultaneous))[..., back, :]
+
+    def unbounded(bounds: Array, lower: float) -> Array:
+        """Nothing bounds a component whose eigenvalue is zero."""
+        return np.concatenate([bounds, np.broadcast_to([lower, np.inf], (lost, *bounds.shape[1:]))])
+
+    def scaled(estimate: Array, changes: Array, shift: Array) -> Array:
+        logs = margins.of_log_variance(changes) + shift[..., None]
+        # However biased, an estimate lies within its own interval.
+        return estimate[..., None] * np.exp(logs.clip([-np.inf, 0], [0, 200]))
+
+    def log_noise(parts: Unpacked) -> Array:
+        level, *slopes = model.noise_means
+        return parts.tau + parts.theta[..., : len(slopes)] @ np.array(slopes) / level
+
+    shapes = around(model.eigenfunctions(times)[: point.rank], errs.B @ model.functions(times))
+    means = around(
+        model.mean_and_effects(times), np.tensordot(errs.beta, model.mean_slopes(times), (1, 1))
+    )
+    bounds = {
+        "eigenvalues": unbounded(
+            scaled(model.eigenvalues[: point.rank], errs.zeta, shifts.zeta), 0
+        ),
+        "noise_variance": scaled(
+            np.array(model.noise_variance), log_noise(errs), log_noise(shifts)
+        ),
+        "eigenfunctions": unbounded(shapes, -np.inf),
+        "mean_function": means[0],
+    }
+    if model.terms:
+        bounds["effects"] = means[1:]
+    if model.eigenvalue_terms:
+        effects = model.per_unit(point.gamma)[..., None] + margins(
+            model.per_unit(errs.gamma), False
+        )
+        bounds["eigenvalue_effects"] = unbounded(effects, -np.inf)
+    return bounds
+
+
+def by_formula(
+    uncertainty: Uncertainty, n: int, level: float, times: Array, simultaneous: bool
+) -> dict[str, Array]:
+    """The wider of the sandwich's bounds and the model's. Few subjects make a poor sandwich."""
+    model, bias, sandwich = uncertainty.model, uncertainty.bias, root(uncertainty.sandwich)
+    if bias is None:
+        return _bounds(model, sandwich, Wald(level, n - 1), 0 * sandwich[0], times, simultaneous)
+    # The mean is in effect adjusted for each further component's scores, as for a covariate.
+    freedom = max(n - bias.absorbed - max(model.point.rank - 1, 0), 1)
+    one, other = (
+        _bounds(model, errors, Skewed(level, freedom, n / freedom), bias.shift, times, simultaneous)
+        for errors in (sandwich, root(uncertainty.plain))
+    )
+    return {
+        name: np.where(
+            [True, False], np.minimum(one[name], other[name]), np.maximum(one[name], other[name])
+        )
+        for name in one
+    }
+
+
+def by_bootstrap(
+    uncertainty: Uncertainty, draws: Array, n: int, level: float, times: Array, simultaneous: bool
+) -> dict[str, Array]:
+    """Percentiles, at the level that Student's quantiles would take."""
+    model, bias = uncertainty.model, uncertainty.bias
+    errors, shift = draws - model.point.vector, 0 * model.point.vector
+    if bias:
+        # The replicates have the estimate's bias on top of it.
+        shift = 2 * bias.shift
+        level = 1 - 2 * ndtr(np.sqrt(n / (n - 1)) * stdtrit(n - 1, (1 - level) / 2))
+    return _bounds(model, errors, Percentile(level), shift, times, simultaneous)
+
+
+def _close_pairs(model: Model, errors: Array) -> list[int]:
+    """Each component k whose eigenvalue cannot be told from that of k + 1."""
+    gaps = -np.diff(model.point.zeta)
+    spread = np.linalg.norm(np.diff(model.point.unpack(errors).zeta, axis=1), axis=0)
+    return (np.flatnonzero(gaps < _DISTINCT * spread) + 1).tolist()
+
+
+def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> dict[str, Sequence[int]]:
+    """Warnings, each with the components whose intervals it puts in doubt."""
+    notes: dict[str, Sequence[int]] = {}
+    if close := _close_pairs(model, errors):
+        pairs = ", ".join(f"{k} and {k + 1}" for k in close)
+        notes[
+            f"The eigenvalues of components {pairs} are too close for their eigenfunctions to be "
+            "told apart. Do not trust the intervals of those components."
+        ] = [*close, *(k + 1 for k in close)]
+    if lost := range(model.point.rank + 1, model.rank + 1):
+        notes[
+            f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and its "
+            "intervals are unbounded."
+        ] = lost
+    for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE):
+        if flaw in flaws:
+            state = "unreliable" if flaw == NOT_CONVERGED else "singular"
+            message = f"The fit is {state} ({flaw}), so no component's intervals hold."
+            notes[message] = range(1, model.rank + 1)
+    return notes
