@@ -97,7 +97,9 @@ def _bounds(
         return np.concatenate([bounds, np.broadcast_to([lower, np.inf], (lost, *bounds.shape[1:]))])
 
     def scaled(estimate: Array, changes: Array, shift: Array) -> Array:
-        logs = margins.of_log_variance(changes) + shift[..., None]
+        # A variance that is too low for the freedom it has lost is that much less sure, too.
+        wider = np.exp(np.maximum(shift, 0) / 2)
+        logs = margins.of_log_variance(changes * wider) + shift[..., None]
         # However biased, an estimate lies within its own interval.
         return estimate[..., None] * np.exp(logs.clip([-np.inf, 0], [0, 200]))
 
