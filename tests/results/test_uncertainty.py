@@ -144,15 +144,15 @@ def test_bands_widen_for_variable_subjects_only_where_the_cohort_has_them(cd4_fi
         assert (sd[1] > 1.3 * sd[0]) == widens
 
 
-@pytest.mark.filterwarnings("ignore:The eigenvalues of components")
-def test_the_noises_interval_undoes_the_bias_of_many_parameters():
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_the_noises_interval_allows_for_the_bias_of_many_parameters():
     ratios = []
-    for seed in range(8):
+    for seed in range(40):
         data, truth = geofpca.simulate("practical", n_subjects=150, seed=seed)
-        fit = geofpca.fit(data, n_basis=10, n_components=5, domain=(0, 1))
-        centre = np.sqrt(fit.intervals().noise_variance.prod())
-        ratios.append([fit.noise_variance / truth.noise_variance, centre / truth.noise_variance])
-    estimate, corrected = np.mean(ratios, axis=0)
-    # Eight samples leave a standard error of about 0.025.
-    assert corrected == pytest.approx(1, abs=0.05)
-    assert abs(corrected - 1) < abs(estimate - 1)
+        fit = geofpca.fit(data, n_basis=10, n_components=5, domain=(0, 1), cv="paper", start="em")
+        ends = fit.intervals().noise_variance.values
+        ratios.append(np.append(fit.noise_variance, ends) / truth.noise_variance)
+    estimate, lower, upper = np.transpose(ratios)
+    # The mean has a standard error of 0.013, and 35 of 40 is the 1% point of a 95% coverage.
+    assert estimate.mean() < 0.96
+    assert ((lower < 1) & (upper > 1)).sum() >= 35
