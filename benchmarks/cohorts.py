@@ -69,7 +69,7 @@ def hidden_visits(cohort, seed):
 
 
 def main():
-    args = arguments(__doc__, 4).parse_args()
+    args = arguments(__doc__, 2).parse_args()
     tasks = [{"cohort": name, "seed": seed} for name in COHORTS for seed in range(args.replicates)]
     results = run(hidden_visits, tasks, args)
     wide = results.pivot(index=["cohort", "seed"], columns="program", values=["error", "band"])

@@ -5,6 +5,8 @@ all <- read.csv(commandArgs(TRUE)[1])
 all$t <- (all$time - min(all$time)) / diff(range(all$time))
 seen <- all$hidden == 0
 X <- cbind(1, ns(all$t, df = min(5, length(unique(all$t)) - 1)))
+q <- qr(X[seen, ])
+X <- X[, q$pivot[seq_len(q$rank)]]
 all$X <- X
 # nlme refuses ties, so they are parted by a hair.
 all$apart <- all$t + 1e-6 * (ave(all$t, all$id, all$t, FUN = seq_along) - 1)
