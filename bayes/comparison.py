@@ -165,10 +165,11 @@ def _summary(result: xr.Dataset) -> str:
                 f"angle {angles}."
             )
     cv, loo = result.elpd.sum("subject", skipna=False).values
-    lines.append(
-        f"Left-out log density: {cv:.1f} by CV, {loo:.1f} by PSIS-LOO. Pareto k is above "
-        f"{MAX_PARETO_K} for {counted(int((result.pareto_k > MAX_PARETO_K).sum()), 'subject')}."
-    )
+    high = counted(int((result.pareto_k > MAX_PARETO_K).sum()), "subject")
+    ending = f", {loo:.1f} by PSIS-LOO. Pareto k is above {MAX_PARETO_K} for {high}."
+    if np.isnan(loo):
+        ending = ". PSIS-LOO needs more draws."
+    lines.append(f"Left-out log density: {cv:.1f} by CV{ending}")
     return "\n".join(lines)
 
 

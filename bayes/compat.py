@@ -98,13 +98,17 @@ def mixing(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         return az.rhat(draws, method="rank"), az.ess(draws, method="bulk")
 
 
-def loo(log_likelihood: xr.DataArray, efficiency: float) -> tuple[Any, Any]:
-    """Each subject's PSIS-LOO log density and Pareto k."""
+def loo(log_likelihood: xr.DataArray, efficiency: float) -> tuple[Any, ...]:
+    """Each subject's PSIS-LOO log density and Pareto k, or NaN if the draws are too few."""
     draws = log_likelihood.to_dataset(name="value")
     idata = container({"posterior": draws, "log_likelihood": draws})
     # High values of k are reported with the comparison.
     with warnings.catch_warnings(action="ignore"):
-        result = az.loo(idata, pointwise=True, reff=efficiency)
+        try:
+            result = az.loo(idata, pointwise=True, reff=efficiency)
+        except ValueError:
+            # ArviZ 1 refuses a tail of under five draws, or one in which a chain was stuck.
+            return tuple(np.full((2, log_likelihood.sizes["subject"]), np.nan))
     return (result.elpd_i if _MODERN else result.loo_i).values, result.pareto_k.values
 
 

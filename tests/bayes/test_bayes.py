@@ -125,6 +125,17 @@ def test_a_short_run_cannot_tell_and_is_seeded(fit):
     assert "ESS" in attrs["reason"]
 
 
+@pytest.mark.parametrize("draws", [np.arange(5), np.zeros(100, int)], ids=["few", "stuck"])
+def test_draws_too_poor_for_loo_cannot_tell(fit, idata, draws):
+    groups = {
+        name: compat.group(idata, name).isel(draw=draws).assign_coords(draw=range(len(draws)))
+        for name in ("posterior", "log_likelihood", "sample_stats")
+    }
+    comparison = bayes.compare(fit, compat.container(groups))
+    assert comparison.verdict == "cannot tell"
+    assert "nan by PSIS" not in comparison.summary
+
+
 def test_a_divergence_alone_means_cannot_tell(fit, idata):
     groups = {
         n: compat.group(idata, n).copy(deep=True)
