@@ -99,7 +99,7 @@ class _Quantities:
         if "value" in wanted:
             M, rows = len(point.B), self._rows
             signal = (rows[:, :M] @ point.L * weights[self._visits.owner]).sum(1) + rows[
-                :, M:-1
+                :, model.design.mean_columns
             ] @ point.beta
             noisy = signal + np.sqrt(point.noise * model.t_scale * variances) * model.noise.draw(
                 point.theta, self._visits.gaps, self._generator

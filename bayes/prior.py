@@ -69,11 +69,11 @@ class Coordinates:
             len(point.B),
         )
 
-        (pooled,) = objective.sum(
-            point, lambda terms: (terms.pooled_A(slice(M + point.beta.size)),)
+        pooled, of_mean = objective.sum(
+            point, lambda terms: (terms.pooled_A(slice(M)), terms.pooled_A(terms.mean))
         )
         outside = complement(point.B)
-        seen, axes = np.linalg.eigh(outside.T @ pooled[:M, :M] @ outside)
+        seen, axes = np.linalg.eigh(outside.T @ pooled @ outside)
         frame = np.hstack([point.B, outside @ axes]) * priors.component_sd / np.sqrt(M)
         firm = np.exp(point.zeta) * _FIRM > (1 / np.maximum(seen, 1e-12)).sum()
         # The last column has nothing left to rotate against.
@@ -83,7 +83,7 @@ class Coordinates:
         if objective.mean_penalty is not None:
             precision = precision + objective.mean_penalty
         root = np.linalg.inv(np.linalg.cholesky(precision)).T
-        mean_root = root @ np.linalg.eigh(root.T @ pooled[M:, M:] @ root)[1]
+        mean_root = root @ np.linalg.eigh(root.T @ of_mean @ root)[1]
         return cls(objective, priors, fit.n_components, anchored, frame, mean_root)
 
     @property

@@ -289,7 +289,7 @@ class _Checks:
             return
         score = self.record.cv_score - self.model.scaling.deviance(0.0, n)
         objective, noise = self.objective, self.objective.noise
-        rest = np.concatenate([np.zeros(len(point.B)), -point.beta, [1]])
+        rest = np.concatenate([np.zeros(self.model.design.mean_columns.start), -point.beta, [1]])
         squares = max(rest @ objective.cohort.totals[0] @ rest, 1e-300)
         if noise.constant and n * (1 + np.log(squares / n)) - score > _BEYOND_DOUBT:
             return

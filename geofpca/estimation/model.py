@@ -185,6 +185,6 @@ class Model:
         def of_block(block: Block) -> tuple[Array]:
             rows, u = block.rows, self.noise.likelihood(block, point).scores[0]
             own = (rows[:, :M] @ point.L * u.T[block.visits.owner]).sum(1)
-            return (block.visits.value - rows[:, M:-1] @ point.beta - own,)
+            return (block.visits.value - rows[:, self.design.mean_columns] @ point.beta - own,)
 
         return self._cohort(data).join(of_block)[0] * self.scaling.spread

@@ -27,7 +27,7 @@ def of_variances(objective: Objective, at: Expansion) -> Bias:
     """
     point, places, inverse = at.point, at.chart.places, at.inverse
     M, r = point.B.shape
-    mean = slice(M, M + point.beta.size)
+    mean = objective.cohort.design.mean_columns
 
     def information(terms: Likelihood) -> tuple[Array, Array]:
         return terms.W[:, mean] @ terms.W[:, mean].mT, terms.pooled_A(mean)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -16,11 +16,19 @@ from .design import Design
 Keep = Literal["ready", "packed", "nothing"]
 
 
+@cache
+def triangle(size: int) -> tuple[Indices, Indices]:
+    """The places of a symmetric matrix's distinct entries, and which of them each entry is."""
+    upper = np.triu(np.arange(size * size).reshape(size, size))
+    places, entries = np.unique(upper + np.triu(upper, 1).T, return_inverse=True)
+    return places, entries.reshape(size, size)
+
+
 @dataclass(frozen=True)
 class Grams:
     """Sufficient statistics of n subjects' whitened rows Z. Subjects run along the last axis."""
 
-    gram: Array  # ZᵀZ, shape (M + p + 1, M + p + 1, n)
+    gram: Array  # ZᵀZ, shape (width, width, n)
     counts: Array  # of visits, (n,)
     covariates: Array  # those that scale the eigenvalues, shape (q, n)
 
@@ -72,7 +80,7 @@ class Block:
         f = point.L.T @ rows[:, :M].T
         if point.gamma.size:
             f *= self.visits.spread(np.exp(point.gamma @ self.covariates / 2))
-        return f, rows[:, -1] - rows[:, M:-1] @ point.beta
+        return f, rows[:, -1] - rows[:, self.design.mean_columns] @ point.beta
 
     def grams(self, rows: Array, weighted: Array) -> Grams:
         """ZᵀR⁻¹Z, from the rows Z and R⁻¹Z."""
@@ -87,14 +95,14 @@ class Block:
             return (
                 kept
                 if self._keep == "ready"
-                else replace(kept, gram=kept.gram[self.design.distinct[1]])
+                else replace(kept, gram=kept.gram[triangle(self.design.width)[1]])
             )
         rows = self.design.rows(self.visits)
         grams = self.grams(rows, rows)
         if self._keep == "ready":
             self._plain = grams
         elif self._keep == "packed":
-            distinct = grams.gram.reshape(-1, len(self))[self.design.distinct[0]]
+            distinct = grams.gram.reshape(-1, len(self))[triangle(self.design.width)[0]]
             self._plain = replace(grams, gram=distinct)
         return grams
 

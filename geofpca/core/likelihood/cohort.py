@@ -12,7 +12,7 @@ from geofpca.core.geometry.basis import Basis
 from geofpca.core.parts import Local, Parts, add
 from geofpca.core.visits import Visits
 
-from .block import Block, Keep
+from .block import Block, Keep, triangle
 from .design import Design
 
 T = TypeVar("T")
@@ -62,7 +62,7 @@ class Cohort:
     ) -> "Cohort":
         parts = Local((visits,)) if isinstance(visits, Visits) else visits
         sizes = tuple(parts.gather(len))
-        (places, entries), each = design.distinct, 8 * sum(sizes)
+        (places, entries), each = triangle(design.width), 8 * sum(sizes)
         if keep is None:
             keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
             keep = "ready" if each * entries.size <= _READY_BYTES else keep

@@ -1,15 +1,14 @@
 """The columns of the rows Z = [Φᵀ X y], one row for each visit.
 
 Φᵀ has the M basis functions, X has p columns for a mean estimated in the likelihood (often none),
-and y has the values.
+and y has the values. A mean on the same basis shares its columns: X is always the p before y.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from geofpca.core import Array, Indices
+from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.visits import Visits
 
@@ -32,21 +31,16 @@ class Design:
         return self.mean.size * (1 + len(self.varying)) + len(self.constant) if self.mean else 0
 
     @property
-    def block_size(self) -> int:
-        return max(
-            128, _BLOCK_NUMBERS // ((self.basis.size + 4) * (self.basis.size + self.mean_size))
-        )
+    def width(self) -> int:
+        return self.basis.size * (self.mean != self.basis) + self.mean_size + 1
 
-    @cached_property
-    def distinct(self) -> tuple[Indices, Indices]:
-        """The flat places of ZᵀZ's distinct entries, and which of them each entry repeats."""
-        M, width = self.basis.size, self.basis.size + self.mean_size + 1
-        column = np.arange(width)
-        if self.mean == self.basis:
-            column[M : 2 * M] -= M
-        first = np.minimum.outer(column, column) * width + np.maximum.outer(column, column)
-        places, entries = np.unique(first, return_inverse=True)
-        return places, entries.reshape(width, width)
+    @property
+    def mean_columns(self) -> slice:
+        return slice(self.width - 1 - self.mean_size, self.width - 1)
+
+    @property
+    def block_size(self) -> int:
+        return max(128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width))
 
     def mean_map(self, covariates: Array) -> Array:
         """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""
@@ -60,7 +54,9 @@ class Design:
         """Z = [Φᵀ X y]."""
         columns = [self.basis(visits.time)]
         if self.mean:
-            columns.append(splines := self.mean(visits.time))
+            if self.mean != self.basis:
+                columns.append(self.mean(visits.time))
+            splines = columns[-1]
             if visits.covariates is not None:
                 own = np.repeat(visits.covariates, visits.counts, axis=0)
                 columns += [splines * own[:, [j]] for j in self.varying]

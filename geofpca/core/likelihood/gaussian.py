@@ -15,14 +15,14 @@ Stretching L and σ together only rescales the quantities above. That gives the 
 with the direction (L, τ = 2) for free, and from it the Hessian's row for τ.
 """
 
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-from geofpca.core import Array, Indices
+from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
 
-from .block import Grams
+from .block import Grams, triangle
 
 
 def inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
@@ -56,17 +56,10 @@ def _rows(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
-@cache
-def _triangle(size: int) -> tuple[Indices, Indices]:
-    """The places of a symmetric matrix's distinct entries, and which of them each entry is."""
-    upper = np.triu(np.arange(size * size).reshape(size, size))
-    return np.unique(upper + np.triu(upper, 1).T, return_inverse=True)
-
-
 def kronecker_sum(symmetric: Array, other: Array) -> Array:
     """Σᵢ symmetricᵢ ⊗ otherᵢ, as one matrix product over the distinct entries of the first."""
     r, M = len(symmetric), len(other)
-    places, entries = _triangle(r)
+    places, entries = triangle(r)
     products = (_rows(symmetric)[places] @ _rows(other).T)[entries]
     return products.reshape(r, r, M, M).transpose(0, 2, 1, 3).reshape(r * M, r * M)
 
@@ -78,7 +71,7 @@ class Likelihood:
         self.grams, self.point = grams, point
         L, noise, gram = point.L, point.noise, grams.gram
         self._M, r = M, _ = L.shape
-        self._mean = slice(M, len(gram) - 1)
+        self.mean = slice(len(gram) - 1 - point.beta.size, len(gram) - 1)
 
         self._loaded = (L.T @ gram[:M].reshape(M, -1)).reshape(r, *gram.shape[1:])
         Q = L.T @ self._loaded[:, :M]
@@ -103,7 +96,7 @@ class Likelihood:
         """Products with ỹ, from products with the columns of Z on the last axis but one."""
         if not self.point.beta.size:
             return products[..., -1, :]
-        return products[..., -1, :] - self.point.beta @ products[..., self._mean, :]
+        return products[..., -1, :] - self.point.beta @ products[..., self.mean, :]
 
     @cached_property
     def u(self) -> Array:
@@ -136,10 +129,9 @@ class Likelihood:
 
     @cached_property
     def _noise_A(self) -> Array:
-        """σ²A, in the first M rows only."""
-        whitened = self._whitened[:, : self._M]
-        A = _inner(whitened, whitened)
-        return np.subtract(self.grams.gram[: self._M, : self._M], A, out=A)
+        """σ²A."""
+        A = _inner(self._whitened, self._whitened[:, : self._M])
+        return np.subtract(self.grams.gram[:-1, : self._M], A, out=A)
 
     def pooled_A(self, columns: slice) -> Array:
         """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
@@ -183,7 +175,7 @@ class Likelihood:
     def _beyond_L(self) -> tuple[Array, Array]:
         """In τ, β and γ: each subject's gradient, and how it changes as L and σ stretch."""
         by_tau = self.grams.counts - self.point.rank + self._energy.sum(0) - self.distance
-        a, squares = self.a[self._mean], self.u**2
+        a, squares = self.a[self.mean], self.u**2
         gradient = [by_tau[None], -2 * a, self._for_gamma(1 - self._energy)]
         stretch = [(self.distance - squares.sum(0))[None], 2 * a, self._for_gamma(squares)]
         return np.concatenate(gradient), 2 * np.concatenate(stretch)
@@ -208,30 +200,25 @@ class Likelihood:
         parts = [
             2 * self._for_shared_L(with_L).reshape(len(u), -1, n),
             np.zeros((len(u), 1, n)),
-            2 * u[:, None] * self.W[:, self._mean],
+            2 * u[:, None] * self.W[:, self.mean],
             self._for_gamma(pairs).transpose(1, 0, 2),
         ]
         return self._for_gamma(np.concatenate(parts, axis=1))
 
     def hessian(self) -> Array:
         """The sum of the subjects' Hessians. In L it is three matrix products."""
-        point, M, mean, at = self.point, self._M, self._mean, self.point.flat
+        point, M, mean, at = self.point, self._M, self.mean, self.point.flat
         r, size, p = point.rank, point.B.size, point.beta.size
         (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
         uu = np.einsum("kn,ln->kln", u, u)
-        in_L = kronecker_sum((uu + Sigma) / point.noise, self._noise_A)
+        in_L = kronecker_sum((uu + Sigma) / point.noise, self._noise_A[:M])
         in_L += kronecker_sum(uu - Sigma, np.einsum("in,jn->ijn", a, a))
         in_L -= (slope @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3).reshape(size, size)
 
         hessian = np.zeros((at.gamma.stop,) * 2)
         hessian[at.loadings, at.loadings] = 2 * in_L
         if p:
-            # Σ A[mean] ⊗ u, without forming those rows of A.
-            weighted = np.einsum("lin,kn->lkin", self._whitened[:, :M], u).reshape(
-                r, size, len(a.T)
-            )
-            mixed = (self.grams.gram[mean, :M] @ u.T).mT.reshape(p, size)
-            mixed = (mixed - (self._whitened[:, mean] @ weighted.mT).sum(0)) / point.noise
+            mixed = (self._noise_A[mean] @ u.T).mT.reshape(p, size) / point.noise
             mixed += (self._shared_W(mean) @ a.T).transpose(1, 0, 2).reshape(p, size)
             hessian[at.beta, at.loadings], hessian[at.loadings, at.beta] = 2 * mixed, 2 * mixed.T
             hessian[at.beta, at.beta] = 2 * self.pooled_A(mean)
@@ -248,7 +235,7 @@ class Likelihood:
 
     def curvatures(self, directions: Array) -> Array:
         """δᵢᵀHᵢδᵢ for each subject's own direction (parameters, n), without forming any Hᵢ."""
-        point, M, mean, at = self.point, self._M, self._mean, self.point.flat
+        point, M, mean, at = self.point, self._M, self.mean, self.point.flat
         r, p = point.rank, point.beta.size
         # Split off a stretch of L and σ, so that what remains leaves τ alone.
         stretch = directions[at.tau] / 2
@@ -258,7 +245,7 @@ class Likelihood:
 
         delta, (u, Sigma) = rest[at.loadings].reshape(r, M, len(self.grams)), self.scores
         along, uu = _times(delta, self.a[:M]), u[:, None] * u
-        stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A)
+        stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A[:M])
         turn = np.einsum("kin,lin->kln", delta, self._half_slope)
         total = 2 * (
             (uu + Sigma) / point.noise * np.einsum("kin,lin->kln", stiff, delta)
@@ -267,9 +254,9 @@ class Likelihood:
         ).sum((0, 1))
         if p:
             shift = rest[at.beta]
-            moved = np.concatenate([2 * np.einsum("kin,kn->in", delta, u), shift])
-            own = (shift * _times(self.grams.gram[mean, :-1], moved)).sum(0)
-            own -= (_times(self._whitened[:, mean], shift) * _times(self._whitened, moved)).sum(0)
+            moved = 2 * np.einsum("kin,kn->in", delta, u)
+            pulled = _times(self.grams.gram[mean, mean], shift) + _times(self._noise_A[mean], moved)
+            own = (shift * pulled).sum(0) - (_times(self._whitened[:, mean], shift) ** 2).sum(0)
             total += 2 * own / point.noise + 4 * (along * _times(self._shared_W(mean), shift)).sum(
                 0
             )
@@ -289,6 +276,6 @@ class Likelihood:
         M, (u, Sigma) = self._M, self.scores
         by_L = Sigma[:, :, None] * self.a[:M] - self._shared_W(slice(M))[:, None] * u[:, None]
         by_gamma = self._for_gamma(self.Sigma * self.u[:, None]).transpose(1, 0, 2)
-        others = [-_times(self.Sigma, self.u)[:, None], -self.W[:, self._mean], by_gamma]
+        others = [-_times(self.Sigma, self.u)[:, None], -self.W[:, self.mean], by_gamma]
         by_L = by_L.reshape(len(u), self.point.B.size, len(self.grams))
         return np.concatenate([by_L, self._for_shared_L(np.concatenate(others, axis=1))], axis=1)

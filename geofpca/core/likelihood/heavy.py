@@ -120,7 +120,7 @@ class Weighted(Shaped):
             self.a[:M]
         )
         by_zeta = h * (2 * a * u - h)
-        parts = [2 * by_L.reshape(-1, len(a)), [a * a - by_zeta.sum(0)], 2 * a * t[self._mean]]
+        parts = [2 * by_L.reshape(-1, len(a)), [a * a - by_zeta.sum(0)], 2 * a * t[self.mean]]
         if self._scale is not None:
             covariates = visits.spread(self.grams.covariates)
             parts.append((by_zeta[:, None] * covariates).reshape(-1, len(a)))

@@ -97,7 +97,7 @@ class Shaped(Likelihood):
         mixed = [
             2 * self._for_shared_L(half).reshape(k, r * M, len(visits)),
             (energy.sum(1) - visits.sum(dual[-1] * KjV[:, -1]))[:, None],
-            -2 * da[:, self._mean],
+            -2 * da[:, self.mean],
             self._for_gamma(-energy.transpose(1, 0, 2)).transpose(1, 0, 2),
         ]
         own = visits.sum(second) - 2 * np.einsum("jkn,ikn->jin", b, du) / noise

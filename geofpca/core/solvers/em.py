@@ -34,19 +34,19 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     θ is held still.
     """
     M, r = point.B.shape
-    size, mean = r * M, slice(M, -1)
+    size, p, mean = r * M, point.beta.size, objective.cohort.design.mean_columns
 
     def moments(terms: Likelihood) -> tuple[float, Array, Array, Array, Array]:
         grams = terms.grams
         second = terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u)
         in_L = kronecker_sum(second, grams.gram[:M, :M])
-        with_rest = grams.gram[M:, :M] @ terms.u.T
+        with_rest = grams.gram[mean.start :, :M] @ terms.u.T
         return terms.value.sum(), second.sum(-1), in_L, with_rest, grams.pooled
 
     loss, second, in_L, with_rest, gram = objective.sum(point, moments)
     visits = objective.cohort.totals[1]
-    with_rest = with_rest.mT.reshape(len(gram) - M, size)
-    normal = np.empty((size + point.beta.size,) * 2)
+    with_rest = with_rest.mT.reshape(p + 1, size)
+    normal = np.empty((size + p,) * 2)
     normal[:size, :size] = in_L
     normal[size:, :size], normal[:size, size:] = with_rest[:-1], with_rest[:-1].T
     normal[size:, size:] = gram[mean, mean]

@@ -21,7 +21,7 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     basis, penalty = objective.cohort.design.mean, objective.mean_penalty
     if basis is None or penalty is None or basis.size < 3:
         return objective.smoothing
-    mean = slice(len(point.B), len(point.B) + point.beta.size)
+    mean = objective.cohort.design.mean_columns
     normal, pull = objective.sum(point, lambda terms: (terms.pooled_A(mean), terms.a[mean].sum(1)))
     # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
     target = normal @ point.beta + pull

@@ -70,7 +70,7 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
 def null_point(objective: Objective) -> Point:
     """The fit with no components: a mean and noise."""
     M = objective.cohort.basis.size
-    beta = np.zeros(len(objective.cohort.totals[0]) - M - 1)
+    beta = np.zeros(objective.cohort.design.mean_size)
     point = Point.from_loadings(np.empty((M, 0)), 1.0, beta, objective.noise.start)
     return em_step(objective, point)[0]
 
