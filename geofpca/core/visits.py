@@ -1,7 +1,7 @@
 """Standardised observations as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 
 from . import Array, Indices
+
+# Transposing so many subjects at a time is about twice as fast as all at once.
+_IN_CACHE = 64
+# The fractional parts of its multiples are spread evenly, however many are taken.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 def even_cuts(count: int, most: int) -> list[tuple[int, int]]:
@@ -49,7 +54,7 @@ class Visits:
     def counts(self) -> Indices:
         return np.diff(self.offsets)
 
-    @property
+    @cached_property
     def _equals(self) -> list[tuple[Indices, Indices]]:
         """The groups of subjects with equally many visits, and their rows (subject, visit)."""
         groups = (np.flatnonzero(self.counts == count) for count in np.unique(self.counts))
@@ -60,11 +65,12 @@ class Visits:
         result = np.empty((len(self), left.shape[1], right.shape[1]))
         # One batched product for each group needs no padding.
         for subjects, rows in self._equals:
-            own = left[rows]
-            result[subjects] = np.ascontiguousarray(own.mT) @ (
-                own if right is left else right[rows]
-            )
-        return np.ascontiguousarray(result.transpose(1, 2, 0))
+            result[subjects] = left[rows].mT @ right[rows]
+        turned = np.empty((*result.shape[1:], len(self)))
+        for start in range(0, len(self), _IN_CACHE):
+            run = slice(start, start + _IN_CACHE)
+            turned[..., run] = result[run].transpose(1, 2, 0)
+        return turned
 
     def sum(self, rows: Array) -> Array:
         """Over each subject's rows, along the last axis."""
@@ -106,3 +112,8 @@ class Visits:
         offsets = np.append(0, np.cumsum(kept))
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], kept)
         return self._of(subjects, rows, offsets)
+
+    def draw(self, chance: float | Array) -> "Visits":
+        """The subjects whose lots are below their chance, with lots that run from 0 to 1 again."""
+        lots = np.arange(len(self)) * GOLDEN % 1 if self.lots is None else self.lots
+        return replace(self, lots=lots / chance).repeat((lots < chance).astype(np.intp))

@@ -1,6 +1,6 @@
 """One model of a given size: its optimum, its cross-validation and what is wrong with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -19,7 +19,6 @@ from geofpca.core.solvers.mean_penalty import tune
 from geofpca.core.solvers.newton import Solution, newton
 from geofpca.core.solvers.starts import (
     SAME_OPTIMUM,
-    Solver,
     null_point,
     optimise,
     resize,
@@ -48,6 +47,9 @@ _HASTY_ITERATIONS = 60
 # Under the dearer noise models it stops within 0.003 standard errors of the optimum, and within
 # this power of ten of the best smoothness, on which the mean depends little.
 _HASTY_TOLERANCE, _HASTY_SMOOTHNESS = 1e-5, 0.75
+# On large data, straight steps lead to within the first decrement. The second is 0.0003 standard
+# errors, which is not worth another pass.
+_NEARLY_THERE, _LARGE_TOLERANCE = 1e-4, 1e-7
 
 
 def _solve(
@@ -59,18 +61,22 @@ def _solve(
 ) -> tuple[Objective, Solution]:
     """The optimum, and its objective once the smoothness of a joint mean has settled."""
     options = problem.options
-    solver: Solver = partial(_SOLVERS[options.method], max_iterations=options.max_iterations)
+    solver: Callable[..., Solution] = partial(
+        _SOLVERS[options.method], max_iterations=options.max_iterations
+    )
     hasty, rungs = not options.n_basis, 0.0
     if hasty and options.method == "newton":
         solver = partial(newton, max_iterations=min(options.max_iterations, _HASTY_ITERATIONS))
         if not objective.noise.constant:
             solver, rungs = partial(solver, tolerance=_HASTY_TOLERANCE), _HASTY_SMOOTHNESS
+    if options.method == "newton" and objective.cohort.is_large:
+        solver = partial(solver, straight_above=_NEARLY_THERE, tolerance=_LARGE_TOLERANCE)
     if options.start == "auto" and options.method != "em":
         starts = starting_points(objective, rank, hints)
         start = next(starts)
         if options.mean_penalty is None:
             # The first start is close enough for the smoothness, which saves solving twice.
-            objective = replace(objective, smoothing=tune(objective, start))
+            objective = objective.smoothed(tune(objective, start))
         solution = optimise(objective, rank, chain([start], starts), solver, cutoff, hasty)
     else:
         start = null_point(objective)
@@ -91,7 +97,7 @@ def _solve(
         ):
             break
         seen.add(smoothing)
-        objective = replace(objective, smoothing=smoothing)
+        objective = objective.smoothed(smoothing)
         solution = with_covariates(
             objective, settle(objective, solution.point, rank, solver), solver
         )

@@ -44,8 +44,6 @@ _CLEAR_COMPONENT = 4.0
 _BEYOND_DOUBT = 200.0
 # Below these, whole numbers are too coarse and too skewed to pass for normal: the mean, the least.
 _SMALL_COUNT, _LEAST_COUNT = 10, 1
-# The checks that fit another model use about this many subjects.
-_ENOUGH = 1000
 
 
 def outlying(data: Data, objective: Objective, model: Model, limit: float = 0) -> dict[str, Any]:
@@ -233,18 +231,11 @@ class _Checks:
                 f"{remedy}, or keep a narrower range of time."
             )
 
-    @cached_property
-    def _few(self) -> Objective:
-        """The objective for a sample of the subjects, if they are many."""
-        if (every := len(self.objective.cohort) // _ENOUGH) < 2:
-            return self.objective
-        return replace(self.objective, cohort=self.objective.cohort.sample(every))
-
     def logs(self) -> Iterator[str]:
         # Across less than a factor of three, a log is all but a straight line.
         if not 0 < 3 * self.range[0] < self.range[1]:
             return
-        few, model, scaling = self._few, self.model, self.model.scaling
+        few, model, scaling = self.objective.pilot, self.model, self.model.scaling
         visits = Visits.join(few.cohort.map(lambda block: block.visits))
         values = (
             scaling.centre(scaling.domain.start + scaling.domain.length * visits.time)

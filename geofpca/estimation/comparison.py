@@ -88,8 +88,10 @@ class Comparison:
         fits: dict[int, Candidate] = {}
         for candidate in self.problem.workers.map(_fit, jobs):
             # A worker's copy of the cohort comes back without its blocks.
-            own = replace(objective, smoothing=candidate.objective.smoothing)
-            fits[candidate.rank] = replace(candidate, objective=own)
+            if candidate.objective.cohort is not objective.cohort:
+                own = objective.smoothed(candidate.objective.smoothing)
+                candidate = replace(candidate, objective=own)
+            fits[candidate.rank] = candidate
             self._bar.update()
 
         def order(c: Candidate) -> tuple[bool, int, float]:

@@ -219,3 +219,15 @@ def test_fixed_noise():
     dense = sum(helpers.dense_log_density(other, *own) for own in helpers.by_subject(data))
     assert other.log_likelihood == pytest.approx(dense)
     assert_allclose(other.intervals().noise_variance, 0.3)
+
+
+@pytest.mark.parametrize("name", ["effects", "shared"])
+def test_straight_coordinates_have_the_right_derivatives(name):
+    objective, point = case(name)
+    at, step = objective.expand(point, straight=True), 1e-4
+    assert at.chart.size == objective.expand(point).chart.size
+    direction = np.random.default_rng(0).normal(size=at.chart.size)
+    ahead, behind = (objective.value(at.chart.move(s * direction)) for s in (step, -step))
+    assert (ahead - behind) / (2 * step) == pytest.approx(at.gradient @ direction, rel=1e-5)
+    curvature = (ahead + behind - 2 * at.value) / step**2
+    assert curvature == pytest.approx(direction @ at.hessian @ direction, rel=1e-4)

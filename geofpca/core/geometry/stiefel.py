@@ -54,17 +54,19 @@ def geodesic(B: Array, velocity: Array) -> Array:
     return end @ (1.5 * np.eye(r) - 0.5 * end.T @ end)
 
 
-def acceleration(B: Array, velocities: Array) -> Array:
-    """The second derivatives at B of geodesics. In and out: transposed, shape (..., r, M)."""
-    turn = velocities @ B
-    outward = velocities - turn @ B.T
-    return turn @ velocities - outward @ outward.mT @ B.T
+def bending(B: Array, velocities: Array, gradients: Array) -> Array:
+    """⟨gradient, second derivative at B of the geodesic⟩ for n pairs, transposed: (r, M, n)."""
+    turn = B.T @ velocities
+    outward = velocities - B @ turn
+    along = np.einsum("kin,lin->kln", gradients, velocities)
+    squares = np.einsum("kin,lin->kln", outward, outward)
+    return (turn * along - squares * (B.T @ gradients)).sum((0, 1))
 
 
 def connection(B: Array, vectors: Array, gradient: Array) -> Array:
     """What turns a Euclidean Hessian in the frame `vectors` into the intrinsic one.
 
-    It is the symmetric form Δ ↦ ⟨gradient, acceleration(Δ)⟩, for the Euclidean gradient.
+    It is the symmetric form Δ ↦ bending(Δ, gradient), for the Euclidean gradient.
     """
     turn = vectors @ B
     outward = vectors - turn @ B.T

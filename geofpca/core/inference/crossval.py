@@ -85,9 +85,8 @@ def approximate(
         gradients = chart.jacobian @ flat_gradients
         steps, second = inverse @ gradients, np.zeros(n)
         for part in (steps * in_B[:, None], steps * ~in_B[:, None]) if separate else (steps,):
-            bend = chart.acceleration(part.T).reshape(n, -1)
             second += 1.5 * terms.curvatures(chart.jacobian.T @ part)
-            second += 1.5 * np.einsum("nj,jn->n", bend, flat_gradients[point.flat.loadings])
+            second += 1.5 * chart.bends(part, flat_gradients)
         first = (gradients * steps).sum(0)
         table = np.array([terms.deviance, first, second, shares(block)])
         lots = np.zeros(n) if block.visits.lots is None else block.visits.lots

@@ -20,6 +20,8 @@ T = TypeVar("T")
 # Blocks are kept ready up to the first size in all, and packed up to the second. Beyond that they
 # are rebuilt from the observations on every pass, which about doubles the time.
 _READY_BYTES, _PACKED_BYTES = 2**27, 2**30
+# A pilot takes about this many subjects, and pays once that is a quarter of them or less.
+PILOT_SUBJECTS, _LARGE = 1000, 4000
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,10 @@ class Cohort:
         """The pooled Gram matrix and the number of observations."""
         return self.sum(lambda block: (block.plain.pooled, float(len(block.visits.time))))
 
+    @cached_property
+    def n_visits(self) -> int:
+        return int(self.sum(lambda block: (len(block.visits.time),))[0])
+
     def _find(self, subject: int) -> tuple[int, int]:
         index = int(np.searchsorted(np.cumsum(self.sizes), subject, "right"))
         return index, subject - sum(self.sizes[:index])
@@ -109,9 +115,17 @@ class Cohort:
             self.design, self.parts.apply(lambda c: replace(c, omitted=row), index), sizes
         )
 
-    def sample(self, every: int) -> "Cohort":
-        """One subject in `every`, brought here."""
-        parts = self.parts.gather(
-            lambda c: c.visits.repeat((np.arange(len(c.visits)) % every == 0).astype(np.intp))
-        )
-        return Cohort.build(self.design, Visits.join(parts))
+    @property
+    def is_large(self) -> bool:
+        return len(self) >= _LARGE
+
+    @property
+    def pilot(self) -> "Cohort":
+        """Enough of the subjects for a first idea: all, or a sample that is brought here."""
+        return self._sample if self.is_large else self
+
+    @cached_property
+    def _sample(self) -> "Cohort":
+        share = PILOT_SUBJECTS / len(self)
+        drawn = self.parts.gather(lambda part: part.visits.draw(share))
+        return Cohort.build(self.design, Visits.join(drawn))

@@ -1,7 +1,7 @@
 """What Newton's method minimises: F summed over a cohort, plus any roughness penalties."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from geofpca.core import Array, Indices
 from geofpca.core.geometry import stiefel
-from geofpca.core.geometry.chart import Chart
+from geofpca.core.geometry.chart import Chart, Normal, Straight
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.parts import Local
 
 from .block import Block
 from .cohort import Cohort
@@ -25,6 +26,8 @@ _FLAT = 1e-8
 _FAKED = 1e-5
 # The objective is exactly quadratic in β, so there only the machine's precision is flat.
 _FLAT_MEAN = 1e-12
+# The likelihood at the latest point is kept for one block and, if it is dear, up to so many visits.
+_KEPT_VISITS = 100_000
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,20 @@ class Expansion:
         return root / np.abs(values[curved]) @ root.T
 
 
+@dataclass
+class _Last:
+    """What has been computed at the latest point, which is often asked for again."""
+
+    point: Point | None = None
+    terms: dict[Block, Likelihood] = field(default_factory=dict)
+    derivatives: tuple[Any, ...] = ()
+
+    def at(self, point: Point) -> "_Last":
+        if point is not self.point:
+            self.point, self.terms, self.derivatives = point, {}, ()
+        return self
+
+
 @dataclass(frozen=True)
 class Objective:
     """ΣFᵢ + penalty·tr(BᵀRB) + βᵀΩβ, where Ω weighs the roughness of the mean's curves."""
@@ -89,10 +106,23 @@ class Objective:
     penalty: float = 0.0
     smoothing: tuple[float, ...] = ()  # the weights in Ω: the mean's, then each varying effect's
     noise: Noise = field(default_factory=Noise)
-    _last: list[tuple[Block, Likelihood]] = field(default_factory=list, init=False, repr=False)
+    _last: _Last = field(default_factory=_Last, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, (self.cohort, self.penalty, self.smoothing, self.noise)
+
+    def smoothed(self, smoothing: tuple[float, ...]) -> "Objective":
+        """With other weights in Ω. F is the same, so it need not be computed again."""
+        other = replace(self, smoothing=smoothing)
+        vars(other._last).update(vars(self._last))
+        return other
+
+    @property
+    def pilot(self) -> "Objective":
+        """For the cohort's pilot sample."""
+        if (pilot := self.cohort.pilot) is self.cohort:
+            return self
+        return replace(self, cohort=pilot, penalty=self.penalty * len(pilot) / len(self.cohort))
 
     @cached_property
     def mean_penalty(self) -> Array | None:
@@ -106,16 +136,19 @@ class Objective:
     def _on_blocks(
         self, point: Point, function: Callable[[Block, Likelihood], T]
     ) -> Callable[[Block], T]:
-        """`function` of a block's likelihood. A cohort of one block reuses its last likelihood."""
-        likelihood = self.noise.likelihood
-        if len(self.cohort.sizes) > 1 or len(self.cohort) > self.cohort.design.block_size:
+        """`function` of a block's likelihood."""
+        likelihood, cohort = self.noise.likelihood, self.cohort
+        if not isinstance(cohort.parts, Local) or (
+            len(cohort) > cohort.design.block_size
+            and (self.noise.constant or cohort.n_visits > _KEPT_VISITS)
+        ):
             return lambda block: function(block, likelihood(block, point))
-        last = self._last
+        terms = self._last.at(point).terms
 
         def reusing(block: Block) -> T:
-            if not (last and last[0][0] is block and last[0][1].point is point):
-                last[:] = [(block, likelihood(block, point))]
-            return function(*last[0])
+            if block not in terms:
+                terms[block] = likelihood(block, point)
+            return function(block, terms[block])
 
         return reusing
 
@@ -157,12 +190,20 @@ class Objective:
             total += np.vdot(point.beta, self.mean_penalty @ point.beta)
         return float(total)
 
-    def expand(self, point: Point) -> Expansion:
+    def derivatives(self, point: Point) -> tuple[Any, ...]:
+        """F, and its gradient and Hessian in the flat parameters."""
+        if not (last := self._last.at(point)).derivatives:
+            last.derivatives = self.sum(
+                point, lambda terms: (terms.value.sum(), terms.gradient(), terms.hessian())
+            )
+        return last.derivatives
+
+    def expand(self, point: Point, straight: bool = False) -> Expansion:
+        """In normal coordinates, or in `straight` ones where the model allows them."""
         point = point.within(self.noise.limits(point.theta))
-        loss, flat_gradient, flat_hessian = self.sum(
-            point, lambda terms: (terms.value.sum(), terms.gradient(), terms.hessian())
-        )
-        chart = Chart(point, self.noise.limits(point.theta))
+        loss, flat_gradient, flat_hessian = self.derivatives(point)
+        straight = straight and not (self.penalty or point.gamma.size)
+        chart = (Straight if straight else Normal)(point, self.noise.limits(point.theta))
         tangent, beta = chart.places.loadings, chart.places.beta
         gradient = chart.jacobian @ flat_gradient
         hessian = chart.hessian(flat_gradient, flat_hessian)

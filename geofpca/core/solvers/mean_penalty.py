@@ -21,11 +21,10 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     basis, penalty = objective.cohort.design.mean, objective.mean_penalty
     if basis is None or penalty is None or basis.size < 3:
         return objective.smoothing
-    mean = objective.cohort.design.mean_columns
-    normal, pull = objective.sum(point, lambda terms: (terms.pooled_A(mean), terms.a[mean].sum(1)))
+    (_, gradient, hessian), beta = objective.derivatives(point), point.flat.beta
     # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
-    target = normal @ point.beta + pull
-    normal += penalty
+    target = (hessian[beta, beta] @ point.beta - gradient[beta]) / 2
+    normal = hessian[beta, beta] / 2 + penalty
     normal += 1e-10 * np.diag(normal.diagonal())
     R, weights = basis.roughness[2:, 2:], list(objective.smoothing)
     for j, weight in enumerate(weights):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from geofpca.core import Array
+from geofpca.core.geometry.chart import Straight
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Expansion, Objective
 
@@ -102,7 +103,7 @@ def descend(
         point = at.chart.move(step / max(1.0, longest / _LONGEST_STEP))
         # The first try nearly always succeeds, so its value is not computed separately.
         if first or objective.value(point) <= allowed:
-            trial = objective.expand(point)
+            trial = objective.expand(point, isinstance(at.chart, Straight))
             if trial.value <= allowed:
                 return trial, damping
         first, damping = False, max(_DAMPING_RISE * damping, _LEAST_DAMPING)
@@ -133,13 +134,20 @@ def newton(
     *,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    straight_above: float = np.inf,
 ) -> Solution:
-    """Minimise from `start`. The result has fewer components if eigenvalues went to zero."""
-    at = objective.expand(start)
+    """Minimise from `start`. The result has fewer components if eigenvalues went to zero.
+
+    Steps follow geodesics once the decrement is below `straight_above`, and straight lines before.
+    """
+    at = objective.expand(start, straight_above < np.inf)
     trace: list[Step] = []
     damping = 0.0
     while True:
         steps = Steps(at)
+        if (straight := isinstance(at.chart, Straight)) and steps.decrement < straight_above:
+            at, straight = objective.expand(at.point), False
+            steps = Steps(at)
         trace.append(Step(at.value, steps.decrement, damping, at.point.rank))
         if steps.decrement < max(tolerance, objective.rounding(at.point)):
             return Solution(at, Stop.CONVERGED, tuple(trace))
@@ -155,4 +163,4 @@ def newton(
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
         before, (at, damping) = at, moved
         if (smaller := without_vanishing_component(objective, before.point, at)) is not None:
-            at = objective.expand(smaller)
+            at = objective.expand(smaller, straight)

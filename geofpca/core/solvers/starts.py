@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh
@@ -9,7 +10,9 @@ from scipy.linalg import eigh
 from geofpca.core import Array
 from geofpca.core.geometry import stiefel
 from geofpca.core.geometry.basis import Basis
+from geofpca.core.geometry.chart import Straight
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.cohort import PILOT_SUBJECTS
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 
@@ -22,8 +25,8 @@ Solver = Callable[[Objective, Point], Solution]
 SAME_OPTIMUM = 1e-3
 # Enough to find the best optimum of the bundled cohorts' hardest models.
 _RANDOM_STARTS = 4
-# A pilot fit takes about this many subjects, and pays once that is a quarter of them or less.
-_PILOT_SUBJECTS, _PILOT_FROM = 1000, 4
+# The pilot's sampling error is far larger than this decrement.
+_PILOT_TOLERANCE = 0.1
 # With a smaller variance of every angle (about 4°), no rival span lies near.
 _SHARP = 0.005
 # Excess variances, relative to what the fit expects. Below the first a left-out component cannot
@@ -126,7 +129,7 @@ def _random_points(objective: Objective, like: Point, rank: int) -> Iterator[Poi
 
 def _excess(objective: Objective, solution: Solution) -> float:
     """How strong the best component is that the solution leaves out."""
-    return float(unexplained(objective, solution.point)[1].max(initial=0))
+    return float(unexplained(objective.pilot, solution.point)[1].max(initial=0))
 
 
 def _is_clear(objective: Objective, solution: Solution) -> bool:
@@ -138,6 +141,8 @@ def _is_clear(objective: Objective, solution: Solution) -> bool:
     end, r = solution.end, solution.point.rank
     if not (solution.converged and end.identified):
         return False
+    if isinstance(end.chart, Straight):
+        end = objective.expand(end.point)
     outward = slice(r * (r - 1) // 2, end.chart.places.loadings.stop)
     variance = 2 * np.linalg.eigvalsh(end.inverse[outward, outward]).max(initial=0)
     return variance < _SHARP and _excess(objective, solution) < _LITTLE_LEFT
@@ -150,12 +155,10 @@ def starting_points(
     for hint in hints:
         start = resize(objective, hint, rank)
         yield start if hint.rank == rank else warm_up(objective, start)
-    if (every := len(objective.cohort) // _PILOT_SUBJECTS) >= _PILOT_FROM:
+    if objective.cohort.is_large:
         # The slow first steps need only some of the subjects.
-        sample = replace(
-            objective, cohort=objective.cohort.sample(every), penalty=objective.penalty / every
-        )
-        pilot = optimise(sample, rank, cutoff=-np.inf)
+        roughly = partial(newton, tolerance=_PILOT_TOLERANCE, straight_above=0)
+        pilot = optimise(objective.pilot, rank, None, roughly, -np.inf)
         yield resize(objective, pilot.point, rank)
     null = null_point(objective)
     yield warm_up(objective, resize(objective, null, rank))
@@ -194,7 +197,7 @@ def optimise(
     doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
     if cutoff is None:
         doubtful = doubtful or _excess(objective, first) > _MUCH_LEFT
-    cheap = objective.noise.constant and len(objective.cohort) <= _PILOT_SUBJECTS
+    cheap = objective.noise.constant and len(objective.cohort) <= PILOT_SUBJECTS
     doubtful = doubtful and (not hasty or (cheap and not objective.cohort.basis.warp))
     if doubtful and (cutoff is None or min(values) < cutoff):
         found += [solve(start) for start in _random_points(objective, first.point, rank)]
