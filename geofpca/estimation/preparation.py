@@ -132,7 +132,9 @@ def prepare(
     domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
     if ends is not None:
         domain.check_covers(data)
-    sample = None if (options.knots, options.noise) == ("even", ()) else Sample.of(data, parts)
+    sample = (
+        None if (options.knots, options.noise) == ("even", ()) else Sample.of(data, parts, survey)
+    )
     serial = _serial(sample, domain, options) if sample else None
     if "serial" in (options.noise or ()) and not serial:
         raise DataError("Serial noise needs subjects who are seen at more than one time.")
@@ -166,6 +168,6 @@ def prepare(
             # A line in time is no spline in the clock, and would run on through a thin tail.
             scaled = replace(scaling, centre=constant(survey.level, domain)) if warp else scaling
         problems[knots] = Problem(
-            data, own, scaled, bandwidth, workers, warp, serial, gross, len(warps) > 1
+            data, own, scaled, bandwidth, workers, warp, serial, gross, len(warps) > 1, survey
         )
     return problems

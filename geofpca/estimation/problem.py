@@ -30,6 +30,7 @@ from .covariates import Encoding
 from .model import Model
 from .options import Options
 from .scaling import Scaling, constant
+from .survey import Survey
 from .workers import Workers
 
 # A joint mean has at least enough splines for three bends.
@@ -85,6 +86,7 @@ class Problem:
     serial: Serial | None = None
     gross: bool = False  # whether some values lie absurdly far out
     rivalled: bool = False  # whether the other kind of knots is tried too
+    survey: Survey | None = None  # gives the subjects their lots
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached parts, and a worker starts no workers of its own.
@@ -93,7 +95,10 @@ class Problem:
 
     @cached_property
     def parts(self) -> Parts[Visits]:
-        return self.data._parts(self.workers.threads).apply(self.scaling.visits)
+        scaling, survey = self.scaling, self.survey
+        return self.data._parts(self.workers.threads).apply(
+            lambda part: replace(scaling.visits(part), lots=survey.lots(part) if survey else None)
+        )
 
     @cached_property
     def surface(self) -> Surface:

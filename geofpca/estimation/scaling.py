@@ -16,9 +16,6 @@ from geofpca.errors import DataError, counted, listing, quoted
 
 from .covariates import Encoding
 
-# 2⁶⁴ over the golden ratio, which scatters the bits that it multiplies.
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
 
 @dataclass(frozen=True)
 class Domain:
@@ -78,15 +75,6 @@ class Domain:
         return basis(self.unit(times), derivative) / self.length**derivative
 
 
-def lots(data: LongitudinalData) -> Array:
-    """A number from 0 to 1 for each subject, as if at random, but set by its rows alone."""
-    bits = (data.values + 0.0).view(np.uint64) ^ (
-        (data.times + 0.0).view(np.uint64) >> np.uint64(7)
-    )
-    mixed = np.add.reduceat(bits ^ (bits >> np.uint64(32)), data.offsets[:-1]) * _GOLDEN
-    return ((mixed ^ (mixed >> np.uint64(29))) * _GOLDEN >> np.uint64(11)) / 2.0**53
-
-
 @dataclass(frozen=True)
 class Scaling:
     """A value y at time t reaches the core as (y − centre(t)) / spread."""
@@ -100,7 +88,7 @@ class Scaling:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
         values = (data.values - self.centre(times)) / self.spread
         covariates = self.encoding.encode(data._covariates)
-        return Visits(self.domain.unit(times), values, data.offsets, covariates, lots(data))
+        return Visits(self.domain.unit(times), values, data.offsets, covariates)
 
     def deviance(self, F: Any, visits: Any) -> Any:
         """−2 log-likelihood in the user's units, from the core's F."""

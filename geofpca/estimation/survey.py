@@ -7,18 +7,20 @@ import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.parts import Parts
-from geofpca.core.visits import Visits
+from geofpca.core.visits import GOLDEN, Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, quoted
-
-from .scaling import lots
 
 # The quantiles of about this many visits are exact enough.
 _SAMPLE = 50_000
 # A value is gross if it lies this many widths outside the central 90% of them. Even a lognormal
 # sample seldom reaches so far.
 _GROSS = 6
+# An odd multiplier that scatters the bits of whatever it multiplies.
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
+# Lots read standardised rows to this many steps a unit, which a change of units seldom alters.
+_STEPS = 1e6 * np.pi
 
 
 def check_is_data(data: object) -> None:
@@ -95,6 +97,23 @@ class Survey:
             float(values[-1]),
         )
 
+    def lots(self, part: LongitudinalData) -> Array:
+        """A number from 0 to 1 for each subject, as if at random, but set by its rows alone.
+
+        So no sample depends on labels, units, partitions or the order of the rows.
+        """
+        time = (part.times - self.times[0]) / (self.times[-1] - self.times[0])
+        size = np.minimum(np.abs(part.values - self.level) / self.spread, 1e6)
+        bits = np.rint(_STEPS * (7 * time + size)).astype(np.uint64) * _SCATTER
+        mixed = np.add.reduceat(bits ^ (bits >> np.uint64(32)), part.offsets[:-1]) * _SCATTER
+        lots = ((mixed ^ (mixed >> np.uint64(29))) * _SCATTER >> np.uint64(11)) / 2.0**53
+        # Subjects with the same rows, as coarse values give, must not all be drawn together.
+        order = np.argsort(lots)
+        earlier = np.arange(len(lots)) - np.searchsorted(lots[order], lots[order])
+        alike = (earlier > 0) | np.append(earlier[1:] > 0, False)
+        lots[order] += alike * (earlier * GOLDEN + lots[order].sum())
+        return lots % 1
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -105,13 +124,13 @@ class Sample:
     values: Array
 
     @classmethod
-    def of(cls, data: Data, parts: Parts[LongitudinalData]) -> "Sample":
+    def of(cls, data: Data, parts: Parts[LongitudinalData], survey: Survey) -> "Sample":
         share = max(_SAMPLE / data.n_observations, 100 / data.n_subjects)
 
         def rows(part: LongitudinalData) -> tuple[Array, Array, Array]:
-            drawn = Visits(part.times, part.values, part.offsets).repeat(
-                (lots(part) < share).astype(np.intp)
-            )
+            drawn = Visits(part.times, part.values, part.offsets)
+            if share < 1:
+                drawn = replace(drawn, lots=survey.lots(part)).draw(share)
             return drawn.time, drawn.gaps[np.isfinite(drawn.gaps)], drawn.value
 
         return cls(*(np.concatenate(own) for own in zip(*parts.gather(rows), strict=True)))

@@ -68,10 +68,17 @@ def find(objective: Objective, point: Point, limit: float) -> Outliers:
     if objective.noise.heavy:
         objective = replace(objective, noise=noise)
     # A χ² variable's median is about 0.6 below its degrees of freedom.
-    medians = objective.map(
-        point, lambda b, t: (np.median(t.distance / (b.visits.counts - 0.6)), len(b))
+    median, most, sizes = np.transpose(
+        objective.map(
+            point,
+            lambda b, t: (
+                np.median(t.distance / (b.visits.counts - 0.6)),
+                t.distance.max(),
+                len(b),
+            ),
+        )
     )
-    typical = np.average([m for m, _ in medians], weights=[n for _, n in medians])
+    typical = np.average(median, weights=sizes)
     scale = float(np.clip(_MOST_INFLATION * np.sqrt(max(typical, 0)), 1e-3, 1))
 
     def search(block: Block, terms: Likelihood) -> tuple[int, int, Outliers | None]:
@@ -87,7 +94,7 @@ def find(objective: Objective, point: Point, limit: float) -> Outliers:
 
     subjects = rows = 0
     parts = [Outliers(*np.empty((2, 0), np.intp), *np.empty((4, 0)))]
-    for n, count, own in objective.map(point, search):
+    for n, count, own in objective.map(point, search) if most.max() > (limit * scale) ** 2 else ():
         if own:
             parts.append(own._replace(subject=own.subject + subjects, row=own.row + rows))
         subjects, rows = subjects + n, rows + count
