@@ -21,6 +21,13 @@ def even_cuts(count: int, most: int) -> list[tuple[int, int]]:
     return list(pairwise(np.linspace(0, count, -(-count // most) + 1).astype(int).tolist()))
 
 
+def _gathered(array: Array, rows: Indices) -> Array:
+    """array[rows], read in the order in which it lies in memory."""
+    if array.flags.f_contiguous:
+        return array.T.take(rows, 1).transpose(1, 2, 0)
+    return array.take(rows, 0) if array.flags.c_contiguous else array[rows]
+
+
 @dataclass(frozen=True)
 class Visits:
     """Flat observations: subject i owns rows offsets[i] to offsets[i + 1]."""
@@ -65,7 +72,7 @@ class Visits:
         result = np.empty((len(self), left.shape[1], right.shape[1]))
         # One batched product for each group needs no padding.
         for subjects, rows in self._equals:
-            result[subjects] = left[rows].mT @ right[rows]
+            result[subjects] = _gathered(left, rows).mT @ _gathered(right, rows)
         turned = np.empty((*result.shape[1:], len(self)))
         for start in range(0, len(self), _IN_CACHE):
             run = slice(start, start + _IN_CACHE)

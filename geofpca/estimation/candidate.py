@@ -1,6 +1,6 @@
 """One model of a given size: its optimum, its cross-validation and what is wrong with it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -13,95 +13,24 @@ from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.inference import crossval, tails
 from geofpca.core.inference.crossval import CurveScores
 from geofpca.core.likelihood.objective import Expansion, Objective
-from geofpca.core.solvers.alternating import alternating
-from geofpca.core.solvers.em import em, em_step
-from geofpca.core.solvers.mean_penalty import tune
-from geofpca.core.solvers.newton import Solution, newton
-from geofpca.core.solvers.starts import (
-    SAME_OPTIMUM,
-    null_point,
-    optimise,
-    resize,
-    settle,
-    starting_points,
-    with_covariates,
-)
-from geofpca.data.container import LongitudinalData
+from geofpca.core.parts import Local
+from geofpca.core.solvers.newton import Solution, Stop
+from geofpca.core.solvers.starts import SAME_OPTIMUM
 
 from .problem import Problem
+from .solving import sketch, solve
 from .workers import Workers
 
 NOT_CONVERGED = "did not converge"
+GIVEN_UP = "given up, as it could not win"
 ZERO_EIGENVALUE = "zero eigenvalue"
 NOT_IDENTIFIED = "not identified"
 NO_NOISE = "no noise"
 SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE})
 
-_SOLVERS = {"newton": newton, "alternating": alternating, "em": em}
-# As in the authors' package.
-_EM_START_STEPS = 50
-# The mean's smoothness settles in two or three rounds. More would be a cycle.
-_MOST_ROUNDS = 8
-# A candidate of the automatic search that needs more steps than this is too ill-posed to win.
-_HASTY_ITERATIONS = 60
-# Under the dearer noise models it stops within 0.003 standard errors of the optimum, and within
-# this power of ten of the best smoothness, on which the mean depends little.
-_HASTY_TOLERANCE, _HASTY_SMOOTHNESS = 1e-5, 0.75
-# On large data, straight steps lead to within the first decrement. The second is 0.0003 standard
-# errors, which is not worth another pass.
-_NEARLY_THERE, _LARGE_TOLERANCE = 1e-4, 1e-7
-
-
-def _solve(
-    problem: Problem,
-    objective: Objective,
-    rank: int,
-    hints: Sequence[Point],
-    cutoff: float | None,
-) -> tuple[Objective, Solution]:
-    """The optimum, and its objective once the smoothness of a joint mean has settled."""
-    options = problem.options
-    solver: Callable[..., Solution] = partial(
-        _SOLVERS[options.method], max_iterations=options.max_iterations
-    )
-    hasty, rungs = not options.n_basis, 0.0
-    if hasty and options.method == "newton":
-        solver = partial(newton, max_iterations=min(options.max_iterations, _HASTY_ITERATIONS))
-        if not objective.noise.constant:
-            solver, rungs = partial(solver, tolerance=_HASTY_TOLERANCE), _HASTY_SMOOTHNESS
-    if options.method == "newton" and objective.cohort.is_large:
-        solver = partial(solver, straight_above=_NEARLY_THERE, tolerance=_LARGE_TOLERANCE)
-    if options.start == "auto" and options.method != "em":
-        starts = starting_points(objective, rank, hints)
-        start = next(starts)
-        if options.mean_penalty is None:
-            # The first start is close enough for the smoothness, which saves solving twice.
-            objective = objective.smoothed(tune(objective, start))
-        solution = optimise(objective, rank, chain([start], starts), solver, cutoff, hasty)
-    else:
-        start = null_point(objective)
-        if options.start == "local_linear":
-            start = problem.surface.point(objective, rank, start.beta)
-        start = resize(objective, start, rank)
-        for _ in range(_EM_START_STEPS if options.start == "em" else 0):
-            start = em_step(objective, start)[0]
-        solution = settle(objective, start, rank, solver)
-    solution = with_covariates(objective, solution, solver)
-
-    seen = {objective.smoothing}
-    while options.mean_penalty is None and solution.converged and len(seen) < _MOST_ROUNDS:
-        smoothing = tune(objective, solution.point)
-        if (
-            smoothing in seen
-            or np.abs(np.log10(np.divide(smoothing, objective.smoothing))).max() < rungs
-        ):
-            break
-        seen.add(smoothing)
-        objective = objective.smoothed(smoothing)
-        solution = with_covariates(
-            objective, settle(objective, solution.point, rank, solver), solver
-        )
-    return objective, solution
+# A sketch refits only the curves whose terms are this many times too large, and so could decide.
+# Where refits are dear, the chosen model leaves out those that would change its score by tenths.
+_SKETCH_LENIENCY, _DEAR_LENIENCY = 10, 4
 
 
 class Merit(NamedTuple):
@@ -114,8 +43,8 @@ class Merit(NamedTuple):
         return self < (other.unsound, other.score - SAME_OPTIMUM)
 
 
-def _refit(objective: Objective, at: Expansion, curves: Sequence[int]) -> list[float]:
-    return [crossval.refit_without(objective, at, curve) for curve in curves]
+def _refit(objective: Objective, at: Expansion, rough: bool, curves: Sequence[int]) -> list[float]:
+    return [crossval.refit_without(objective, at, curve, rough) for curve in curves]
 
 
 @dataclass(frozen=True)
@@ -125,6 +54,7 @@ class Candidate:
     solution: Solution
     scores: CurveScores
     pending: tuple[int, ...]  # the places in `scores` of the curves still to be refitted
+    hasty: bool = False  # whether refits may be rough
 
     @classmethod
     def fit(
@@ -134,19 +64,36 @@ class Candidate:
         rank: int,
         hints: Sequence[Point],
         cutoff: float | None,
+        rough: bool,
     ) -> "Candidate":
-        objective, solution = _solve(problem, objective, rank, hints, cutoff)
+        """A `rough` one is a sketch, which serves only to be compared with others."""
+        objective = replace(objective, noise=replace(objective.noise, rough=rough))
+        if rough and cutoff is not None:
+            objective, solution = sketch(problem, objective, rank, hints, cutoff)
+        else:
+            objective, solution = solve(problem, objective, rank, hints, cutoff)
         cv = problem.options.cv
-        list_all = cv == "exact" or isinstance(problem.data, LongitudinalData)
+        list_all = cv == "exact" or isinstance(objective.cohort.parts, Local)
+        dear = not (problem.options.n_basis or objective.noise.constant or cv == "exact")
+        leniency = _SKETCH_LENIENCY if rough else _DEAR_LENIENCY if dear else 1
         scores = crossval.approximate(
-            objective, solution.end, separate=cv == "paper", list_all=list_all
+            objective,
+            solution.end,
+            separate=cv == "paper",
+            list_all=list_all,
+            leniency=leniency,
         )
         pending: Sequence[int] = ()
         if cv == "exact":
             pending = range(len(objective.cohort))
         elif cv == "approximate" and solution.converged:
             pending = scores.unreliable.tolist()
-        return cls(objective, rank, solution, scores, tuple(pending))
+        return cls(objective, rank, solution, scores, tuple(pending), rough or dear)
+
+    def trusting(self, term: float) -> "Candidate":
+        """With no refit pending for a second-order term below this."""
+        doubtful = (np.abs(self.scores.second_order) >= term) | self.scores.lone
+        return replace(self, pending=tuple(place for place in self.pending if doubtful[place]))
 
     def refined(self, rival: float, workers: Workers) -> "Candidate":
         """With the pending curves refitted, unless it becomes clear that `rival` scores better."""
@@ -155,14 +102,18 @@ class Candidate:
 
         def may_win() -> bool:
             # A pending curve's second-order term may be wild, so it must not rule the model out.
-            return bool(pending) and scores.total - scores.second_order[pending].sum() <= rival
+            second = scores.second_order[pending]
+            if self.objective.noise.rough:
+                # A sketch is refitted only to find out whether its lead is false.
+                second = np.minimum(second, 0)
+            return bool(pending) and scores.total - second.sum() <= rival
 
         if not may_win():
             return self
         curves = scores.curves[pending].tolist()
         batch = 1 if workers.processes == 1 else -(-len(curves) // (4 * workers.processes))
         batches = (curves[start : start + batch] for start in range(0, len(curves), batch))
-        done = workers.map(partial(_refit, self.objective, self.solution.end), batches)
+        done = workers.map(partial(_refit, self.objective, self.solution.end, self.hasty), batches)
         for loss in chain.from_iterable(done):
             place = pending.pop(0)
             scores.refitted[place] = loss - scores.loss[place]
@@ -194,11 +145,6 @@ class Candidate:
         return tails.relief(scores.counts[panel], scores.distance[panel])
 
     @property
-    def doubt(self) -> float:
-        """The most that the pending refits are expected to lower the score by."""
-        return float(np.maximum(self.scores.second_order[list(self.pending)], 0).sum())
-
-    @property
     def loss(self) -> float:
         return self.scores.total_loss
 
@@ -215,6 +161,7 @@ class Candidate:
         solution = self.solution
         found = {
             NOT_CONVERGED: not solution.converged,
+            GIVEN_UP: solution.stop is Stop.GIVEN_UP,
             ZERO_EIGENVALUE: solution.point.rank < self.rank,
             NOT_IDENTIFIED: solution.converged and not solution.end.identified,
             NO_NOISE: solution.point.tau <= MIN_TAU,

@@ -38,10 +38,10 @@ class Choice(NamedTuple):
             # A line would miss a variance that is largest in the middle, or at both ends.
             yield from (self._replace(varying=size) for size in VARIANCE_SIZES[:2])
         elif free:
+            yield self._replace(**{part: not getattr(self, part)})  # type: ignore[arg-type]
             if part == "heavy" and not self.heavy and self.noise:
                 # The other parts may be there only to make room for the outliers.
                 yield Choice(self.knots, heavy=True)
-            yield self._replace(**{part: not getattr(self, part)})  # type: ignore[arg-type]
 
 
 PAPER = Choice()

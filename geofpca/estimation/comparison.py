@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
@@ -12,7 +14,8 @@ from geofpca.core.solvers.starts import project
 from .candidate import Candidate, Merit
 from .choice import Choice
 from .problem import Problem
-from .ranking import REFIT_MARGIN, Ranking
+from .progress import Progress
+from .ranking import REFIT_MARGIN, SIZE_MATTERS, Entry, Ranking
 
 # The most that a better local optimum is expected to lower a score by.
 _OPTIMUM_MARGIN = 15.0
@@ -46,17 +49,40 @@ class Outcome:
     merit: Merit
     n_refitted: int
     flaws: tuple[str, ...]
+    entry: Entry | None = None  # in an automatic search
+    sample: int = 0  # the subjects that it was fitted to, if they were not all
+
+    def rescaled(self, old: "Outcome", new: "Outcome", factor: float, sample: int) -> "Outcome":
+        """Its estimated scores on `factor` times the subjects, where `old` has become `new`."""
+        score = new.merit.score + factor * (self.merit.score - old.merit.score)
+        return replace(
+            self,
+            loss=new.loss + factor * (self.loss - old.loss),
+            merit=self.merit._replace(score=score),
+            entry=None,
+            sample=self.sample or sample,
+        )
 
 
 class Comparison:
-    """The candidates so far. `overall` ranks the choices, and spares a losing one its refits."""
+    """The candidates so far. `overall` ranks the choices."""
 
-    def __init__(self, problem: Problem, choice: Choice, overall: Ranking, bar: Any) -> None:
-        self.problem, self.choice, self._overall, self._bar = problem, choice, overall, bar
+    def __init__(
+        self, problem: Problem, choice: Choice, overall: Ranking, progress: Progress
+    ) -> None:
+        self.problem, self.choice, self._overall, self._progress = (
+            problem,
+            choice,
+            overall,
+            progress,
+        )
         self.outcomes: dict[Key, Outcome] = {}
         self.ranking = Ranking(problem)
         # Sizes that the user gave are ranked by CV alone.
-        self.prefers_small = not problem.options.n_basis
+        self.prefers_small = not (options := problem.options).n_basis
+        self._rough = self.prefers_small and (options.method, options.start) == ("newton", "auto")
+        self.leads = True  # whether this is the best choice so far
+        self._led: list[Key] = []
 
     @property
     def leader(self) -> Candidate:
@@ -66,6 +92,31 @@ class Comparison:
     @property
     def key(self) -> Key:
         return Key.of(self.leader.objective, self.leader.rank)
+
+    @property
+    def best(self) -> Outcome:
+        return self.outcomes[self.key]
+
+    def objective_of(self, key: Key) -> Objective:
+        return replace(self.problem.objective(key.n_basis, self.choice), penalty=key.penalty)
+
+    def adopt(self, outcome: Outcome) -> None:
+        """Fit a candidate that was fitted to fewer subjects, from where it ended there."""
+        self.outcomes.pop(key := outcome.key, None)
+        self.fit_ranks(self.objective_of(key), [key.n_components], outcome.point)
+
+    def finish(self, sketches: Sequence[Outcome]) -> None:
+        """Fit in full the last of these that proves sound, and make it the leader."""
+        self._rough, self.ranking = False, Ranking(self.problem)
+        for outcome in reversed(sketches):
+            self.adopt(outcome)
+            if not self.leader.unsound:
+                break
+
+    @property
+    def leaders(self) -> list[Outcome]:
+        """Those that have led, in their order."""
+        return [self.outcomes[key] for key in self._led]
 
     def fit_ranks(
         self, objective: Objective, ranks: Sequence[int], hint: Point | None = None
@@ -82,6 +133,7 @@ class Comparison:
                 r,
                 [hint] if hint else self._hints(objective, r),
                 self._cutoff(objective, r),
+                self._rough,
             )
             for r in new
         ]
@@ -92,7 +144,7 @@ class Comparison:
                 own = objective.smoothed(candidate.objective.smoothing)
                 candidate = replace(candidate, objective=own)
             fits[candidate.rank] = candidate
-            self._bar.update()
+            self._progress.step()
 
         def order(c: Candidate) -> tuple[bool, int, float]:
             # The most promising first, which spares the others their refits. Singular ones last.
@@ -111,13 +163,18 @@ class Comparison:
         options = self.problem.options
         if options.n_basis and options.n_components:
             return None
-        rival = (
-            min(self.ranking.score, self._overall.score)
-            if self.prefers_small
-            else self.ranking.score
-        )
-        margin = 0 if self.prefers_small else _OPTIMUM_MARGIN
-        return rival + margin - _LEAST_OPTIMISM * Key.of(objective, rank).parameters
+        size = Key.of(objective, rank).parameters
+        if not self.prefers_small:
+            return self.ranking.score + _OPTIMUM_MARGIN - _LEAST_OPTIMISM * size
+        cutoff = np.inf
+        for leader in (self.ranking.leader, self._overall.leader):
+            if leader and not leader.unsound and self._rough:
+                extra = size - Key.of(leader.objective, leader.rank).parameters
+                margin = np.sign(extra) * SIZE_MATTERS * self.problem.n_visits
+                # Heavy tails must beat the leader with its relief, as they get none themselves.
+                margin += leader.relief.sum() * objective.noise.heavy
+                cutoff = min(cutoff, leader.solution.end.value - _LEAST_OPTIMISM * extra - margin)
+        return cutoff
 
     def _hints(self, objective: Objective, rank: int) -> list[Point]:
         """The nearest rank with this basis and penalty, and with those just before."""
@@ -151,20 +208,40 @@ class Comparison:
             return 0
         return key.n_basis if self.problem.options.n_components else key.parameters
 
+    def _note(self, candidate: Candidate) -> None:
+        key, basis = Key.of(candidate.objective, candidate.rank), candidate.objective.cohort.basis
+        self.outcomes[key] = Outcome(
+            key,
+            basis,
+            candidate.solution.point,
+            candidate.loss,
+            candidate.merit,
+            candidate.n_refitted,
+            candidate.flaws,
+            Entry.of(candidate) if self.prefers_small else None,
+        )
+
+    def update(self, leader: Candidate) -> None:
+        """Take the leader back after it has had more refits."""
+        if leader is not self.leader:
+            self.ranking.amend(leader)
+            self._note(leader)
+
     def _enter(self, candidate: Candidate) -> None:
         key = Key.of(candidate.objective, candidate.rank)
         if smaller := self._smaller_equivalent(candidate):
-            merit, n_refitted = smaller.merit, smaller.n_refitted
-        else:
-            size = self._size(key) if self.prefers_small else None
-            refit = not self.prefers_small or not self._overall.outclasses(candidate)
-            candidate = self.ranking.enter(candidate, size, refit)
-            merit, n_refitted = candidate.merit, candidate.n_refitted
-        basis, point = candidate.objective.cohort.basis, candidate.solution.point
-        self.outcomes[key] = Outcome(
-            key, basis, point, candidate.loss, merit, n_refitted, candidate.flaws
-        )
+            self._note(candidate)
+            same = {name: getattr(smaller, name) for name in ("merit", "n_refitted", "entry")}
+            self.outcomes[key] = replace(self.outcomes[key], **same)
+            return
+        size = self._size(key) if self.prefers_small else None
+        # A rival's refits can wait until it challenges the overall leader.
+        self._note(candidate := self.ranking.enter(candidate, size, self.leads or not self._rough))
+        if candidate is self.ranking.leader:
+            self._led.append(key)
+            if self.leads:
+                self._progress.leads(self.choice, key.n_basis, key.n_components)
 
 
-def _fit(job: tuple[Problem, Objective, int, list[Point], float | None]) -> Candidate:
+def _fit(job: tuple[Problem, Objective, int, list[Point], float | None, bool]) -> Candidate:
     return Candidate.fit(*job)

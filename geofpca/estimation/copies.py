@@ -16,7 +16,7 @@ from geofpca.errors import DataWarning, counted, option, warn
 
 from .options import Options
 from .preparation import prepare
-from .search import search
+from .race import choose
 
 # Rounded values at tied times agree by chance in fewer rows than this share.
 _MANY = 0.05
@@ -38,7 +38,7 @@ def settled(data: Data, options: Options, mean: Any, ends: Any, n_jobs: int) -> 
     if 1 - kept.mean() < _MANY or offsets[-1] == data.n_subjects:
         return options
     distinct = replace(data, offsets=offsets, times=data.times[kept], values=data.values[kept])
-    winner = search(prepare(distinct, options, mean, ends, n_jobs), progress=False)[0]
+    winner = choose(prepare(distinct, options, mean, ends, n_jobs), shown=False).winner
     warn(
         f"The model was chosen without the {counted(int((~kept).sum()), 'row')} that copy others, "
         f"and then fitted to all. To leave them out, give {option('duplicates', 'drop')}.",

@@ -9,8 +9,8 @@ from .candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
 from .checks import checked
 from .model import Model
 from .problem import Problem
+from .race import choose
 from .record import Record, of_search, of_smoother
-from .search import search
 from .workers import one_blas_thread
 
 # For the covariance smoother: enough splines to hold its surface, and the share it keeps.
@@ -36,7 +36,8 @@ def _by_smoothing(problem: Problem) -> tuple[Problem, Objective, Model, Record]:
 def _by_likelihood(
     problems: dict[str, Problem], progress: bool
 ) -> tuple[Problem, Objective, Model, Record]:
-    winner, comparisons = search(problems, progress)
+    result = choose(problems, progress)
+    winner = result.winner
     problem, chosen = winner.problem, winner.leader
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
     if problem.options.method == "em" and NOT_CONVERGED in flaws and len(winner.outcomes) > 1:
@@ -47,7 +48,7 @@ def _by_likelihood(
     if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
         flaws += (NO_NOISE,)
     model = Model.at(problem.scaling, objective, point, chosen.rank)
-    return problem, objective, model, of_search(model, winner, comparisons, flaws)
+    return problem, objective, model, of_search(model, result, flaws)
 
 
 def estimate(problems: dict[str, Problem], progress: bool) -> tuple[Problem, Model, Record]:

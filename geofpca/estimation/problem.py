@@ -43,6 +43,8 @@ _NO_NOISE, _NO_NOISE_OF_MEAN = 1e-5, 1e-6
 _ABOVE_SMOOTHER = 2
 # If a joint mean leaves less than this share of the noise, that noise was the smoother's error.
 _LEFT_BY_JOINT_MEAN = 0.01
+# A sample holds about this many subjects of every category, or it could not tell their effects.
+_LEAST_OF_A_KIND = 30
 
 
 def in_memory(data: Data, task: str) -> LongitudinalData:
@@ -87,6 +89,7 @@ class Problem:
     gross: bool = False  # whether some values lie absurdly far out
     rivalled: bool = False  # whether the other kind of knots is tried too
     survey: Survey | None = None  # gives the subjects their lots
+    sample: Visits | None = None  # if only these subjects are fitted
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached parts, and a worker starts no workers of its own.
@@ -95,10 +98,35 @@ class Problem:
 
     @cached_property
     def parts(self) -> Parts[Visits]:
+        if self.sample is not None:
+            return Local((self.sample,))
         scaling, survey = self.scaling, self.survey
         return self.data._parts(self.workers.threads).apply(
             lambda part: replace(scaling.visits(part), lots=survey.lots(part) if survey else None)
         )
+
+    @property
+    def n_subjects(self) -> int:
+        return self.data.n_subjects if self.sample is None else len(self.sample)
+
+    @property
+    def n_visits(self) -> int:
+        return self.data.n_observations if self.sample is None else len(self.sample.time)
+
+    def sampled(self, share: float) -> "Problem":
+        """For about this share of the subjects, and for more of those with rare covariates."""
+        inverse = None
+        if self.scaling.encoding.terms:
+            (products,) = self.parts.sum(lambda part: ((w := np.asarray(part.covariates)).T @ w,))
+            inverse = np.linalg.pinv(products, hermitian=True)
+
+        def draw(part: Visits) -> Visits:
+            if inverse is None or (own := part.covariates) is None:
+                return part.draw(share)
+            leverage = (own @ inverse * own).sum(1)
+            return part.draw(np.clip(_LEAST_OF_A_KIND * leverage, share, 1))
+
+        return replace(self, sample=Visits.join(self.parts.gather(draw)), workers=Workers())
 
     @cached_property
     def surface(self) -> Surface:

@@ -16,6 +16,8 @@ from .problem import Problem
 
 # The most that refitting is expected to lower a score by.
 REFIT_MARGIN = 1.0
+# A refit seldom adds more than this multiple of the curve's second-order term.
+_MOST_UNDERSTATED = 5
 # The least gains that matter, for each visit. A larger size must be worth about 0.2% of the error
 # of prediction, and other knots or noise 1%, or a noise sd that changes by a tenth.
 SIZE_MATTERS, CHOICE_MATTERS = 0.004, 0.02
@@ -24,21 +26,24 @@ SIZE_MATTERS, CHOICE_MATTERS = 0.004, 0.02
 _CUT = 0.03
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     """What a comparison needs of a candidate."""
 
     score: float
     by_subject: Array  # of all the subjects, or of a panel of them
+    optimism: float
 
     @classmethod
-    def of(cls, candidate: Candidate) -> "_Entry":
+    def of(cls, candidate: Candidate) -> "Entry":
         """Subjects may differ in how variable they are, as they may in the bands.
 
         Otherwise a few wild ones would decide, and heavy tails would win for their sake.
         """
         relief = candidate.relief
         total = relief.mean() * len(candidate.objective.cohort)
-        return cls(candidate.score - total, candidate.by_subject - relief)
+        return cls(
+            candidate.score - total, candidate.by_subject - relief, candidate.score - candidate.loss
+        )
 
 
 class Ranking:
@@ -48,41 +53,55 @@ class Ranking:
         self._problem, self._matters = problem, matters
         self.leader: Candidate | None = None
         self._size: Any = None
-        self._leaders: list[_Entry] = []
+        self._leaders: list[Entry] = []
 
     @property
     def score(self) -> float:
         """The one to beat."""
         return self.leader.score if self.leader and not self.leader.unsound else np.inf
 
-    def _lead(self, better: _Entry, worse: _Entry) -> float:
+    def _lead(self, better: Entry, worse: Entry) -> float:
         """By how much `better` wins, beyond what a clear win takes."""
-        data = self._problem.data
+        n, visits = self._problem.n_subjects, self._problem.n_visits
         gains, total = worse.by_subject - better.by_subject, worse.score - better.score
         leads = []
         for kept in (gains, np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower"))):
-            cut = (gains - kept).mean() * data.n_subjects
-            error = kept.std(ddof=1) * np.sqrt(data.n_subjects)
-            leads.append(total - cut - max(error, self._matters * data.n_observations))
+            cut = (gains - kept).mean() * n
+            error = kept.std(ddof=1) * np.sqrt(n)
+            leads.append(total - cut - max(error, self._matters * visits))
         return float(max(leads))
 
-    def _slack(self, candidate: Candidate, size: Any) -> float:
+    def slack(self, candidate: Candidate, size: Any) -> float:
         """How much worse its score could be, with the candidate still taking the lead."""
         if not self.leader or candidate.unsound != self.leader.unsound:
             return -np.inf if self.leader and candidate.unsound else np.inf
-        if size is None or size == self._size or candidate.unsound:
+        if size is None or candidate.unsound:
             return self.leader.score - SAME_OPTIMUM - candidate.score
-        own = _Entry.of(candidate)
+        own = Entry.of(candidate)
+        if size == self._size:
+            return self._leaders[-1].score - SAME_OPTIMUM - own.score
         if size > self._size:
             return self._lead(own, self._leaders[-1])
         # Against every earlier leader, so that small losses cannot add up.
         return -max(self._lead(leader, own) for leader in self._leaders)
 
-    def outclasses(self, candidate: Candidate) -> bool:
-        """Whether the leader beats it so clearly that no refit could help."""
+    def shortfall(self, entry: Entry) -> float:
+        """By how much a larger model misses a clear win."""
+        return -self._lead(entry, self._leaders[-1]) if self._leaders else -np.inf
+
+    def may_win_with_more(self, entry: Entry) -> bool:
+        """Whether a larger model that lost here could well win on many more subjects."""
         if not self._leaders:
-            return False
-        return self._lead(self._leaders[-1], _Entry.of(candidate)) > candidate.doubt
+            return True
+        leader, n = self._leaders[-1], self._problem.n_subjects
+        error = (leader.by_subject - entry.by_subject).std(ddof=1) * np.sqrt(n)
+        # Half of the optimism is the error of the estimates, which more subjects remove.
+        gain = leader.score - entry.score + (entry.optimism - leader.optimism) / 2
+        return bool(gain + error > self._matters * self._problem.n_visits)
+
+    def within_reach(self, candidate: Candidate, size: Any, times: float = 0.5) -> bool:
+        """Whether it misses the lead by less than so many `times` the gain that matters."""
+        return self.slack(candidate, size) > -times * self._matters * self._problem.n_visits
 
     def enter(self, candidate: Candidate, size: Any, refit: bool = True) -> Candidate:
         """The candidate, with the refits that were needed to tell whether it now leads.
@@ -90,18 +109,27 @@ class Ranking:
         `size` orders the candidates from the simplest. With None, only the score counts.
         """
         if refit:
-            limit = candidate.score + self._slack(candidate, size) + REFIT_MARGIN
+            slack = self.slack(candidate, size)
+            if candidate.objective.noise.rough and 0 < slack < np.inf:
+                candidate = candidate.trusting(slack / _MOST_UNDERSTATED)
+            limit = candidate.score + slack + REFIT_MARGIN
             limit = np.inf if self._problem.options.cv == "exact" else limit
             candidate = candidate.refined(limit, self._problem.workers)
         # Refits that were broken off have already shown it to be too poor.
         finished = not (refit and candidate.pending and self.leader and size is not None)
-        if finished and self._slack(candidate, size) > 0:
+        if finished and self.slack(candidate, size) > 0:
             self.leader, self._size = candidate, size
             if not candidate.unsound and size is not None:
-                self._leaders.append(_Entry.of(candidate))
+                self._leaders.append(Entry.of(candidate))
         return candidate
+
+    def amend(self, leader: Candidate) -> None:
+        """The leader again, with more refits."""
+        self.leader = leader
+        if self._leaders and not leader.unsound:
+            self._leaders[-1] = Entry.of(leader)
 
     def replace(self, candidate: Candidate, size: Any) -> None:
         """Make it the leader without a challenge."""
         self.leader = None
-        self.enter(candidate, size)
+        self.enter(candidate, size, refit=False)

@@ -15,9 +15,10 @@ from geofpca.errors import counted
 
 from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Merit
 from .choice import Choice
-from .comparison import Comparison, Key, Outcome
+from .comparison import Key, Outcome
 from .model import Model
 from .problem import Problem
+from .race import Result
 
 Table = dict[str, NDArray[Any]]
 
@@ -78,8 +79,10 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
     return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
 
 
-def _lost(score: float, best: float) -> str:
-    return "not clearly better" if score < best - SAME_OPTIMUM else "higher CV score"
+def _reason(loser: Outcome, flaws: Sequence[str], winner: Outcome) -> str:
+    lower = loser.merit.score < winner.merit.score - SAME_OPTIMUM
+    reason = "; ".join(flaws) or ("not clearly better" if lower else "higher CV score")
+    return reason + f", on a sample of {loser.sample:,} subjects" * bool(loser.sample)
 
 
 def _table(rows: Sequence[dict[str, Any]]) -> Table:
@@ -92,12 +95,10 @@ def _selection(
     def deviance(F: float) -> float:
         return problem.scaling.deviance(F, problem.data.n_observations)
 
-    rows, best = [], next(entry.merit.score for entry in outcomes if entry.key == key)
+    rows, best = [], next(entry for entry in outcomes if entry.key == key)
     for entry in sorted(outcomes, key=lambda entry: entry.key):
         selected = entry.key == key
-        reasons = [flaw for flaw in entry.flaws if flaw != NO_NOISE] or [
-            _lost(entry.merit.score, best)
-        ]
+        reason = _reason(entry, [flaw for flaw in entry.flaws if flaw != NO_NOISE], best)
         rows.append(
             entry.key._asdict()
             | {
@@ -109,7 +110,7 @@ def _selection(
                 "singular": not SINGULAR.isdisjoint(flaws if selected else entry.flaws),
                 "n_refitted": entry.n_refitted,
                 "selected": selected,
-                "reason": "" if selected else "; ".join(reasons),
+                "reason": "" if selected else reason,
             }
         )
     return _table(rows)
@@ -132,15 +133,14 @@ def only_choice(choice: Choice, key: Key, score: float | None) -> Table:
     return _table([_choice_row(choice, key, np.nan if score is None else score, "")])
 
 
-def _choices(chosen: Comparison, comparisons: Sequence[Comparison]) -> Table:
-    rows, problem = [], chosen.problem
-    for own in sorted(comparisons, key=lambda own: (own.choice.departures, own.choice)):
-        leader = own.leader
-        reason = (
-            "; ".join(leader.flaws) if leader.unsound else _lost(leader.score, chosen.leader.score)
-        )
-        score = problem.scaling.deviance(leader.score, problem.data.n_observations)
-        rows.append(_choice_row(own.choice, own.key, score, "" if own is chosen else reason))
+def _choices(result: Result) -> Table:
+    rows, problem, chosen = [], result.winner.problem, result.winner.best
+    everyone = result.rivals | {result.winner.choice: chosen}
+    for choice in sorted(everyone, key=lambda choice: (choice.departures, choice)):
+        best = everyone[choice]
+        reason = _reason(best, best.flaws * best.merit.unsound, chosen) * (best is not chosen)
+        score = problem.scaling.deviance(best.merit.score, problem.data.n_observations)
+        rows.append(_choice_row(choice, best.key, score, reason))
     return _table(rows)
 
 
@@ -183,9 +183,8 @@ def _record(
     )
 
 
-def of_search(
-    model: Model, winner: Comparison, comparisons: Sequence[Comparison], flaws: tuple[str, ...]
-) -> Record:
+def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
+    winner = result.winner
     problem, chosen, outcomes = winner.problem, winner.leader, list(winner.outcomes.values())
     scores, deviance = chosen.scores, problem.scaling.deviance
     by_subject: Table = {}
@@ -202,7 +201,7 @@ def of_search(
     record = _record(
         problem, model, outcomes, flaws, str(solution.stop), solution.trace, by_subject
     )
-    return replace(record, choices=_choices(winner, comparisons)) if comparisons[1:] else record
+    return replace(record, choices=_choices(result)) if result.rivals else record
 
 
 def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, ...]) -> Record:

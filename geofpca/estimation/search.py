@@ -6,8 +6,6 @@ takes the lead gets a search of sizes of its own, until no rival and no size doe
 
 from dataclasses import replace
 
-from tqdm import tqdm
-
 from geofpca.core.inference import outliers
 from geofpca.core.inference.leverage import supports
 
@@ -15,6 +13,7 @@ from . import sizes
 from .choice import VARIANCE_SIZES, Choice
 from .comparison import Comparison, Key
 from .problem import Problem
+from .progress import Progress
 from .ranking import CHOICE_MATTERS, Ranking
 
 # Serial correlation saves components, which makes the later rivals cheap. Heavy tails come last,
@@ -22,15 +21,23 @@ from .ranking import CHOICE_MATTERS, Ranking
 _PARTS = ("knots", "serial", "varying", "heavy")
 # Rivals and sizes agree within two or three rounds. More would be a cycle.
 _MOST_ROUNDS = 5
+# No other size makes up for this many times the gain that matters.
+_FAR_BEHIND = 3
+# Further components gain at most this many times what the last one did.
+_MOST_TO_COME = 3
 
 
-class _Search:
-    def __init__(self, problems: dict[str, Problem], progress: bool) -> None:
+class Search:
+    def __init__(
+        self, problems: dict[str, Problem], progress: Progress, heavy: bool = False
+    ) -> None:
+        """With `heavy`, only noise with heavy tails is tried."""
         self.problems, self.problem = problems, next(iter(problems.values()))
-        self.bar = tqdm(desc="Fitting", unit=" models", delay=1, leave=False, disable=not progress)
+        self.progress, self._heavy = progress, heavy
         self.ranking = Ranking(self.problem, CHOICE_MATTERS)
         self.comparisons: dict[Choice, Comparison] = {}
-        self.choice = self._first_choice()
+        self._poor_knots = ""
+        self.choice = self._first = self._first_choice()
 
     def _first_choice(self) -> Choice:
         """The paper's, unless a look at the data shows that it would only waste time."""
@@ -38,15 +45,28 @@ class _Search:
         if len(self.problems) > 1 and not supports(problem.objective(4).cohort, amply=True):
             knots = "visits"
         if (noise := problem.options.noise) is None:
-            return Choice(knots, heavy=problem.gross)
+            return Choice(knots, heavy=problem.gross or self._heavy)
         varying = VARIANCE_SIZES[0] * ("varying" in noise)
         return Choice(knots, varying, "serial" in noise, "heavy" in noise)
+
+    def _size(self, choice: Choice) -> tuple[int, int]:
+        """What the ranking prefers less of. Even knots that are unfit get no preference."""
+        return (
+            choice._replace(knots="visits").departures
+            if self._first.knots == "visits"
+            else choice.departures
+        )
 
     def under(self, choice: Choice) -> Comparison:
         if choice not in self.comparisons:
             problem = self.problems[choice.knots]
-            self.comparisons[choice] = Comparison(problem, choice, self.ranking, self.bar)
+            self.comparisons[choice] = Comparison(problem, choice, self.ranking, self.progress)
+        self.comparisons[choice].leads = choice == self.choice
         return self.comparisons[choice]
+
+    @property
+    def leading(self) -> Comparison:
+        return self.under(self.choice)
 
     def challenge(self, comparison: Comparison) -> None:
         """The best of these candidates against the leader."""
@@ -55,49 +75,94 @@ class _Search:
         candidate, choice = comparison.leader, comparison.choice
         if choice == self.choice:
             # Its own ranking has already preferred it to the size that led.
-            self.ranking.replace(candidate, choice.departures)
-        elif self.ranking.enter(candidate, choice.departures) is self.ranking.leader:
-            self.choice = choice
-        if self.choice == choice:
-            comparison.ranking.leader = self.ranking.leader
+            self.ranking.replace(candidate, self._size(choice))
+        else:
+            comparison.update(candidate := self.ranking.enter(candidate, self._size(choice)))
+            if candidate is self.ranking.leader:
+                self.choice = choice
+                self.progress.leads(choice, *comparison.key[:2])
+
+    def _within_reach(self, comparison: Comparison, times: float = 0.5) -> bool:
+        return self.ranking.within_reach(comparison.leader, self._size(comparison.choice), times)
+
+    def _try_knots(self, comparison: Comparison) -> None:
+        key = self.leading.key
+        sizes.near(comparison, key)
+        # Other knots bend in other places, so one size alone says little. Others are worth trying
+        # where they are cheap, or the first comes close.
+        if not comparison.choice.noise or self._within_reach(comparison):
+            sizes.automatic(comparison, modest=key.n_components <= sizes.MODEST_RANK)
+        if not self._within_reach(comparison, _FAR_BEHIND):
+            self._poor_knots = comparison.choice.knots
+
+    def _try_noise(self, comparison: Comparison) -> None:
+        rival, choice, leader = comparison.choice, self.choice, self.leading.leader
+        objective = replace(leader.objective, noise=comparison.problem.noise(rival))
+        theta = objective.noise.inherit(leader.objective.noise, leader.solution.point.theta)
+        if rival.heavy > choice.heavy and rival.serial:
+            # Outliers can squeeze out the independent part, which alone has the tails.
+            theta[-2:] = objective.noise.start[-2:]
+        comparison.fit_ranks(objective, [leader.rank], replace(leader.solution.point, theta=theta))
+        # Components can stand in for serial correlation, and for noise that varies.
+        first, (close, wins) = comparison.key, (self._within_reach(comparison, k) for k in (0.5, 0))
+        if rival.serial < choice.serial:
+            self._grow(comparison)
+        elif rival.serial > choice.serial or (wins and rival.varying > choice.varying):
+            sizes.probe(comparison)
+            # With two or three components, no probe is much smaller.
+            if close or comparison.key != first or (not choice.heavy and leader.rank <= 3):
+                sizes.settle_rank(comparison, comparison.leader.objective, grow=False)
+
+    def _grow(self, comparison: Comparison) -> None:
+        """Add components in place of serial correlation, while they might still catch up."""
+        objective, size = comparison.leader.objective, self._size(comparison.choice)
+        behind = -self.ranking.slack(comparison.leader, size)
+        for rank in sizes.higher_ranks(comparison):
+            comparison.fit_ranks(objective, [rank])
+            now = -self.ranking.slack(comparison.leader, size)
+            if comparison.leader.rank != rank or now > _MOST_TO_COME * (behind - now):
+                break
+            behind = now
 
     def try_rival(self, rival: Choice) -> None:
-        leading, comparison = self.under(self.choice), self.under(rival)
+        comparison = self.under(rival)
         if self.problem.options.n_basis:
             sizes.given(comparison)
+        elif comparison.outcomes and not self._deserves_another_try(comparison):
+            return
         elif rival.knots != self.choice.knots:
-            sizes.near(comparison, leading.key)
-        elif leading.key not in comparison.outcomes:
-            key, leader = leading.key, leading.leader
-            objective = replace(leader.objective, noise=comparison.problem.noise(rival))
-            theta = objective.noise.inherit(leader.objective.noise, leader.solution.point.theta)
-            if rival.heavy > self.choice.heavy and rival.serial:
-                # Outliers can squeeze out the independent part, which alone has the tails.
-                theta[-2:] = objective.noise.start[-2:]
-            comparison.fit_ranks(
-                objective, [key.n_components], replace(leader.solution.point, theta=theta)
-            )
-            # Components can stand in for serial correlation, and for noise that varies.
-            better = comparison.leader.score < leader.score and rival.heavy <= self.choice.heavy
-            if rival.serial != self.choice.serial or better:
-                if rival.departures > self.choice.departures:
-                    sizes.probe(comparison)
-                sizes.settle_rank(
-                    comparison, comparison.leader.objective, grow=rival.serial < self.choice.serial
-                )
+            self._try_knots(comparison)
+        elif self.leading.key not in comparison.outcomes:
+            self._try_noise(comparison)
         self.challenge(comparison)
 
+    def _deserves_another_try(self, comparison: Comparison) -> bool:
+        """A simpler choice does unless it was far behind. A richer one does at a smaller size."""
+        if self._size(comparison.choice) <= self._size(self.choice):
+            return self._within_reach(comparison, _FAR_BEHIND)
+        least = min(key.parameters for key in comparison.outcomes)
+        return self.leading.key.parameters < least or self._within_reach(comparison)
+
     def _is_plausible(self, rival: Choice) -> bool:
+        if rival.knots == self._poor_knots:
+            return False
         if rival.heavy > self.choice.heavy:
-            leader = self.under(self.choice).leader
-            limit = outliers.beyond_chance(self.problem.data.n_observations)
+            fuller = self.choice._replace(heavy=True)
+            if (
+                rival != fuller
+                and fuller in self.comparisons
+                and not self._within_reach(self.under(fuller), _FAR_BEHIND)
+            ):
+                return False
+            leader = self.leading.leader
+            limit = outliers.beyond_chance(self.problem.n_visits)
             # Many outliers hide each other, but then the subjects differ in how variable they are.
             found = outliers.find(leader.objective, leader.solution.point, limit)
             return bool(found.row.size or leader.relief.any())
-        return bool(self.problem.serial or not rival.serial)
+        return bool(self.problem.serial or not rival.serial) and rival.heavy >= self._heavy
 
     def run(self) -> None:
-        options, first = self.problem.options, self.under(self.choice)
+        options, first = self.problem.options, self.leading
         if options.n_basis:
             sizes.given(first)
         else:
@@ -106,25 +171,12 @@ class _Search:
             return
         self.challenge(first)
         seen: set[tuple[Choice, Key]] = set()
-        while (
-            len(seen) < _MOST_ROUNDS
-            and (state := (self.choice, self.under(self.choice).key)) not in seen
-        ):
+        while len(seen) < _MOST_ROUNDS and (state := (self.choice, self.leading.key)) not in seen:
             seen.add(state)
             for part in _PARTS:
                 for rival in list(self.choice.rivals(part, options, list(self.problems))):
                     if self._is_plausible(rival):
                         self.try_rival(rival)
             if not options.n_basis:
-                sizes.automatic(self.under(self.choice))
-                self.challenge(self.under(self.choice))
-        if not options.n_basis and options.penalty is None:
-            sizes.penalise(self.under(self.choice))
-
-
-def search(problems: dict[str, Problem], progress: bool) -> tuple[Comparison, list[Comparison]]:
-    """The comparison whose leader is the winner, and those of all the choices that were tried."""
-    state = _Search(problems, progress)
-    with state.bar:
-        state.run()
-    return state.under(state.choice), [c for c in state.comparisons.values() if c.outcomes]
+                sizes.automatic(self.leading)
+                self.challenge(self.leading)

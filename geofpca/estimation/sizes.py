@@ -26,7 +26,9 @@ _PENALTY_ROUNDS = 3
 _PATIENCE = 2
 # The first search tries every basis up to this size. It stops at this rank, since before the noise
 # is known it would climb on and on to mimic serial correlation.
-_MODEST_BASIS, _MODEST_RANK = 10, 6
+_MODEST_BASIS, MODEST_RANK = 10, 6
+# A parameter adds about 2 to a CV score, and seldom more than this.
+_MOST_OPTIMISM = 3.0
 # Bases and ranks that are cheap to fit, from the largest.
 _PROBES = ((6, 3), (4, 2), (3, 1))
 # A penalty needs spare functions to smooth: this many times the best basis, and this many at least.
@@ -43,7 +45,7 @@ def _best(entries: list[Outcome]) -> Outcome:
 
 
 def _most_components(objective: Objective, modest: bool = False) -> int:
-    most = _MODEST_RANK if modest else _MOST_COMPONENTS
+    most = MODEST_RANK if modest else _MOST_COMPONENTS
     return max(1, min(objective.cohort.basis.size, most, len(objective.cohort) - 2))
 
 
@@ -117,6 +119,11 @@ def settle_rank(
                 break
 
 
+def higher_ranks(comparison: Comparison) -> range:
+    leader, given = comparison.leader, comparison.problem.options.n_components
+    return range(leader.rank + 1, 0 if given else _most_components(leader.objective) + 1)
+
+
 def _supported(comparison: Comparison, M: int) -> Objective | None:
     problem = comparison.problem
     objective = problem.objective(M, comparison.choice)
@@ -135,22 +142,34 @@ def _try_basis(comparison: Comparison, objective: Objective, modest: bool, rank:
     for penalty in options.penalty or (0.0,):
         penalised = replace(objective, penalty=penalty)
         if not options.n_components:
-            comparison.fit_ranks(penalised, sorted({rank, min(rank + larger, most)}))
+            ranks = [rank]
+            if larger and rank < most:
+                (more,) = comparison.fit_ranks(penalised, [rank + 1])
+                # One component less saves its share of the optimism, and no more.
+                saved = _MOST_OPTIMISM * (objective.cohort.basis.size - rank)
+                ranks *= (
+                    not more.entry
+                    or more.merit.unsound
+                    or comparison.ranking.shortfall(more.entry) < saved
+                )
+            comparison.fit_ranks(penalised, ranks)
         settle_rank(comparison, penalised, modest)
 
 
-def automatic(comparison: Comparison, modest: bool = False) -> None:
+def automatic(comparison: Comparison, modest: bool = False, down: bool = True) -> None:
     """From the leader's basis down, and then up, for as long as that helps."""
     least = (comparison.problem.options.n_components or (1,))[0]
     ladder = [least, *(M for M in _SIZES if least < M)]
     here = comparison.key.n_basis if comparison.ranking.leader else 0
-    for path in ([M for M in ladder[::-1] if here >= M], [M for M in ladder if here < M]):
+    for path in ([M for M in ladder[::-1] if here >= M and down], [M for M in ladder if here < M]):
         losses = 0
         for M in path:
+            if here and ladder.index(M) > ladder.index(comparison.key.n_basis) + _PATIENCE:
+                break
             if objective := _supported(comparison, M):
                 _try_basis(comparison, objective, modest)
             losses = 0 if comparison.key.n_basis == M else losses + 1
-            capped = modest and comparison.leader.rank >= _MODEST_RANK
+            capped = modest and comparison.leader.rank >= MODEST_RANK
             if (here or M >= _MODEST_BASIS) and (losses >= _PATIENCE or capped):
                 break
 
@@ -167,17 +186,23 @@ def probe(comparison: Comparison) -> None:
         ):
             penalty = comparison.key.penalty
             comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
+            if comparison.key.n_basis != M:
+                break
+
+
+def lacks_support(comparison: Comparison) -> bool:
+    """Whether the next larger basis was left untried, for want of visits."""
+    tried = max(key.n_basis for key in comparison.outcomes)
+    return tried == comparison.key.n_basis < _SIZES[-1]
 
 
 def near(comparison: Comparison, key: Key) -> None:
-    """From the size that suited other knots, or the largest below it that these support."""
+    """The size that suited other knots, or the largest below it that these support."""
     least = (comparison.problem.options.n_components or (1,))[0]
     for M in (*(M for M in _SIZES[::-1] if least < M <= key.n_basis), least):
         if objective := _supported(comparison, M):
             _try_basis(comparison, objective, False, key.n_components)
             break
-    # Other knots bend in other places, so one size alone says little.
-    automatic(comparison, modest=key.n_components <= _MODEST_RANK)
 
 
 def penalise(comparison: Comparison) -> None:

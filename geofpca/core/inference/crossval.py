@@ -5,6 +5,7 @@ gᵢᵀδᵢ + 1.5 δᵢᵀHᵢδᵢ. That rise is the curve's optimism.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _THIN_TOGETHER, _THIN_ALONE = 0.13, 0.0125
 # About this many curves are enough to show how much two models' scores differ from curve to curve.
 _PANEL = 5000
 # A refit needs only the accuracy of one curve's loss, and starts next to its optimum.
-_REFIT_TOLERANCE, _REFIT_ITERATIONS = 1e-3, 40
+_REFIT_TOLERANCE, _ROUGH_TOLERANCE, _REFIT_ITERATIONS = 1e-3, 0.2, 40
 # Steps, in radians or log units, short enough to take unchecked: to start a refit, and to end it.
 _SAFE_START, _SAFE_END = 0.5, 0.1
 
@@ -39,6 +40,7 @@ class CurveScores:
     distance: Array  # the squared Mahalanobis distance from the mean
     first_order: Array
     second_order: Array
+    lone: Any  # marks the curves that nearly alone cover some stretch of time
     refitted: Array  # the optimism by refitting, NaN where the curve was not refitted
     total_loss: float
     other_optimism: float
@@ -55,24 +57,28 @@ class CurveScores:
         return float(self.total_loss + self.other_optimism + self.optimism.sum())
 
 
-def _doubt(first: Array, second: Array, share: Array) -> Array:
+def _doubt(first: Array, second: Array, share: Array, leniency: float) -> Array:
     """Above one where a curve's expansion cannot be trusted.
 
     Besides those with large terms, these are the curves that nearly alone cover some stretch of
     time. The fit bends to such a curve, so its gradient is small although much depends on it.
     """
-    return np.maximum.reduce(
-        [first / _LARGE_FIRST_ORDER, np.abs(second) / _LARGE_SECOND_ORDER, share / _LARGE_LEVERAGE]
-    )
+    terms = np.maximum(first / _LARGE_FIRST_ORDER, np.abs(second) / _LARGE_SECOND_ORDER)
+    return np.maximum(terms / leniency, share / _LARGE_LEVERAGE)
 
 
 def approximate(
-    objective: Objective, at: Expansion, *, separate: bool = False, list_all: bool = True
+    objective: Objective,
+    at: Expansion,
+    *,
+    separate: bool = False,
+    list_all: bool = True,
+    leniency: float = 1,
 ) -> CurveScores:
     """The second-order expansion at an optimum, listing all the curves or only doubtful ones.
 
     With `separate` it is the paper's formula, which leaves out the mixed derivatives between B
-    and the other parameters.
+    and the other parameters. `leniency` multiplies the size of the terms that are still trusted.
     """
     chart, point, shares = at.chart, at.point, leverage(objective.cohort)
     in_B = chart.in_B
@@ -91,7 +97,7 @@ def approximate(
         table = np.array([terms.deviance, first, second, shares(block)])
         lots = np.zeros(n) if block.visits.lots is None else block.visits.lots
         panel = lots < _PANEL / len(objective.cohort)
-        listed = list_all | panel | (_doubt(*table[1:4]) > 1)
+        listed = list_all | panel | (_doubt(first, second, table[3], leniency) > 1)
         sums = [n, table[0].sum(), table[1:3, ~listed].sum(), first.sum(), np.abs(second).sum()]
         return (
             np.flatnonzero(listed),
@@ -112,7 +118,7 @@ def approximate(
     thin = all_second < _THIN_TOGETHER * all_first and np.abs(second).max(initial=0) < max(
         _LARGE_SECOND_ORDER, _THIN_ALONE * all_first
     )
-    doubt = share / _LARGE_LEVERAGE if thin else _doubt(first, second, share)
+    doubt = share / _LARGE_LEVERAGE if thin else _doubt(first, second, share, leniency)
     doubtful = np.flatnonzero(doubt > 1)
     order = doubtful[np.argsort(-doubt[doubtful], kind="stable")]
     return CurveScores(
@@ -122,6 +128,7 @@ def approximate(
         distance,
         first,
         second,
+        share > _LARGE_LEVERAGE,
         np.full(len(loss), np.nan),
         total,
         others,
@@ -130,7 +137,7 @@ def approximate(
     )
 
 
-def refit_without(objective: Objective, at: Expansion, curve: int) -> float:
+def refit_without(objective: Objective, at: Expansion, curve: int, rough: bool = False) -> float:
     """The loss of this curve under the fit to all the others."""
     alone, start = replace(objective, cohort=objective.cohort.only(curve)), at.point
     gradient = at.chart.jacobian @ alone.sum(at.point, lambda terms: (terms.gradient(),))[0]
@@ -138,9 +145,17 @@ def refit_without(objective: Objective, at: Expansion, curve: int) -> float:
     if step @ gradient < _LARGE_FIRST_ORDER and np.abs(step).max() < _SAFE_START:
         start = at.chart.move(step)
     objective = replace(objective, cohort=objective.cohort.without(curve))
-    others = newton(objective, start, tolerance=_REFIT_TOLERANCE, max_iterations=_REFIT_ITERATIONS)
+    objective = replace(objective, noise=replace(objective.noise, rough=True))
+    others = newton(
+        objective,
+        start,
+        tolerance=_ROUGH_TOLERANCE if rough else _REFIT_TOLERANCE,
+        max_iterations=_REFIT_ITERATIONS,
+        straight_above=0 if rough else np.inf,
+    )
     point = others.point
     # The last step is worth taking, but not worth checking.
-    if others.converged and np.abs(step := Steps(others.end).full).max() < _SAFE_END:
+    safe = _SAFE_START if rough else _SAFE_END
+    if others.converged and np.abs(step := Steps(others.end).full).max() < safe:
         point = others.end.chart.move(step)
     return alone.deviance(point)

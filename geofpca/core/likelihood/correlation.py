@@ -46,8 +46,8 @@ class Markov(Independent):
         main = white + serial * (1 - links**2)
         main[1:] += self._links**2 * white[:-1]
         # LAPACK's wrapper refuses an empty band, so a lone row gets a zero.
-        beside = -self._links * white[:-1] if len(main) > 1 else np.zeros(1)
-        self._pivots, self._lower, _ = dpttrf(np.resize(main, len(beside) + 1), beside)
+        bands = (main, -self._links * white[:-1]) if len(main) > 1 else (main[[0, 0]], np.zeros(1))
+        self._pivots, self._lower, _ = dpttrf(*bands)
 
     def __call__(self, rows: Array) -> Array:
         if not len(self._links) or not rows.size:

@@ -24,7 +24,7 @@ from .shaped import STEP, Shaped
 FREEDOM = 4
 # The weights are settled once no log weight moves by more, or after so many rounds. Those that are
 # slower lie along a ridge of the bound, where they matter little.
-_SETTLED, _MOST_ROUNDS = 1e-4, 40
+SETTLED, _MOST_ROUNDS = 1e-4, 40
 # EM's step for a weight is lengthened towards Newton's, but stays below 2, where it still descends.
 _LONGEST_STRIDE = 1.7
 # Where a weight is about to tip over, its curvature vanishes. It counts as at least this.
@@ -50,7 +50,13 @@ def _curvature(left: LeftOut, white: Array, weights: Array) -> Array:
 
 
 def _settle(
-    visits: Visits, f: Array, y: Array, trends: Array, point: Point, precision: Precision
+    visits: Visits,
+    f: Array,
+    y: Array,
+    trends: Array,
+    point: Point,
+    precision: Precision,
+    settled: float,
 ) -> Array:
     K = precision(visits.gaps, trends, point.theta, np.ones(len(y)))
     # Starting from the distance to the mean keeps a gross value from dragging its neighbours.
@@ -66,7 +72,7 @@ def _settle(
         step *= np.where(np.abs(step) < 1, stride.clip(1, _LONGEST_STRIDE), 1)
         weights[rows] = own * np.exp(step * visits.spread(moving))
         # Each subject stops by itself, so that its weights do not depend on its block.
-        moving &= np.maximum.reduceat(np.abs(step), visits.offsets[:-1]) > _SETTLED
+        moving &= np.maximum.reduceat(np.abs(step), visits.offsets[:-1]) > settled
         if not moving.any():
             break
         if moving.mean() < 0.5:
@@ -77,9 +83,13 @@ def _settle(
 
 
 class Weighted(Shaped):
-    def __init__(self, block: Block, point: Point, precision: Precision, trends: Array) -> None:
+    def __init__(
+        self, block: Block, point: Point, precision: Precision, trends: Array, settled: float
+    ) -> None:
         self._f, self._y = block.loadings(point)
-        self.weights = w = _settle(block.visits, self._f, self._y, trends, point, precision)
+        self.weights = w = _settle(
+            block.visits, self._f, self._y, trends, point, precision, settled
+        )
         gaps = block.visits.gaps
         super().__init__(block, point, lambda theta: precision(gaps, trends, theta, w), trends)
         self.value = self.value + block.visits.sum(FREEDOM * (w - np.log(w)) + _CONSTANT)

@@ -81,7 +81,7 @@ class Shaped(Likelihood):
         second[first:, :first] = second[:first, first:].transpose(1, 0, 2)
 
         # (k, columns of Z, r + 1, n)
-        with_Z = visits.products(self.block.rows[:, :-1], KjV.reshape(k * (r + 1), -1).T)
+        with_Z = visits.products(self.block.rows, KjV.reshape(k * (r + 1), -1).T)[:-1]
         with_Z = with_Z.reshape(len(with_Z), k, r + 1, len(visits)).transpose(1, 0, 2, 3)
         with_f = np.einsum("ml,jman->jlan", point.L, with_Z[:, :M])
         if self._scale is not None:

@@ -30,12 +30,15 @@ _DAMPING_RISE, _DAMPING_FALL = 5, 8
 _VANISHING = 0.3
 # A step that gains less than this share of the decrement, and not half, has met a jump.
 _LEAST_PROGRESS = 0.05
+# After so many steps, the rest seldom gain more than this multiple of the last two.
+_FAIR_TRIAL, _OUTLOOK = 3, 2
 
 
 class Stop(StrEnum):
     CONVERGED = "converged"
     ITERATION_LIMIT = "iteration limit"
     NO_DESCENT = "no step lowers the objective"
+    GIVEN_UP = "given up"
 
 
 class Step(NamedTuple):
@@ -62,12 +65,28 @@ class Solution:
         return self.stop is Stop.CONVERGED
 
 
+def _balanced(hessian: Array, scale: Array) -> tuple[Array, Array]:
+    """Rescaled until no entry exceeds one, as in any convex Hessian with a unit diagonal.
+
+    Where a curvature passes through zero, damping would otherwise not restrain its coordinate.
+    """
+    for _ in scale:
+        if (excess := (sizes := np.abs(hessian)) * (sizes > 1.01)).max() == 0:
+            break
+        shrink, worst = np.ones(len(scale)), excess.sum(1).argmax()
+        shrink[worst] = 1 / sizes[worst].max()
+        hessian, scale = hessian * shrink * shrink[:, None], scale * shrink
+    return hessian, scale
+
+
 class Steps:
     """Newton's step from one expansion, and its damped relatives."""
 
     def __init__(self, at: Expansion) -> None:
         self._at = at
         self._hessian, self._scale = at.scaled
+        if isinstance(at.chart, Straight):
+            self._hessian, self._scale = _balanced(*at.scaled)
         self._gradient = at.gradient[at.free] * self._scale
         self._spectrum: tuple[Array, Array] | None = None
         self.full = self.damped(0.0)
@@ -128,6 +147,12 @@ def without_vanishing_component(objective: Objective, before: Point, at: Expansi
     return smaller if objective.value(smaller) + saved <= at.value else None
 
 
+def _is_hopeless(trace: list[Step], cutoff: float) -> bool:
+    if len(trace) <= _FAIR_TRIAL:
+        return False
+    return trace[-1].value - _OUTLOOK * (trace[-3].value - trace[-1].value) > cutoff
+
+
 def newton(
     objective: Objective,
     start: Point,
@@ -135,10 +160,12 @@ def newton(
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
     straight_above: float = np.inf,
+    cutoff: float = np.inf,
 ) -> Solution:
     """Minimise from `start`. The result has fewer components if eigenvalues went to zero.
 
     Steps follow geodesics once the decrement is below `straight_above`, and straight lines before.
+    It gives up once the objective looks set to stay above `cutoff`.
     """
     at = objective.expand(start, straight_above < np.inf)
     trace: list[Step] = []
@@ -153,13 +180,19 @@ def newton(
             return Solution(at, Stop.CONVERGED, tuple(trace))
         if len(trace) > max_iterations:
             return Solution(at, Stop.ITERATION_LIMIT, tuple(trace))
+        if _is_hopeless(trace, cutoff):
+            return Solution(at, Stop.GIVEN_UP, tuple(trace))
         eased = damping / _DAMPING_FALL if damping > _LEAST_DAMPING / 2 else 0.0
         moved = descend(objective, at, steps, eased)
         if steps.decrement < objective.noise.resolution[1] and not (
             moved and at.value - moved[0].value > _LEAST_PROGRESS * steps.decrement
         ):
             return Solution(moved[0] if moved else at, Stop.CONVERGED, tuple(trace))
-        if moved is None:
+        if moved is None or (
+            objective.noise.resolution[1]
+            and moved[1] > 1
+            and at.value - moved[0].value < objective.rounding(at.point)
+        ):
             return Solution(at, Stop.NO_DESCENT, tuple(trace))
         before, (at, damping) = at, moved
         if (smaller := without_vanishing_component(objective, before.point, at)) is not None:

@@ -132,7 +132,7 @@ def _excess(objective: Objective, solution: Solution) -> float:
     return float(unexplained(objective.pilot, solution.point)[1].max(initial=0))
 
 
-def _is_clear(objective: Objective, solution: Solution) -> bool:
+def is_clear(objective: Objective, solution: Solution) -> bool:
     """Whether the span is sharply determined and leaves little unexplained.
 
     Rival optima come from a left-out component that could take the place of a fitted one, or from
@@ -154,7 +154,8 @@ def starting_points(
     """From `hints`, which are fits of neighbouring models in this basis, and then from the data."""
     for hint in hints:
         start = resize(objective, hint, rank)
-        yield start if hint.rank == rank else warm_up(objective, start)
+        # Under other noise an EM step costs nearly as much as Newton's.
+        yield warm_up(objective, start) if hint.rank != rank and objective.noise.constant else start
     if objective.cohort.is_large:
         # The slow first steps need only some of the subjects.
         roughly = partial(newton, tolerance=_PILOT_TOLERANCE, straight_above=0)
@@ -190,7 +191,7 @@ def optimise(
     losing = cutoff is not None and first.end.value > cutoff
     if hasty and (losing or (first.converged and not objective.noise.constant)):
         return first
-    if _is_clear(objective, first):
+    if is_clear(objective, first):
         return first
     found = [first, solve(next(starts))]
     values = [solution.end.value for solution in found]

@@ -1,0 +1,138 @@
+"""The search on a growing sample of the subjects, and the full fit of its winner.
+
+A first sample gets the whole search. On a larger one the leader meets only those that might win
+with more data. Since a larger model must gain a fixed amount for each visit, a sample of fixed size
+can tell, and the cost of choosing does not grow with the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import sizes
+from .choice import Choice
+from .comparison import Comparison, Key, Outcome
+from .problem import Problem
+from .progress import Progress
+from .ranking import Ranking
+from .search import Search
+
+# The least visits and subjects in each sample. On the last, the standard error of a gain is about a
+# fifth of the least that matters. A sample of over half of the data is not worth drawing.
+_SAMPLES, _MOST_SHARE = ((6_000, 300), (24_000, 1_200)), 0.5
+# The sample has missed gross values if they add this much to the variance of the residuals.
+_MISSED = 0.1
+
+
+@dataclass(frozen=True)
+class Result:
+    winner: Comparison
+    rivals: dict[Choice, Outcome]  # the best size of every other choice of knots and noise
+
+
+def _rivals(search: Search, earlier: dict[Choice, Outcome]) -> dict[Choice, Outcome]:
+    found = earlier | {c: own.best for c, own in search.comparisons.items() if own.outcomes}
+    return {choice: best for choice, best in found.items() if choice != search.choice}
+
+
+def _carry(old: Result, new: Comparison, reference: Key) -> dict[Choice, Outcome]:
+    """Put the earlier outcomes on the scale of `new`, by a candidate that both have fitted."""
+    before, pair = old.winner.problem, (old.winner.outcomes[reference], new.outcomes[reference])
+    scale = *pair, new.problem.n_visits / before.n_visits, before.n_subjects
+    earlier = {key: outcome.rescaled(*scale) for key, outcome in old.winner.outcomes.items()}
+    new.outcomes = earlier | new.outcomes
+    return {choice: outcome.rescaled(*scale) for choice, outcome in old.rivals.items()}
+
+
+def _contenders(search: Search) -> list[tuple[Choice, Outcome]]:
+    """The larger models that have lost so far, but might win with more subjects."""
+    leading, lead = search.leading, search.choice
+    larger = [
+        (leading.ranking, lead, outcome)
+        for key, outcome in sorted(leading.outcomes.items(), key=lambda item: item[0].parameters)
+        if key.parameters > leading.key.parameters and outcome.point.rank == key.n_components
+    ]
+    rivals = _rivals(search, {}).items()
+    larger += [(search.ranking, c, best) for c, best in rivals if c.departures > lead.departures]
+    return [(c, o) for ranking, c, o in larger if o.entry and ranking.may_win_with_more(o.entry)]
+
+
+def _rematch(
+    old: Result, contenders: list[tuple[Choice, Outcome]], search: Search
+) -> dict[Choice, Outcome]:
+    """The earlier winner against the contenders, and then against larger sizes if those help."""
+    search.choice, first = old.winner.choice, old.winner.key
+    search.leading.adopt(old.winner.best)
+    search.challenge(search.leading)
+    rivals = _carry(old, search.leading, first)
+    for choice, outcome in contenders:
+        search.under(choice).adopt(outcome)
+        search.challenge(search.under(choice))
+    sizes.automatic(search.leading, down=False)
+    search.challenge(search.leading)
+    return _rivals(search, rivals)
+
+
+def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
+    """Whether other subjects lie so much further out than any in the sample that it matters."""
+    if problem.options.noise is not None or sample.choice.heavy:
+        return False
+    scores = sample.leader.scores
+    furthest = (scores.distance - scores.counts).max()
+    (excess,) = problem.objective(sample.key.n_basis, sample.choice).sum(
+        sample.leader.solution.point,
+        lambda terms: (np.maximum(terms.distance - terms.grams.counts - furthest, 0).sum(),),
+    )
+    return bool(excess > _MISSED * problem.n_visits)
+
+
+def _on_samples(problems: dict[str, Problem], progress: Progress, heavy: bool) -> Result:
+    whole, result, contenders = next(iter(problems.values())), None, []
+    for visits, subjects in _SAMPLES:
+        share, own = max(visits / whole.n_visits, subjects / whole.n_subjects), problems
+        if share <= _MOST_SHARE:
+            own = {knots: problem.sampled(share) for knots, problem in problems.items()}
+        search = Search(own, progress, heavy)
+        progress.stage(f"Choosing on {search.problem.n_subjects:,} subjects")
+        if result is None:
+            search.run()
+            result = Result(search.leading, _rivals(search, {}))
+        else:
+            rivals = _rematch(result, contenders, search)
+            result = Result(search.leading, rivals)
+        if own is problems:
+            break
+        contenders = _contenders(search)
+        if not contenders and not sizes.lacks_support(search.leading):
+            break
+    assert result is not None
+    return result
+
+
+def _automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
+    result = _on_samples(problems, progress, heavy)
+    sketched, problem = result.winner, problems[result.winner.choice.knots]
+    progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
+    if sketched.problem is problem:
+        sketched.finish(sketched.leaders)
+        return result
+    if _missed_gross_values(sketched, problem):
+        return _automatic(problems, progress, heavy=True)
+    final = Comparison(problem, sketched.choice, Ranking(problem), progress)
+    final.finish(sketched.leaders)
+    return Result(final, _carry(result, final, sketched.key))
+
+
+def choose(problems: dict[str, Problem], shown: bool) -> Result:
+    """The comparison whose leader is the fit. `shown` is whether there is a progress bar."""
+    options, progress = next(iter(problems.values())).options, Progress(shown)
+    with progress.bar:
+        if options.n_basis:
+            search = Search(problems, progress)
+            search.run()
+            return Result(search.leading, _rivals(search, {}))
+        result = _automatic(problems, progress)
+        if options.penalty is None:
+            progress.stage("Choosing the penalty")
+            sizes.penalise(result.winner)
+        return result
