@@ -91,8 +91,9 @@ class Candidate:
         return cls(objective, rank, solution, scores, tuple(pending), rough or dear)
 
     def trusting(self, term: float) -> "Candidate":
-        """With no refit pending for a second-order term below this."""
-        doubtful = (np.abs(self.scores.second_order) >= term) | self.scores.lone
+        """With no refit pending for a second-order term between zero and this."""
+        second = self.scores.second_order
+        doubtful = (second < 0) | (second >= term) | self.scores.lone
         return replace(self, pending=tuple(place for place in self.pending if doubtful[place]))
 
     def refined(self, rival: float, workers: Workers) -> "Candidate":

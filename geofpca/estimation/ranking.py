@@ -33,6 +33,10 @@ class Entry(NamedTuple):
     by_subject: Array  # of all the subjects, or of a panel of them
     optimism: float
 
+    @property
+    def loss(self) -> float:
+        return self.score - self.optimism
+
     @classmethod
     def of(cls, candidate: Candidate) -> "Entry":
         """Subjects may differ in how variable they are, as they may in the bands.
@@ -120,7 +124,10 @@ class Ranking:
         if finished and self.slack(candidate, size) > 0:
             self.leader, self._size = candidate, size
             if not candidate.unsound and size is not None:
-                self._leaders.append(Entry.of(candidate))
+                # An earlier leader that fits no better owed any lower score to the sketch's error.
+                own = Entry.of(candidate)
+                better = (old for old in self._leaders if old.loss < own.loss - REFIT_MARGIN)
+                self._leaders = [*better, own]
         return candidate
 
     def amend(self, leader: Candidate) -> None:

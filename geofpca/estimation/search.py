@@ -25,6 +25,8 @@ _MOST_ROUNDS = 5
 _FAR_BEHIND = 3
 # Further components gain at most this many times what the last one did.
 _MOST_TO_COME = 3
+# Components never mimic a noise so well that it gains less than this in F beside them.
+_SOME_GAIN = 4
 
 
 class Search:
@@ -108,7 +110,8 @@ class Search:
         if rival.serial < choice.serial:
             self._grow(comparison)
         elif rival.serial > choice.serial or (wins and rival.varying > choice.varying):
-            sizes.probe(comparison)
+            if comparison.best.loss < leader.loss - _SOME_GAIN:
+                sizes.probe(comparison)
             # With two or three components, no probe is much smaller.
             if close or comparison.key != first or (not choice.heavy and leader.rank <= 3):
                 sizes.settle_rank(comparison, comparison.leader.objective, grow=False)

@@ -13,8 +13,6 @@ from geofpca.core.solvers.em import em, em_step
 from geofpca.core.solvers.mean_penalty import tune
 from geofpca.core.solvers.newton import TOLERANCE, Solution, newton
 from geofpca.core.solvers.starts import (
-    best_of,
-    is_clear,
     null_point,
     optimise,
     resize,
@@ -62,17 +60,10 @@ def sketch(
             return first
         return steps(objective, first.point, tolerance=_WINNING_TOLERANCE)
 
-    starts = starting_points(objective, rank, hints)
-    start = next(starts)
+    start = next(starting_points(objective, rank, hints))
     if problem.options.mean_penalty is None:
         objective = objective.smoothed(tune(objective, start))
     solution = settle(objective, start, rank, solver)
-    if (
-        solution.end.value < cutoff
-        and objective.noise.constant
-        and not is_clear(objective, solution)
-    ):
-        solution = best_of([solution, settle(objective, next(starts), rank, solver)])
     if problem.options.mean_penalty is None and solution.converged and solution.end.value < cutoff:
         smoothing = tune(objective, solution.point)
         if _rungs(smoothing, objective.smoothing) > _HASTY_SMOOTHNESS:

@@ -132,7 +132,7 @@ def _excess(objective: Objective, solution: Solution) -> float:
     return float(unexplained(objective.pilot, solution.point)[1].max(initial=0))
 
 
-def is_clear(objective: Objective, solution: Solution) -> bool:
+def _is_clear(objective: Objective, solution: Solution) -> bool:
     """Whether the span is sharply determined and leaves little unexplained.
 
     Rival optima come from a left-out component that could take the place of a fitted one, or from
@@ -191,7 +191,7 @@ def optimise(
     losing = cutoff is not None and first.end.value > cutoff
     if hasty and (losing or (first.converged and not objective.noise.constant)):
         return first
-    if is_clear(objective, first):
+    if _is_clear(objective, first):
         return first
     found = [first, solve(next(starts))]
     values = [solution.end.value for solution in found]
