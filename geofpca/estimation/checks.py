@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -264,7 +264,8 @@ class _Checks:
             smoothing=few.smoothing or (FIRST_GUESS,),
             noise=Noise(serial=model.noise.serial),
         )
-        solution = optimise(rival, max(model.point.rank, 1), cutoff=-np.inf, hasty=True)
+        roughly = partial(newton, tolerance=1.0, straight_above=0)
+        solution = optimise(rival, max(model.point.rank, 1), None, roughly, -np.inf, hasty=True)
         gain = few.deviance(model.point) - solution.end.loss - 2 * logs.sum()
         gain += 2 * len(logs) * np.log(scaling.spread / logs.std())
         if gain > max(_LOG_GAIN * len(logs), _CLEAR_LOG_GAIN):
@@ -292,7 +293,7 @@ class _Checks:
             )
         null = null_point(objective)
         if not noise.constant:
-            null = newton(objective, null, tolerance=0.1).point
+            null = newton(objective, null, tolerance=0.1, straight_above=0).point
         # Its own CV score would add about 2 for each of the noise's parameters and the mean's line.
         rival = objective.deviance(null) + 2 * (1 + null.theta.size + min(null.beta.size, 2))
         if rival - score < _CLEAR_COMPONENT:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from numpy.polynomial import Polynomial
 from scipy.special import chdtrc
 
 from geofpca.core import Array
@@ -44,13 +44,10 @@ def _noise_means(objective: Objective, point: Point) -> tuple[float, ...]:
 
 def _t_scale(objective: Objective, point: Point) -> float:
     """The bound overstates a t's scale where visits are few, so the deviance sets it."""
-    best = minimize_scalar(
-        lambda shift: objective.deviance(replace(point, tau=point.tau + shift)),
-        # A t₄'s squared scale is half its variance, so the shift is at most log 2.
-        bounds=(-np.log(2), 0.1),
-        options={"xatol": 1e-3},
-    )
-    return float(np.exp(best.x))
+    # A t₄'s squared scale is half its variance, so the shift is at most log 2.
+    shifts, fine = np.linspace(-np.log(2), 0, 4), np.linspace(-np.log(2), 0.1, 800)
+    deviances = [objective.deviance(replace(point, tau=point.tau + shift)) for shift in shifts]
+    return float(np.exp(fine[Polynomial.fit(shifts, deviances, 3)(fine).argmin()]))
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ _ABOVE_SMOOTHER = 2
 _LEFT_BY_JOINT_MEAN = 0.01
 # A sample holds about this many subjects of every category, or it could not tell their effects.
 _LEAST_OF_A_KIND = 30
+# Up to so many visits, the rows and sums of every basis are kept for the next noise model.
+_FEW_VISITS = 12_000
 
 
 def in_memory(data: Data, task: str) -> LongitudinalData:
@@ -138,15 +140,22 @@ class Problem:
             visits = replace(visits, value=visits.value - smooth)
         return smooth_covariance(visits)
 
+    @cached_property
+    def _cohorts(self) -> dict[Design, Cohort]:
+        return {}
+
     def noise(self, choice: Choice) -> Noise:
         return noise_of(choice, self.options, self.scaling, self.warp, self.serial)
 
     def objective(self, n_basis: int, choice: Choice = PAPER) -> Objective:
         options = self.options
         design = design_of(options, self.scaling.encoding, n_basis, self.warp)
+        cohort = self._cohorts.get(design) or Cohort.build(design, self.parts)
+        if self.n_visits <= _FEW_VISITS and not options.n_basis:
+            self._cohorts[design] = cohort
         weight = FIRST_GUESS if options.mean_penalty is None else options.mean_penalty
         return Objective(
-            Cohort.build(design, self.parts),
+            cohort,
             smoothing=(weight,) * (1 + len(design.varying)) if design.mean else (),
             noise=self.noise(choice),
         )

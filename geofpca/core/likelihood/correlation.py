@@ -53,10 +53,11 @@ class Markov(Independent):
         if not len(self._links) or not rows.size:
             return rows * self._scale**2 / self._pivots[0]
         work = np.multiply(rows, self._scale, order="C")
-        work[..., 1:] -= self._links * work[..., :-1]
+        spare = self._links * work[..., :-1]
+        work[..., 1:] -= spare
         flat = work.reshape(-1, work.shape[-1]).T
         work = dpttrs(self._pivots, self._lower, flat, overwrite_b=True)[0].T.reshape(rows.shape)
-        work[..., :-1] -= self._links * work[..., 1:]
+        work[..., :-1] -= np.multiply(self._links, work[..., 1:], out=spare)
         work *= self._scale
         return work
 

@@ -24,7 +24,7 @@ from .shaped import STEP, Shaped
 FREEDOM = 4
 # The weights are settled once no log weight moves by more, or after so many rounds. Those that are
 # slower lie along a ridge of the bound, where they matter little.
-SETTLED, _MOST_ROUNDS = 1e-4, 40
+FINE, ROUGH = (1e-4, 40), (0.02, 12)
 # EM's step for a weight is lengthened towards Newton's, but stays below 2, where it still descends.
 _LONGEST_STRIDE = 1.7
 # Where a weight is about to tip over, its curvature vanishes. It counts as at least this.
@@ -56,13 +56,14 @@ def _settle(
     trends: Array,
     point: Point,
     precision: Precision,
-    settled: float,
+    accuracy: tuple[float, int],
 ) -> Array:
     K = precision(visits.gaps, trends, point.theta, np.ones(len(y)))
     # Starting from the distance to the mean keeps a gross value from dragging its neighbours.
     weights = (FREEDOM + 1) / (FREEDOM + y**2 / ((f * f).sum(0) + point.noise * K.variance))
+    settled, most_rounds = accuracy
     rows, moving = np.arange(len(y)), np.ones(len(visits), bool)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(most_rounds):
         own = weights[rows]
         K = precision(visits.gaps, trends, point.theta, own)
         left, white = LeftOut.of(visits, f, y, K, point.noise), point.noise * K.white
@@ -84,11 +85,16 @@ def _settle(
 
 class Weighted(Shaped):
     def __init__(
-        self, block: Block, point: Point, precision: Precision, trends: Array, settled: float
+        self,
+        block: Block,
+        point: Point,
+        precision: Precision,
+        trends: Array,
+        accuracy: tuple[float, int],
     ) -> None:
         self._f, self._y = block.loadings(point)
         self.weights = w = _settle(
-            block.visits, self._f, self._y, trends, point, precision, settled
+            block.visits, self._f, self._y, trends, point, precision, accuracy
         )
         gaps = block.visits.gaps
         super().__init__(block, point, lambda theta: precision(gaps, trends, theta, w), trends)

@@ -20,7 +20,7 @@ from geofpca.core.geometry.warp import Warp
 from .block import Block
 from .correlation import Independent, Markov
 from .gaussian import Likelihood
-from .heavy import FREEDOM, SETTLED, Weighted
+from .heavy import FINE, FREEDOM, ROUGH, Weighted
 from .shaped import Shaped
 
 # Of each coefficient of the log variance. That allows a factor of a million from end to end.
@@ -29,8 +29,6 @@ _STEEPEST = 4.0
 _MOST_LOG_ODDS = 7.0
 # Below this correlation at a short gap there is none, and its range means nothing.
 _NO_CORRELATION = 0.002
-# Weights that are settled to this take a third of the rounds.
-_ROUGHLY_SETTLED = 0.02
 
 
 class Serial(NamedTuple):
@@ -98,16 +96,14 @@ class Noise:
         return limits
 
     @property
-    def _settled(self) -> float:
-        return _ROUGHLY_SETTLED if self.rough else SETTLED
-
-    @property
     def resolution(self) -> tuple[float, float]:
         """The error of the objective, and the size of its jumps. Only heavy tails have either.
 
         Their weights are found by iteration, and jump where a subject's outlier changes places.
         """
-        return (self._settled, 10.0 if self.rough else 1.0) if self.heavy else (0.0, 0.0)
+        if not self.heavy:
+            return 0.0, 0.0
+        return (ROUGH[0], 10.0) if self.rough else (FINE[0], 1.0)
 
     def correlation(self, theta: Array) -> tuple[float, float]:
         """The serial part's share of σ², and its range."""
@@ -142,7 +138,7 @@ class Noise:
             return Likelihood(block.plain, point)
         trends = block.cached(self.varying, lambda: self.trends(block.visits.time))
         if self.heavy:
-            return Weighted(block, point, self.precision, trends, self._settled)
+            return Weighted(block, point, self.precision, trends, ROUGH if self.rough else FINE)
         gaps = block.visits.gaps
         return Shaped(
             block, point, partial(self.precision, gaps, trends, weights=np.ones(len(gaps))), trends
