@@ -29,6 +29,15 @@ def check_rows(count: int) -> None:
         )
 
 
+def check_cells(rows: int, visits: int) -> None:
+    """Of a wide table, which has a column for each of its `visits`."""
+    if visits > 1 and rows * visits > MAX_ROWS:
+        raise DataError(
+            f"The wide table has {rows:,} × {visits:,} cells, above the limit of {MAX_ROWS:,}. "
+            "Export it with one row for each visit, which leaves out the empty cells."
+        )
+
+
 def check_bytes(size: int, name: str) -> None:
     if size > MAX_FILE_BYTES:
         raise DataError(

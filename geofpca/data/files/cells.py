@@ -6,13 +6,22 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geofpca.core import Array
-from geofpca.data.tables.columns import as_numbers, cell, merge_spellings, spaced
+from geofpca.data.tables.columns import (
+    as_numbers,
+    by_distinct,
+    cell,
+    coded,
+    distinct,
+    merge_spellings,
+    spaced,
+)
 from geofpca.data.tables.doubts import report
 from geofpca.data.tables.identity import rounded
 from geofpca.errors import DataError, option
@@ -31,6 +40,8 @@ _STYLES = {
 _ANY_STYLE = re.compile("|".join(_STYLES.values()), re.ASCII)
 # Not a label such as #12, nor a spreadsheet's error such as #N/A.
 COMMENT = re.compile(r"#(?!\w*\d|N/A|NV$|[A-Z]+[!?])")
+_WHOLE = re.compile(r"-?\d+")
+_WHOLE_LABEL = re.compile(r"0|-?[1-9]\d{0,17}|(0|[1-9]\d{0,14})\.0", re.ASCII)
 _SAME = str.maketrans(
     {"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None}
 )
@@ -53,17 +64,25 @@ def is_gap(entry: Any) -> bool:
     return to_text(entry).casefold() in _NO_NUMBER
 
 
+def gap_spellings(codes: Iterable[str]) -> set[str]:
+    """The usual ways to write a missing number. Whole numbers are for the container to judge."""
+    gaps = {*_NO_NUMBER, "NaN", "NaT", *(code for code in codes if not _WHOLE.fullmatch(code))}
+    return {spell(gap) for gap in gaps for spell in (str, str.upper, str.title)}
+
+
 def is_number(entry: Any) -> bool:
     return bool(_ANY_STYLE.fullmatch(to_text(entry).translate(_SAME)))
 
 
 def _texts(column: pd.Series) -> pd.Series:
-    return pd.Series([to_text(entry) for entry in column], column.index, object, column.name)
+    plain = pd.api.types.infer_dtype(column, skipna=False) == "string" and not column.hasnans
+    texts = [*map(str.strip if plain else to_text, column.tolist())]
+    return pd.Series(texts, column.index, object, column.name)
 
 
 def _matches(texts: pd.Series, pattern: str) -> np.ndarray:
     match = re.compile(pattern, re.ASCII).fullmatch
-    return np.array([match(text) is not None for text in texts], bool)
+    return np.array([match(text) is not None for text in texts.tolist()], bool)
 
 
 def _is_typed(column: pd.Series) -> np.ndarray:
@@ -79,6 +98,11 @@ def _evidence(texts: pd.Series) -> dict[str, np.ndarray]:
     return {".": point & ~comma, ",": comma & ~point}
 
 
+def marks_shown(texts: pd.Series) -> set[str]:
+    """The decimal marks that some of these cells must have."""
+    return {mark for mark, rows in _evidence(texts).items() if rows.any()}
+
+
 @dataclass(frozen=True)
 class Cells:
     """How one file writes its cells."""
@@ -87,29 +111,43 @@ class Cells:
     codes: frozenset[str]
     decimal: str | None
     delimiter: str
+    marks: frozenset[str]  # those of the columns that came as numbers
 
     @classmethod
     def of(
-        cls, columns: Sequence[pd.Series], codes: Iterable[Any], decimal: str | None, delimiter: str
+        cls, columns: Sequence[pd.Series], codes: Iterable[Any], decimal: str | None, about: Any
     ) -> "Cells":
-        return cls(
-            columns, frozenset(to_text(code).casefold() for code in codes), decimal, delimiter
-        )
+        """`about` holds the attributes that the file's reader gave its table."""
+        gaps = frozenset(to_text(code).casefold() for code in codes)
+        marks = frozenset(about.get("marks", ()))
+        return cls(columns, gaps, decimal, about.get("delimiter", ""), marks)
 
-    def text(self, column: pd.Series, gaps: set[str] = _NO_NUMBER) -> pd.Series:
-        """The cells that are not missing, as text."""
+    def gapped(self, column: pd.Series, gaps: set[str] = _NO_NUMBER) -> pd.Series:
+        """The cells as text, and NaN where they are missing."""
         texts, gaps = _texts(column), gaps | self.codes
-        return texts[np.array([text.casefold() not in gaps for text in texts], bool)]
+        folded = [*map(str.casefold, texts.tolist())]
+        return texts if gaps.isdisjoint(folded) else texts.mask([*map(gaps.__contains__, folded)])
+
+    def text(self, column: pd.Series) -> pd.Series:
+        """The cells that are not missing, as text."""
+        return self.gapped(column).dropna()
 
     def _written(self, column: pd.Series) -> pd.Series:
-        return self.text(column[~_is_typed(column)]).map(lambda text: text.translate(_SAME).strip())
+        """The cells that are not typed numbers, in plain characters."""
+        texts = self.gapped(column[~_is_typed(column)])
+        return texts.map(lambda text: text.translate(_SAME).strip(), na_action="ignore")
 
     def share_of_numbers(self, column: pd.Series) -> float:
         """Among the distinct cells that are not missing."""
         if column.dtype.kind in "biuf":
             return 1.0
-        texts = self.text(column).drop_duplicates().map(lambda text: text.translate(_SAME))
-        return float(_matches(texts, _ANY_STYLE.pattern).mean()) if len(texts) else 1.0
+        texts = self.text(distinct(column)[1]).drop_duplicates()
+        return float(np.mean([*map(is_number, texts)])) if len(texts) else 1.0
+
+    @cached_property
+    def _marks(self) -> frozenset[str]:
+        written = (distinct(c)[1] for c in self.columns if c.dtype.kind not in "biuf")
+        return self.marks.union(*(marks_shown(self._written(c).dropna()) for c in written))
 
     def _mark(self, texts: pd.Series) -> str:
         """The decimal mark of these cells, by their own evidence or else the file's."""
@@ -129,11 +167,8 @@ class Cells:
             unclear |= _matches(texts, r"[+-]?\d+\.\d\d0")
         if not unclear.any() and not _matches(texts, r"[+-]?\d+\.\d+").any():
             return "."
-        marks = {
-            m for c in self.columns for m, rows in _evidence(self._written(c)).items() if rows.any()
-        }
-        if len(marks) == 1:
-            return marks.pop()
+        if len(self._marks) == 1:
+            return min(self._marks)
         if unclear.any():
             raise DataError(
                 f"{cell(texts, unclear)}, which may have decimals or thousands. Give the decimal "
@@ -144,13 +179,17 @@ class Cells:
     @property
     def wordless(self) -> "Cells":
         """These cells, with the codes that are whole numbers left in for the container to judge."""
-        return replace(
-            self, codes=frozenset(c for c in self.codes if not re.fullmatch(r"-?\d+", c))
-        )
+        return replace(self, codes=frozenset(c for c in self.codes if not _WHOLE.fullmatch(c)))
 
     def numbers(self, column: pd.Series, remedy: str = "") -> Array:
         """Finite floats, with NaN where a cell is missing."""
-        typed, texts = _is_typed(column), self.wordless._written(column)
+        if column.dtype.kind in "biuf":
+            return as_numbers(column)
+        return by_distinct(partial(self._numbers, remedy=remedy), column).to_numpy(float)
+
+    def _numbers(self, column: pd.Series, remedy: str) -> Array:
+        typed, written = _is_typed(column), self.wordless._written(column)
+        texts = written.dropna()
         mark = self.decimal or self._mark(texts)
         if (wrong := ~_matches(texts, _STYLES[mark])).any():
             example = texts[wrong].iloc[0]
@@ -161,10 +200,11 @@ class Cells:
                 f"out, give {option('missing', example[:40])}."
             )
         plain = str.maketrans({" ": None, "'": None, ".": None, ",": None} | {mark: "."})
-        numbers = pd.Series(np.nan, column.index, name=column.name)
+        numbers = np.full(len(column), np.nan)
         numbers[typed] = column[typed].to_numpy(float, na_value=np.nan)
-        numbers[texts.index] = np.array([float(text.translate(plain)) for text in texts], float)
-        return as_numbers(numbers)
+        filled = np.flatnonzero(~typed)[written.notna().to_numpy()]
+        numbers[filled] = [float(text.translate(plain)) for text in texts.tolist()]
+        return as_numbers(pd.Series(numbers, column.index, name=column.name))
 
     def labels(self, column: pd.Series) -> pd.Series:
         """Text, or whole numbers if writing them as such loses nothing. So 007 and 7 differ."""
@@ -176,20 +216,28 @@ class Cells:
             )
         if column.dtype.kind == "f":
             report(rounded(column))
-        texts = replace(self, codes=frozenset()).text(column, _NO_LABEL)
-        texts = texts.map(lambda text: unicodedata.normalize("NFC", text.replace("\u200b", "")))
-        distinct = texts.drop_duplicates()
-        if _matches(distinct, r"0|-?[1-9]\d{0,17}|(0|[1-9]\d{0,14})\.0").all():
-            texts = pd.Series(
-                [int(text.removesuffix(".0")) for text in texts], texts.index, "Int64"
+        labels = merge_spellings(by_distinct(self._labels, column), spaced)
+        return labels.astype(np.int64) if labels.dtype == "Int64" and not labels.hasnans else labels
+
+    def _labels(self, column: pd.Series) -> pd.Series:
+        texts = replace(self, codes=frozenset()).gapped(column, _NO_LABEL)
+        known = texts.dropna().tolist()
+        if not (joined := "".join(known)).isascii():
+            texts = texts.map(
+                lambda t: unicodedata.normalize("NFC", t.replace("\u200b", "")), na_action="ignore"
             )
-        elif (cut := _matches(distinct, r"\d[.,]\d+[Ee]\+\d\d")).any():
-            raise DataError(
-                f"{cell(distinct, cut)}: a spreadsheet has rounded the label, and may have "
-                "merged subjects. Export that column again as text."
-            )
-        labels = merge_spellings(texts.reindex(column.index).rename(column.name), spaced)
-        return labels.astype(np.int64) if texts.dtype == "Int64" and not labels.hasnans else labels
+            known = texts.dropna().tolist()
+        if all(map(_WHOLE_LABEL.fullmatch, known)):
+            numbers = [int(t.removesuffix(".0")) if isinstance(t, str) else None for t in texts]
+            return pd.Series(numbers, texts.index, "Int64")
+        if "+" in joined:
+            firsts = texts.dropna().drop_duplicates()
+            if (cut := _matches(firsts, r"\d[.,]\d+[Ee]\+\d\d")).any():
+                raise DataError(
+                    f"{cell(firsts, cut)}: a spreadsheet has rounded the label, and may have "
+                    "merged subjects. Export that column again as text."
+                )
+        return coded(texts)
 
     def covariate(self, column: pd.Series, categorical: bool) -> pd.Series:
         """Numbers if most of the cells are, and otherwise text."""
@@ -198,5 +246,5 @@ class Cells:
         if not categorical and column.dtype.kind != "b" and self.share_of_numbers(column) > 0.5:
             remedy = f"If these are categories, give {option('categorical', [column.name])}. "
             return pd.Series(self.numbers(column, remedy), column.index)
-        texts = self.text(column, _NO_LABEL).reindex(column.index)
+        texts = by_distinct(partial(self.gapped, gaps=_NO_LABEL), column)
         return texts.astype("category") if categorical else texts

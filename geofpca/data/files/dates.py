@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from geofpca.data.tables.codes import Missing
-from geofpca.data.tables.columns import cell
+from geofpca.data.tables.columns import by_distinct, cell, coded
 from geofpca.data.tables.doubts import Doubt, report
 from geofpca.data.tables.visit_names import names_a_visit, remedy
 from geofpca.errors import DataError, option
 
 from .calendars import SERIALS, from_serial
-from .cells import Cells, is_number
+from .cells import Cells, is_gap, is_number
 
 _CLOCK = re.compile(r"(.*?\d)(?:,? +|T|:(?=\d\d:\d\d:\d\d$))(\d{1,2}:\d\d.*)")
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d([ T])\d\d:\d\d(:\d\d)?(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?")
 _DURATION = r"-?\d+:\d\d(:\d\d(\.\d+)?)?|-?[\d.]+ ?(days?|hours?|minutes?|seconds?)( \+?[\d:.]+)?"
 _MONTHS = ("%Y-%m", "%m/%Y", "%m.%Y")
 _CERTAIN = (
@@ -160,7 +161,7 @@ class _Failure:
         return DataError(f"{cell(*next(pair for pair in marked if pair[1].any()))}, {why}")
 
 
-def _pass_for_numbers(texts: pd.Series) -> bool:
+def pass_for_numbers(texts: pd.Series) -> bool:
     """Whether most are dates such as 20200304, or all are months such as 03.2020."""
     compact = texts[np.array([bool(re.fullmatch(r"(19|20)\d{6}", text)) for text in texts], bool)]
     months = all(re.fullmatch(r"(0\d|1[012])\.(19|20)\d\d", text) for text in texts)
@@ -178,13 +179,13 @@ def _swapped(column: pd.Series, cells: Cells, undo: bool) -> pd.Series:
             raise DataError(f"Column {column.name!r} has no date cells that can all be swapped.")
         return column
     if undo:
-        return column.mask(typed, dates.map(lambda d: d.replace(day=d.month, month=d.day)))
+        return column.map(
+            lambda d: d.replace(day=d.month, month=d.day) if isinstance(d, datetime.date) else d
+        )
     texts = cells.text(column[~typed])
     written = texts[np.array([bool(re.match(r"\d\d?[-/.]\d\d?[-/.]\d", t)) for t in texts], bool)]
-    if (
-        len(written)
-        and (unlike := column.index.isin([k for k, d in dates.items() if d.day != d.month])).any()
-    ):
+    unlike = np.flatnonzero(typed)[[date.day != date.month for date in dates]]
+    if len(written) and len(unlike):
         text = (
             f"Column {column.name!r} mixes text such as {written.iloc[0]!r} with date cells, none "
             "after the 12th of a month, in {rows}. The spreadsheet has probably swapped their day "
@@ -196,15 +197,36 @@ def _swapped(column: pd.Series, cells: Cells, undo: bool) -> pd.Series:
 
 def _with_names(column: pd.Series, cells: Cells) -> pd.Series:
     """Numbers as floats, and the names of visits as the text that they are."""
-    texts = cells.wordless.text(column)
-    names = texts[texts.isin([text for text in texts.unique() if not is_number(text)])]
-    if names.empty:
+    texts = cells.wordless.gapped(column).to_numpy()
+    named = np.array([isinstance(text, str) and not is_number(text) for text in texts], bool)
+    if not named.any():
         return pd.Series(cells.numbers(column))
-    times = pd.Series(np.nan, column.index, object)
-    rest = column.drop(names.index)
-    times[rest.index] = cells.numbers(rest)
-    times[names.index] = names
-    return times
+    times = np.where(named, texts, np.nan)
+    times[~named] = cells.numbers(column[~named])
+    return pd.Series(times, dtype=object)
+
+
+def _as_numbers(column: pd.Series, cells: Cells) -> pd.Series:
+    if column.dtype.kind in "iuf" and not cells.wordless.codes:
+        return pd.Series(cells.numbers(column), copy=False)
+    return by_distinct(lambda own: _with_names(own, cells), column)
+
+
+def _as_timestamps(columns: list[pd.Series], example: str) -> pd.Series | None:
+    """Times such as 2020-03-04 10:15:00, which are too many to look at one by one."""
+    if not (match := _STAMP.fullmatch(example)):
+        return None
+    entries = pd.concat(columns, ignore_index=True)
+    layout = f"%Y-%m-%d{match[1]}%H:%M{':%S' * bool(match[2])}{'.%f' * bool(match[3])}"
+    stamps = pd.to_datetime(
+        entries, format=layout + "%z" * bool(match[4]), errors="coerce", utc=True, cache=False
+    )
+    if not (
+        entries[stamps.isna()].map(is_gap).all()
+        and 1700 <= stamps.min().year <= stamps.max().year <= 2250
+    ):
+        return None
+    return stamps.dt.tz_localize(None).dt.as_unit("us")
 
 
 def as_times(
@@ -219,7 +241,8 @@ def as_times(
         numbers[np.isin(numbers, Missing.of(cells.codes).numbers)] = np.nan
         return pd.Series(from_serial(numbers, str(date_format)))
     sample = pd.concat(
-        [column.iloc[:: 1 + len(column) // 2000] for column in columns], ignore_index=True
+        [c.iloc[k : k + 50] for c in columns for k in range(0, len(c) or 1, max(50, len(c) // 40))],
+        ignore_index=True,
     )
     seen = cells.text(sample)
     kinds_seen = pd.Series(seen.unique(), dtype=object)
@@ -227,16 +250,20 @@ def as_times(
         is_number(text) or not re.search(r"\d", text) or names_a_visit(text) for text in kinds_seen
     ]
     lasting = len(seen) and kinds_seen.str.fullmatch(_DURATION).mean() > 0.5
-    counted = seen.empty or (np.mean(plain) > 0.5 and not lasting and not _pass_for_numbers(seen))
+    counted = seen.empty or (np.mean(plain) > 0.5 and not lasting and not pass_for_numbers(seen))
     if named or (counted and not date_format):
-        return pd.concat([_with_names(column, cells) for column in columns])
+        return pd.concat([_as_numbers(column, cells) for column in columns])
 
     typed = any(isinstance(entry, datetime.date) for entry in sample)
     if typed or date_format == "swapped":
         columns = [_swapped(column, cells, date_format == "swapped") for column in columns]
         date_format = None if date_format == "swapped" else date_format
-    texts = [cells.text(column) for column in columns]
-    distinct = pd.Series(pd.concat(texts).unique(), dtype=object)
+    plain_stamps = not (date_format or typed or seen.empty or any(":" in c for c in cells.codes))
+    if plain_stamps and (stamps := _as_timestamps(columns, seen.iloc[0])) is not None:
+        return stamps
+    texts = [by_distinct(lambda own: coded(cells.gapped(own)), column) for column in columns]
+    joined = texts[0] if len(texts) == 1 else coded(pd.concat(texts).astype(object))
+    distinct = pd.Series(joined.cat.categories, dtype=object)
     fail = _Failure(texts, distinct, typed)
     if distinct.empty:
         return pd.Series(np.full(sum(map(len, columns)), np.nan))
@@ -247,8 +274,4 @@ def as_times(
             raise fail(times.isna(), f"which is not a duration like the others. {remedy(example)}")
     else:
         times = _dates(distinct, date_format, fail)
-    places = [
-        pd.Index(distinct).get_indexer(text.reindex(column.index))
-        for text, column in zip(texts, columns, strict=True)
-    ]
-    return times.reindex(np.concatenate(places))
+    return pd.Series(times.array.take(joined.cat.codes.to_numpy(), allow_fill=True), copy=False)

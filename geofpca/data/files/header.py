@@ -124,6 +124,8 @@ class Request:
     time_labels: Mapping[str, float] | None = None
     time_unit: str | None = None
     missing: Any = ()
+    decimal: str | None = None
+    date_format: str | None = None
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None

@@ -1,28 +1,28 @@
 """The entry point: `geofpca.read`."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.assembly import Rules
-from geofpca.data.tables.doubts import Doubt, report
-from geofpca.data.tables.identity import ways_apart
-from geofpca.data.tables.roles import Columns, Roles, filled_down, rows_where
-from geofpca.errors import DataError, check_choice, listed, listing, option
+from geofpca.data.tables.columns import by_distinct
+from geofpca.data.tables.doubts import report
+from geofpca.data.tables.roles import Roles, filled_down, rows_where
+from geofpca.errors import DataError, check_choice, listed
+from geofpca.limits import check_cells
 
 from . import formats
 from .calendars import SERIALS
 from .cells import Cells, to_text
-from .dates import as_times
 from .header import Places, Request, by_position
 from .rows import visits_only
 from .unpacking import unpacked
+from .visits import visit_columns
 
 
 def _chosen(
@@ -32,7 +32,9 @@ def _chosen(
     table = table.copy(deep=False)
 
     def texts(j: int) -> pd.Series:
-        return (column := table.iloc[:, j].astype(object).map(to_text)).mask(column == "")
+        return by_distinct(
+            lambda own: pd.Series([to_text(e) or None for e in own], dtype=object), table.iloc[:, j]
+        )
 
     for j in places.subjects if fill_down else ():
         table.isetitem(j, filled_down(table.iloc[:, j].mask(texts(j).isna())))
@@ -40,77 +42,11 @@ def _chosen(
     for name, wanted in request.where.items():
         also = (aliases.get(name, {}).get(str(entry)) for entry in listed(wanted))
         conditions.append((texts(places.named[name]), [*listed(wanted), *filter(None, also)]))
-    subjects = [texts(j) for j in places.subjects if conditions]
+    gaps = any(column.hasnans for column, _ in conditions)
+    subjects = [texts(j) if gaps else table.iloc[:, j] for j in places.subjects]
     kept, doubts = rows_where(conditions, subjects, fill_down)
     report(doubts)
     return table.iloc[kept]
-
-
-def _repeated(subjects: list[pd.Series], others: list[pd.Series]) -> Iterator[Doubt]:
-    """A wide table has one row for each subject."""
-    labels = pd.concat(subjects, axis=1)
-    if (twice := labels.duplicated(keep=False) & labels.notna().all(axis=1)).any():
-        apart = (
-            f"Column {other.name!r} tells them apart. "
-            f"{ways_apart(other, [str(column.name) for column in subjects])}"
-            for other in sorted(others, key=lambda other: other.astype(str).nunique())
-            if not pd.concat([labels, other.astype(str)], axis=1)[twice].duplicated().any()
-        )
-        yield Doubt.at(
-            labels,
-            twice,
-            f"The wide table repeats subjects, such as {listing(labels[twice].iloc[0])}, in "
-            f"{{rows}}, and their rows were pooled. {next(apart, 'They may be copies.')} Give "
-            f"{option('duplicates', 'drop')} to leave out copies, or 'keep' if all is right.",
-        )
-
-
-def _columns(
-    table: pd.DataFrame, places: Places, request: Request, cells: Cells, date_format: str | None
-) -> Columns:
-    """The table's parsed columns, with a row for each visit."""
-
-    def column(name: str) -> pd.Series:
-        return table.iloc[:, places.named[name]].rename(name)
-
-    def times_of(columns: list[pd.Series], name: str, named: bool) -> pd.Series:
-        index = np.tile(table.index, len(columns))
-        return as_times(columns, cells, date_format, named).set_axis(index).rename(name)
-
-    def long(own: pd.Series) -> pd.Series:
-        return pd.concat([own] * len(places.values))
-
-    times = [
-        table.iloc[:, j] if isinstance(j, int) else pd.Series(j[0], table.index, name=j[1])
-        for j in places.times
-    ]
-    time = times_of(times, request.time, bool(request.time_labels))
-    value = np.concatenate([cells.numbers(table.iloc[:, j]) for j in places.values])
-    origin = None
-    if request.origin is not None:
-        origin = long(times_of([column(request.origin)], request.origin, False))
-    return Columns(
-        [long(cells.labels(column(name))) for name in request.subjects],
-        time,
-        pd.Series(value, time.index, name=request.value),
-        [
-            long(cells.covariate(column(name), name in request.categorical).rename(name))
-            for name in request.covariates
-        ],
-        origin,
-        [
-            long(table.iloc[:, j])
-            for j in range(table.shape[1])
-            if j not in places.used and not request.wide
-        ],
-    )
-
-
-def _without_blanks(columns: Columns, shared_times: bool) -> Columns:
-    """An empty cell is a visit that never was. A subject with none keeps a row, to be reported."""
-    blank = columns.value.isna() & (columns.time.isna() | shared_times)
-    lost = blank.groupby(level=0).transform("all") & ~blank.index.duplicated()
-    return columns.take((~blank | lost).to_numpy())
 
 
 def read(
@@ -184,6 +120,8 @@ def read(
         time_labels=time_labels,
         time_unit=time_unit,
         missing=codes,
+        decimal=decimal,
+        date_format=date_format,
         delimiter=delimiter,
         encoding=encoding,
     )
@@ -195,8 +133,10 @@ def read(
         raise DataError(f"The data are empty: {file.name} has a header but no rows.")
     table = _chosen(table, places, request, fill_down, about.get("aliases", {}))
     evidence = [table.iloc[:, j] for j in places.used if j not in places.subjects]
-    cells = Cells.of(evidence, codes, decimal, about.get("delimiter", ""))
-    columns = _columns(table, places, request, cells, date_format)
+    check_cells(len(table), len(places.values))
+    cells = Cells.of(evidence, codes, decimal, about)
+    columns, repeats = visit_columns(table, places, request, cells)
+    del table, evidence, cells
 
     roles = Roles(list(request.subjects), time, value, (), request.origin, request.where)
     remembered = {
@@ -207,13 +147,9 @@ def read(
         "date_format": date_format if date_format in (*SERIALS, "%Y%m") else None,
     }
     reading = roles.reading | {key: own for key, own in remembered.items() if own is not None}
-    if wide:
-        if duplicates == "warn":
-            others = [table.iloc[:, j] for j in range(table.shape[1]) if j not in places.used]
-            if doubts := list(_repeated([c[: len(table)] for c in columns.subject], others)):
-                report(doubts)
-                rules, reading = replace(rules, duplicates="keep"), reading | {"duplicates": "warn"}
-        columns = _without_blanks(columns, not isinstance(places.times[0], int))
+    if repeats and duplicates == "warn":
+        report(repeats)
+        rules, reading = replace(rules, duplicates="keep"), reading | {"duplicates": "warn"}
     rules = replace(
         rules,
         time_unit=time_unit or about.get("time_unit"),

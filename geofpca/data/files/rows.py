@@ -30,7 +30,7 @@ def _where(column: pd.Series, test: Any) -> Any:
     if column.dtype.kind != "O":
         return np.zeros(len(column), bool)
     passing = [cell for cell in column.unique() if isinstance(cell, str) and test(cell.strip())]
-    return column.isin(passing).to_numpy(bool)
+    return column.isin(passing).to_numpy(bool) if passing else np.zeros(len(column), bool)
 
 
 def _headers(table: pd.DataFrame, places: Places) -> Any:
@@ -38,6 +38,8 @@ def _headers(table: pd.DataFrame, places: Places) -> Any:
         name = plain(table.columns[j])
         return _where(table.iloc[:, j], lambda cell: plain(cell) == name)
 
+    if table.iloc[:, places.values[0]].dtype.kind != "O":
+        return np.zeros(len(table), bool)
     found = repeats(places.subjects[0])
     if found.any():
         name = plain(table.columns[places.values[0]])
@@ -47,7 +49,10 @@ def _headers(table: pd.DataFrame, places: Places) -> Any:
 
 
 def _comments(table: pd.DataFrame, places: Places) -> Any:
-    marked = _where(table.iloc[:, 0], COMMENT.match)
+    first = table.iloc[:, 0]
+    if isinstance(first.dtype, pd.StringDtype) and not first.str.contains("#", regex=False).any():
+        return np.zeros(len(table), bool)
+    marked = _where(first, COMMENT.match)
     if not marked.any():
         return marked
     measured = marked.copy()
@@ -92,9 +97,18 @@ def _units(table: pd.DataFrame, places: Places) -> Any:
 def _summaries(table: pd.DataFrame, places: Places) -> Any:
     """Totals and statistics below the subjects. Only a wide table has them in between too."""
     labels = table.iloc[:, places.subjects[0]]
+    last = [
+        to_text(c).lower().rstrip(":") for j in (0, places.subjects[0]) for c in table.iloc[-1:, j]
+    ]
+    if len(places.values) == 1 and not any(
+        _TOTAL.fullmatch(c) or _STATISTIC.fullmatch(c) for c in last
+    ):
+        return np.zeros(len(table), bool)
     if len(places.subjects) == 1 and labels.dtype.kind == "O":
         # The word may stand in the first column, with the subject's left empty.
-        labels = labels.where(~_where(labels, is_gap), table.iloc[:, 0].astype(object))
+        labels = labels.astype(object).where(
+            ~_where(labels, is_gap), table.iloc[:, 0].astype(object)
+        )
     total, statistic = (
         _where(labels, lambda cell, words=words: words.fullmatch(cell.lower().rstrip(":")))
         for words in (_TOTAL, _STATISTIC)
@@ -121,8 +135,10 @@ def _summaries(table: pd.DataFrame, places: Places) -> Any:
 def _strays(table: pd.DataFrame, places: Places) -> Iterator[Doubt]:
     """A last row of a wide table whose label alone has no number may be a summary too."""
     labels = table.iloc[:, places.subjects[-1]]
+    if len(places.values) == 1:
+        return
     words = _where(labels, lambda cell: not is_gap(cell) and not re.search(r"\d", cell))
-    if len(places.values) > 1 and 0 < 2 * words.sum() < len(words) and words[-words.sum() :].all():
+    if 0 < 2 * words.sum() < len(words) and words[-words.sum() :].all():
         text = (
             f"The wide table ends in {{rows}} labelled {listing(labels[words], 4)}, unlike its "
             "numbered subjects. They were kept. If they are summaries, delete them."

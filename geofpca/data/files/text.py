@@ -1,8 +1,6 @@
-"""Delimited text: its encoding, its delimiter, and its rows as cells."""
+"""Delimited text: its delimiter, and its rows as cells."""
 
-import codecs
 import csv
-import io
 import re
 from collections.abc import Iterator
 from itertools import islice
@@ -11,53 +9,18 @@ from pathlib import Path
 import pandas as pd
 
 from geofpca.errors import DataError, DataWarning, option, quoted, warn
-from geofpca.limits import check_rows
+from geofpca.limits import check_cells
 
-from .cells import COMMENT
-from .header import SEARCHED_ROWS, Request
+from . import bulk, encodings
+from .cells import COMMENT, gap_spellings, is_number, marks_shown
+from .dates import pass_for_numbers
+from .header import SEARCHED_ROWS, Places, Request
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 # Runs of spaces, and then wider runs only, for cells that have single spaces inside.
 _SPACED = {" ": re.compile(r'"[^"]*"|\S+'), "  ": re.compile(r"\S+(?: \S+)*")}
-_OPEN = re.compile(r'^[^"]*("[^"]*"[^"]*)*[,;\t|] *"[^"]*$')
 _DELIMITERS = (",", ";", "\t", "|", *_SPACED)
 
 Row = tuple[int, list[str]]
-
-
-def _encoding(content: bytes, given: str | None) -> tuple[str, bool]:
-    """The encoding, and whether it is only a guess."""
-    known = given or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = content[:2000:2], content[1:2000:2]
-    if not known and 2 * max(even.count(0), odd.count(0)) > len(even):
-        known = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
-    for name in [known] if known else ["utf-8", "cp1252"]:
-        try:
-            if "\0" in content.decode(name):
-                raise DataError("The file is not text, nor any other kind that geofpca reads.")
-            return name, name == "cp1252" and not known
-        except LookupError:
-            raise DataError(f"encoding is {quoted(name)}, which is no known encoding.") from None
-        except UnicodeError as error:
-            row = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-    raise DataError(
-        f"Row {row} is not valid text in {known or 'UTF-8 or Windows-1252'}. Give the file's "
-        f"encoding, such as {option('encoding', 'cp1250')}."
-    )
-
-
-def _lines(content: bytes, encoding: str) -> Iterator[str]:
-    for line in io.TextIOWrapper(io.BytesIO(content), encoding, newline=""):
-        # Joined files keep their byte-order marks, and old programs end a file with Ctrl-Z.
-        line = line.lstrip("\ufeff").rstrip("\x1a")
-        # A lone quote in a comment must not swallow the rows below.
-        yield line.replace('"', "") if COMMENT.match(line) and _OPEN.search(line) else line
 
 
 def _rows(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
@@ -91,19 +54,21 @@ def _check_quotes(cells: list[str], number: int, delimiter: str) -> None:
             )
 
 
-def _dialect(content: bytes, encoding: str, request: Request) -> tuple[str, int, list[str]]:
+def _dialect(path: Path, encoding: str, request: Request) -> tuple[str, int, list[str]]:
     """The delimiter, how many rows come before the header, and the header."""
     given = {"tab": "\t", "\\t": "\t", "space": " "}.get(request.delimiter or "", request.delimiter)
     if given is not None and (len(given) != 1 or given in '"\r\n'):
         raise DataError(f"delimiter must be one character, 'tab' or 'space', not {given!r}.")
-    if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', next(_lines(content, encoding), "")):
+    if declared := re.fullmatch(
+        r'"?sep=([^"\r\n])"?\s*', next(encodings.lines(path, encoding), "")
+    ):
         given = given or declared[1]
     seen, found = [], []
     for delimiter in [given] if given else _DELIMITERS:
         rows = [
             cells
             for _, cells in islice(
-                _rows(_lines(content, encoding), delimiter, False), SEARCHED_ROWS
+                _rows(encodings.lines(path, encoding), delimiter, False), SEARCHED_ROWS
             )
         ]
         seen += rows
@@ -143,32 +108,19 @@ def _has_row_names(rows: list[Row], width: int, subject: int, quotes: bool, wide
     return quotes or (repeats and not wide) or names[:2] == ["1", "2"][: len(names)]
 
 
-def read(path: Path, request: Request) -> pd.DataFrame:
-    """The kept columns as text. The attribute `delimiter` says what separated them."""
-    content = path.read_bytes()
-    check_rows(max(content.count(b"\n"), content.count(b"\r")) - SEARCHED_ROWS)
-    encoding, guessed = _encoding(content, request.encoding)
-    delimiter, start, header = _dialect(content, encoding, request)
-    places, columns, width = request.locate(header), request.kept(header), len(header)
+def _row_by_row(
+    rows: Iterator[Row],
+    header: list[str],
+    columns: list[int],
+    delimiter: str,
+    request: Request,
+    row_names: bool,
+) -> pd.DataFrame:
+    """For a file whose lines are uneven, and to say what is wrong with one."""
+    places, width = request.locate(header), len(header)
     needed = max(j for j in (*places.subjects, *places.times, *places.values) if isinstance(j, int))
-
-    def body() -> Iterator[Row]:
-        return islice(_rows(_lines(content, encoding), delimiter, True), start + 1, None)
-
-    top = list(islice(body(), 10 * SEARCHED_ROWS))
-    quotes = bool(top) and next(islice(_lines(content, encoding), top[0][0] - 1, None))[0] == '"'
-    row_names = (quotes or delimiter != "," or not request.wide) and _has_row_names(
-        top, width, places.subjects[0], quotes, request.wide
-    )
-    if row_names and not quotes and 0 not in places.used:
-        warn(
-            f"Each row has one cell more than the header, so the first, such as "
-            f"{quoted(top[0][1][0])} in row {top[0][0]}, was taken as R's row name. If it is the "
-            "last column that lacks a name, give it one.",
-            DataWarning,
-        )
     numbers, kept, names = [], [], set()
-    for number, cells in body():
+    for number, cells in rows:
         if cells == header or (COMMENT.match(cells[0]) and len(cells) != width + row_names):
             continue
         if row_names:
@@ -184,13 +136,97 @@ def read(path: Path, request: Request) -> pd.DataFrame:
             cells += [""] * (width - len(cells))
         numbers.append(number)
         kept.append(tuple(cells[j] for j in columns))
-    table = pd.DataFrame(kept, numbers, [header[j].strip() for j in columns], object)
-    used = table.iloc[:, [columns.index(j) for j in places.used]].to_numpy().flat
-    if guessed and (odd := next((c for c in used if not c.replace("\xa0", "").isascii()), None)):
+    return pd.DataFrame(kept, numbers, columns, object)
+
+
+def _kinds(
+    top: list[Row], columns: list[int], places: Places, request: Request, delimiter: str
+) -> tuple[dict[int, bulk.Kind], str]:
+    """What the first rows say that pandas may make of the columns, and their decimal mark."""
+    if request.wide or (request.where and delimiter != ","):
+        return {}, "."
+    rows = [cells for _, cells in top if len(cells) > columns[-1] and not COMMENT.match(cells[0])]
+    gaps = gap_spellings(request.missing)
+    seen = {
+        j: pd.Series([c for row in rows if (c := row[j].strip()) not in gaps], dtype=object)
+        for j in columns
+    }
+    measured = {*places.values, *(places.named[name] for name in request.covariates)}
+    measured -= {
+        *places.subjects,
+        *(places.named[n] for n in (*request.categorical, *request.where)),
+    }
+    (time,) = places.times
+    assert isinstance(time, int)
+    if not (request.date_format or request.time_labels or pass_for_numbers(seen[time])):
+        measured.add(time)
+    marks = {j: marks_shown(seen[j]) for j in measured}
+    mark = request.decimal or min(set().union(*marks.values()), default=".")
+    mark = "." if mark == delimiter else mark
+    usable = request.decimal in (None, mark)
+    kinds = {}
+    for j, texts in seen.items():
+        numbers = [*map(is_number, texts)]
+        if not any(numbers) or all(re.fullmatch(r"0|-?[1-9]\d*", text) for text in texts):
+            kinds[j] = bulk.Kind()
+        elif all(numbers) and usable and marks.get(j) == {mark}:
+            kinds[j] = bulk.Kind(tuple(gaps), fractions=True)
+        elif (
+            all(numbers)
+            and j not in places.used
+            and 2 * texts.nunique() > SEARCHED_ROWS + len(texts)
+        ):
+            # Such a column is no category, so nothing rests on how it is written.
+            kinds[j] = bulk.Kind(("", "NA"), fractions=True)
+    return kinds, mark
+
+
+def _check_guess(table: pd.DataFrame, name: str) -> None:
+    texts = (c for _, own in table.items() if own.dtype.kind == "O" for c in own.unique())
+    if odd := next((c for c in texts if not c.replace("\xa0", "").isascii()), None):
         warn(
-            f"{path.name} is not UTF-8, and was read as Windows-1252. If {quoted(odd)} is "
+            f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(odd)} is "
             f"misspelt, give its encoding, such as {option('encoding', 'cp1250')}.",
             DataWarning,
         )
-    table.attrs["delimiter"] = delimiter
+
+
+def read(path: Path, request: Request) -> pd.DataFrame:
+    """The kept columns, as text unless they are plain numbers.
+
+    The attribute `delimiter` says what separated them, and `marks` which decimal mark those had.
+    """
+    encoding, guessed, count = encodings.detect(path, request.encoding)
+    delimiter, start, header = _dialect(path, encoding, request)
+    places, columns, width = request.locate(header), request.kept(header), len(header)
+    check_cells(count - start - 1, len(places.values))
+
+    def body() -> Iterator[Row]:
+        return islice(_rows(encodings.lines(path, encoding), delimiter, True), start + 1, None)
+
+    top = list(islice(body(), SEARCHED_ROWS * (1 if request.wide else 10)))
+    first = top[0][0] if top else 1
+    quotes = bool(top) and next(islice(encodings.lines(path, encoding), first - 1, None))[0] == '"'
+    row_names = (quotes or delimiter != "," or not request.wide) and _has_row_names(
+        top, width, places.subjects[0], quotes, request.wide
+    )
+    if row_names and not quotes and 0 not in places.used:
+        warn(
+            f"Each row has one cell more than the header, so the first, such as "
+            f"{quoted(top[0][1][0])} in row {top[0][0]}, was taken as R's row name. If it is the "
+            "last column that lacks a name, give it one.",
+            DataWarning,
+        )
+    table, marks = None, set()
+    if top and not row_names and delimiter not in _SPACED:
+        kinds, mark = _kinds(top, columns, places, request, delimiter)
+        table = bulk.Layout(path, encoding, delimiter, width, first).read(columns, kinds, mark)
+        if table is not None:
+            marks = {mark for j in places.used if table[j].dtype == float}
+    if table is None:
+        table = _row_by_row(body(), header, columns, delimiter, request, row_names)
+    if guessed:
+        _check_guess(table[places.used], path.name)
+    table.columns = [header[j].strip() for j in columns]
+    table.attrs = {"delimiter": delimiter, "marks": marks}
     return table

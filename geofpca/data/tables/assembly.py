@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from geofpca.core import Array, Indices
+from geofpca.core.visits import even_cuts
 from geofpca.data.source import Source
 from geofpca.errors import DataError, check_choice, counted, listed, listing
 from geofpca.limits import check_rows
@@ -27,6 +29,9 @@ from .doubts import Doubt
 from .roles import Columns, EmptyData, check_roles
 from .timeaxis import TimeAxis
 from .visit_names import as_visit_times, check_labels
+
+# Rows whose working copies stay in the cache.
+_AT_ONCE = 2**15
 
 
 class Cleaning(TypedDict, total=False):
@@ -98,7 +103,7 @@ class _Parser:
             self.doubts += identity.rounded(column)
         self.doubts += identity.mistyped(columns[-1], labels)
         self.doubts += identity.unfilled(columns[-1], codes)
-        return codes, labels
+        return codes.astype(np.int32), labels
 
     def numbers(self, column: pd.Series) -> Array:
         numbers = self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
@@ -152,6 +157,33 @@ class _Parser:
         return TimeAxis("numbers", axis.unit), times - origins, origins
 
 
+def _sorted(complete: Any, codes: Indices, times: Array, values: Array) -> Indices:
+    """The complete rows by subject, time and value.
+
+    Each row's subject, rough time and place are packed into one integer, which sorts far faster
+    than three keys do. Only the rows that then tie get those.
+    """
+    for_place, for_code = len(codes).bit_length(), int(codes.max()).bit_length()
+    for_time = min(62 - for_place - for_code, 40)
+    low, high = np.nanmin(times) / 2, np.nanmax(times) / 2
+    keys, filled = np.empty(np.count_nonzero(complete), np.int64), 0
+    for start, stop in even_cuts(len(codes), _AT_ONCE):
+        rows = start + np.flatnonzero(complete[start:stop])
+        rough = ((times[rows] / 2 - low) / (high - low or 1) * (2**for_time - 1)).astype(np.int64)
+        own = (codes[rows].astype(np.int64) << for_time | rough) << for_place | rows
+        keys[filled : filled + len(rows)] = own
+        filled += len(rows)
+    keys.sort()
+    tied = np.zeros(len(keys), bool)
+    for start, stop in even_cuts(len(keys) - 1, _AT_ONCE):
+        tied[start + 1 : stop + 1] = np.diff(keys[start : stop + 1] >> for_place) == 0
+    tied[:-1] |= tied[1:]
+    keys &= 2**for_place - 1
+    own = keys[tied]
+    keys[tied] = own[np.lexsort((own, values[own], times[own], codes[own]))]
+    return keys.astype(np.int32)
+
+
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
     groups = columns.subject, (columns.time, columns.value), columns.covariates
     check_roles(*([str(column.name) for column in group] for group in groups))
@@ -180,26 +212,31 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     gaps[columns.value.name] = np.isnan(values)
     gaps |= {name: np.append(own.isna(), False)[codes] for name, own in covariates.items()}
     causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
-    rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
-    if not len(rows):
+    complete = ~reduce(np.logical_or, gaps.values())
+    del gaps
+    if not complete.any():
         raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
-    rows = rows[np.lexsort((values[rows], times[rows], codes[rows]))]
-    incomplete = len(codes) - len(rows)
+    rows = _sorted(complete, codes, times, values)
+    del complete
+    total, incomplete = len(codes), len(codes) - len(rows)
 
-    repeats = identity.Repeats(rows, codes[rows], times[rows], values[rows])
+    # One at a time, so that each can free the memory of the last.
+    codes = codes[rows]
+    times = times[rows]
+    repeats = identity.Repeats(rows, codes, times, values[rows])
     if rules.duplicates == "drop":
-        rows = rows[~repeats.copied]
-        repeats = identity.Repeats(rows, codes[rows], times[rows], values[rows])
+        kept = ~repeats.copied
+        repeats = identity.Repeats(rows[kept], codes[kept], times[kept], repeats.values[kept])
     if rules.duplicates != "keep":
         parser.doubts += repeats.doubts(columns.value, columns.others, naming)
 
-    visits = np.bincount(repeats.codes, minlength=len(labels))
+    visits = np.diff(np.searchsorted(repeats.codes, np.arange(len(labels) + 1, dtype=np.int32)))
     source = Source(
         ", ".join(naming),
         str(columns.time.name),
         str(columns.value.name),
         {**rules.reading, **reading},
-    ).losing([{"incomplete": incomplete, "copied": len(codes) - incomplete - len(rows)}])
+    ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
     fields = {
         "subjects": labels[visits > 0],
         "offsets": np.append(0, np.cumsum(visits[visits > 0])),
@@ -211,7 +248,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "_source": source,
     }
     message = (
-        f"Left out {counted(incomplete, 'row')} of {len(codes):,} for a missing entry "
+        f"Left out {counted(incomplete, 'row')} of {total:,} for a missing entry "
         f"({causes}).{no_visit_left(labels[visits == 0])}"
     )
     return Assembled(fields, parser.doubts, message if incomplete else "")

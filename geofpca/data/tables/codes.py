@@ -11,7 +11,7 @@ import pandas as pd
 from geofpca.core import Array
 from geofpca.errors import listing, option
 
-from .columns import caseless
+from .columns import by_distinct, caseless
 from .doubts import Doubt
 from .timeaxis import TimeAxis
 
@@ -63,10 +63,14 @@ class Missing:
         if not self.texts or column.dtype.kind in "biufmM":
             return column
         words = {text for text in self.texts if not re.fullmatch(r"-?[\d.,]+", text)}
-        return column.mask([isinstance(e, str) and caseless(e) in words for e in column])
+        coded = by_distinct(
+            lambda own: [isinstance(e, str) and caseless(e) in words for e in own], column
+        )
+        return column.mask(coded.to_numpy(bool))
 
     def in_numbers(self, numbers: Array) -> Array:
-        return np.where(np.isin(numbers, self.numbers), np.nan, numbers)
+        coded = np.isin(numbers, self.numbers)
+        return np.where(coded, np.nan, numbers) if coded.any() else numbers
 
     def in_times(
         self, times: Array, axis: TimeAxis, column: pd.Series
@@ -96,7 +100,10 @@ def _days(times: Array, axis: TimeAxis) -> Any:
 
 def _suspects(numbers: Array) -> list[float]:
     """The usual codes that stand out from the other numbers."""
-    if not (coded := np.isin(numbers, _CODES)).any():
+    # Most numbers are no code by their size alone, which is quicker to see.
+    coded = (numbers <= -1) | (numbers >= 99)
+    coded[coded] = pd.Series(numbers[coded], copy=False).isin(_CODES)
+    if not coded.any():
         return []
     rest, counts = np.unique(numbers[~coded & np.isfinite(numbers)], return_counts=True)
     if len(rest) < 2:
@@ -134,7 +141,8 @@ def undeclared(column: pd.Series, numbers: Array, labels: Mapping[float, str]) -
 
 
 def _placeholders(column: pd.Series, days: Any) -> Iterator[Doubt]:
-    coded = np.isin(days, _PLACEHOLDERS)
+    numbers, usual = days.view(np.int64), _PLACEHOLDERS.view(np.int64)
+    coded = np.isin(numbers, usual[(usual >= numbers.min()) & (usual <= numbers.max())])
     if not coded.any() or not len(rest := days[~coded & ~np.isnat(days)].astype(float)):
         return
     for day in np.unique(days[coded]):

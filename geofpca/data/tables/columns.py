@@ -18,6 +18,8 @@ _DATE = re.compile(
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?\d\d(\d\d)?)([ t]\d\d?:.*)?",
     re.IGNORECASE,
 )
+# Left to itself, pandas sizes a hash table for every row to be different.
+_FEW = 2**12
 
 
 def as_column(values: Any, name: str) -> pd.Series:
@@ -75,7 +77,7 @@ def as_numbers(column: pd.Series, remedy: str = "Correct it, or mark it as missi
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
     else:
-        numbers = np.array([_number(entry) for entry in column], dtype=float)
+        numbers = by_distinct(lambda own: np.array([*map(_number, own)], float), column).to_numpy()
         if (text := np.isnan(numbers) & column.notna().to_numpy()).any():
             raise DataError(f"{cell(column, text)}, which is not a number. {remedy}")
     if (infinite := np.isinf(numbers)).any():
@@ -86,17 +88,64 @@ def as_numbers(column: pd.Series, remedy: str = "Correct it, or mark it as missi
     return numbers
 
 
+def distinct(column: pd.Series) -> tuple[Indices, pd.Series]:
+    """Each row's place among the distinct entries, and those in the order in which they come.
+
+    Mixed types are left as they are, since 1, 1.0 and True are equal.
+    """
+    entries = column.array
+    if column.dtype == object:
+        if pd.api.types.infer_dtype(column) != "string":
+            return np.arange(len(column)), column
+        # Among nothing but text, pandas 2 compares labels only up to a NUL.
+        entries = np.append(column.to_numpy(), np.array([None]))
+    codes, found = pd.factorize(entries, use_na_sentinel=False, size_hint=_FEW)
+    codes = codes[: len(column)]
+    return codes, pd.Series(found[: codes.max(initial=-1) + 1], None, column.dtype, column.name)
+
+
+def by_distinct(function: Callable[[pd.Series], Any], column: pd.Series) -> pd.Series:
+    """What `function` makes of each entry, which it is shown only once."""
+    codes, firsts = distinct(column)
+    try:
+        result = pd.Series(function(firsts))
+    except DataError:
+        # Shown every row, it can name and count those that are at fault.
+        function(column)
+        raise
+    entries = result.array.take(codes)
+    return pd.Series(entries, column.index, result.dtype, column.name, copy=False)
+
+
+def coded(texts: pd.Series) -> pd.Series:
+    """As categories in their first order, with which later passes over the rows are quick."""
+    places, categories = np.arange(len(texts)), pd.Index(texts.to_numpy(), object)
+    if not categories.is_unique or categories.hasnans:
+        codes, firsts = distinct(texts)
+        known = firsts.notna().to_numpy()
+        places = np.where(known, np.cumsum(known) - 1, -1)[codes]
+        categories = pd.Index(firsts[known].to_numpy(), object)
+    return pd.Series(pd.Categorical.from_codes(places, categories), texts.index, name=texts.name)
+
+
+def _has_unused(column: pd.Series) -> bool:
+    seen = np.zeros(len(column.cat.categories) + 1, bool)
+    seen[column.cat.codes.to_numpy()] = True
+    return not seen[:-1].all()
+
+
 def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
     """Each row's position among the sorted distinct labels (−1 if missing), and those labels."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
     try:
-        if column.dtype == object:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            used = column.cat.remove_unused_categories() if _has_unused(column) else column
+            codes, labels = used.cat.codes.to_numpy(), used.cat.categories.astype(object)
+        elif column.dtype == object:
             # Among nothing but text, pandas 2 compares labels only up to a NUL.
             codes, found = pd.factorize(np.append(column.to_numpy(), np.array([None])))
             codes, labels = codes[:-1], pd.Index(found, object, tupleize_cols=False)
         else:
-            codes, labels = pd.factorize(column)
+            codes, labels = pd.factorize(column, size_hint=_FEW)
     except TypeError as error:
         raise DataError(
             f"Column {column.name!r} holds a label that cannot identify anything ({error}). Use "
@@ -107,7 +156,9 @@ def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
         order = labels.argsort()
     except TypeError:
         order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
-    return np.append(np.argsort(order), -1)[codes], labels[order].rename(None)
+    places = np.full(len(order) + 1, -1)
+    places[order] = np.arange(len(order))
+    return places[codes], labels[order].rename(None)
 
 
 def as_joint_labels(columns: Sequence[pd.Series]) -> tuple[Indices, pd.Index]:
@@ -120,9 +171,9 @@ def as_joint_labels(columns: Sequence[pd.Series]) -> tuple[Indices, pd.Index]:
     places = np.full(len(known), -1)
     # Ranks are dense after each column, so the products stay small.
     rank = np.zeros(known.sum(), np.intp)
-    for own, distinct in zip(codes, labels, strict=True):
+    for own, names in zip(codes, labels, strict=True):
         _, first, rank = np.unique(
-            rank * len(distinct) + own[known], return_index=True, return_inverse=True
+            rank * len(names) + own[known], return_index=True, return_inverse=True
         )
     places[known] = rank
     return places, pd.Index(list(joint[known][first]), object, tupleize_cols=False)
@@ -130,7 +181,9 @@ def as_joint_labels(columns: Sequence[pd.Series]) -> tuple[Indices, pd.Index]:
 
 def spaced(text: str) -> str:
     """With one kind of space, and one way to write each accent."""
-    return " ".join(unicodedata.normalize("NFC", text.replace("\u200b", "")).split())
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
+    return " ".join(text.split())
 
 
 def caseless(text: str) -> str:
@@ -141,11 +194,19 @@ def spellings(column: pd.Series, key: Callable[[str], str]) -> list[list[str]]:
     """The groups of texts that differ, but have the same `key`. The commonest comes first."""
     if column.dtype.kind in "biufmM":
         return []
-    groups: dict[str, list[str]] = {}
-    for label in as_labels(column)[1]:
-        if isinstance(label, str):
-            groups.setdefault(key(label), []).append(label)
-    rivals = [group for group in groups.values() if len(group) > 1]
+    categorical = isinstance(column.dtype, pd.CategoricalDtype) and not _has_unused(column)
+    entries = column.cat.categories if categorical else distinct(column)[1].dropna()
+    texts = entries.tolist()
+    if pd.api.types.infer_dtype(entries) != "string":
+        texts = [entry for entry in texts if isinstance(entry, str)]
+    # Labels of one case and with no space, as most are, can be cleared all at once.
+    joined = "".join(texts)
+    if " " not in joined and joined in (same := key(joined), same.upper()):
+        return []
+    groups: dict[str, set[str]] = {}
+    for text in texts:
+        groups.setdefault(key(text), set()).add(text)
+    rivals = sorted(sorted(group) for group in groups.values() if len(group) > 1)
     counts = column.value_counts() if rivals else {}
     return [sorted(group, key=lambda text: -counts[text]) for group in rivals]
 
@@ -169,18 +230,18 @@ def as_covariate(column: pd.Series) -> pd.Series:
     column = column.infer_objects()
     if column.dtype.kind in "iuf":
         return pd.Series(as_numbers(column), column.index, name=column.name)
-    distinct = column.dropna().unique()
-    dates = sum(bool(_DATE.fullmatch(str(entry))) for entry in distinct[:200])
-    if column.dtype.kind in "mM" or 2 * dates > len(distinct[:200]):
+    kinds = column.dropna().unique()
+    dates = sum(bool(_DATE.fullmatch(str(entry))) for entry in kinds[:200])
+    if column.dtype.kind in "mM" or 2 * dates > len(kinds[:200]):
         raise DataError(
             f"Covariate {column.name!r} holds times. Convert it to a number or, to count time "
             f"from it, as age counts from birth, give {option('origin', column.name)}."
         )
     # Numbers with a little text among them are a mistake, not categories.
-    numeric = sum(isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in distinct)
-    if len(distinct) / 2 < numeric < len(distinct) and numeric > 5:
+    numeric = sum(isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in kinds)
+    if len(kinds) / 2 < numeric < len(kinds) and numeric > 5:
         as_numbers(column, "Correct it or, if these are categories, use astype('category').")
-    return column.map(str, na_action="ignore").astype("category")
+    return by_distinct(lambda own: own.map(str, na_action="ignore").astype("category"), column)
 
 
 def per_subject(column: pd.Series, codes: Indices, labels: pd.Index, role: str) -> pd.Series:

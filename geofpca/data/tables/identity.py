@@ -112,6 +112,10 @@ def ways_apart(column: pd.Series, subject: list[str]) -> str:
     return " ".join(ways[::-1] if _MEASURE.fullmatch(str(column.name)) else ways)
 
 
+def same_as_before(entries: Any) -> Any:
+    return np.append(False, entries[1:] == entries[:-1])
+
+
 @dataclass(frozen=True)
 class Repeats:
     """The complete rows, sorted by subject, time and value."""
@@ -124,17 +128,19 @@ class Repeats:
     @cached_property
     def tied(self) -> Any:
         """The rows with the subject and time of the row before."""
-        return np.append(False, (np.diff(self.codes) == 0) & (np.diff(self.times) == 0))
+        return same_as_before(self.codes) & same_as_before(self.times)
 
     @cached_property
     def copied(self) -> Any:
-        return self.tied & np.append(False, np.diff(self.values) == 0)
+        return self.tied & same_as_before(self.values)
 
     @cached_property
     def _clashing(self) -> Any:
         """All the rows of each subject and time that has different values."""
-        visit = np.cumsum(~self.tied)
-        return np.isin(visit, visit[self.tied & ~self.copied])
+        shared = self.tied | np.append(self.tied[1:], False)
+        visit = np.cumsum(~self.tied[shared])
+        shared[shared.copy()] = np.isin(visit, visit[(self.tied & ~self.copied)[shared]])
+        return shared
 
     def _splits(self, column: pd.Series) -> bool:
         """Whether the column cuts subjects into series of their own."""

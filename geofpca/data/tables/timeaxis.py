@@ -35,8 +35,9 @@ def _parse(column: pd.Series) -> tuple[Kind, Array]:
     if kind in ("timedelta", "timedelta64") or column.dtype.kind == "m":
         return "durations", pd.to_timedelta(column).to_numpy() / np.timedelta64(1, "s")
     if kind in ("date", "datetime", "datetime64") or column.dtype.kind == "M":
-        dates = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
-        return "dates", (dates - _EPOCH) / np.timedelta64(1, "s")
+        if not pd.api.types.is_datetime64_dtype(column.dtype):
+            column = pd.to_datetime(column, utc=True).dt.tz_localize(None)
+        return "dates", (column.to_numpy() - _EPOCH) / np.timedelta64(1, "s")
     remedy = "Correct it, or mark it as missing. Dates written as text need pandas.to_datetime."
     return "numbers", as_numbers(column, remedy)
 
@@ -57,7 +58,7 @@ class TimeAxis:
             if unit not in SECONDS:
                 raise DataError(f"time_unit is {unit!r}. For {kind} use one of {listing(SECONDS)}.")
         axis = cls(kind, unit)
-        return axis, floats / axis.seconds
+        return axis, floats if kind == "numbers" else floats / axis.seconds
 
     @property
     def seconds(self) -> float:

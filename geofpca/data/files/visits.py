@@ -1,0 +1,131 @@
+"""From a table's cells, long or wide, to parsed columns with a row for each visit."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geofpca.data.tables.doubts import Doubt
+from geofpca.data.tables.identity import ways_apart
+from geofpca.data.tables.roles import Columns
+from geofpca.errors import DataError, listing, option
+
+from .cells import Cells, gap_spellings
+from .dates import as_times
+from .header import Places, Request
+
+
+def _repeated(subjects: list[pd.Series], others: list[pd.Series]) -> Iterator[Doubt]:
+    """A wide table has one row for each subject."""
+    labels = pd.concat(subjects, axis=1)
+    if (twice := labels.duplicated(keep=False) & labels.notna().all(axis=1)).any():
+        apart = (
+            f"Column {other.name!r} tells them apart. "
+            f"{ways_apart(other, [str(column.name) for column in subjects])}"
+            for other in sorted(others, key=lambda other: other.astype(str).nunique())
+            if not pd.concat([labels, other.astype(str)], axis=1)[twice].duplicated().any()
+        )
+        yield Doubt.at(
+            labels,
+            twice,
+            f"The wide table repeats subjects, such as {listing(labels[twice].iloc[0])}, in "
+            f"{{rows}}, and their rows were pooled. {next(apart, 'They may be copies.')} Give "
+            f"{option('duplicates', 'drop')} to leave out copies, or 'keep' if all is right.",
+        )
+
+
+def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cells) -> Columns:
+    """The columns that describe each of the table's rows. Time and value are yet to come."""
+
+    def column(name: str) -> pd.Series:
+        return table.iloc[:, places.named[name]].rename(name)
+
+    origin, later = None, pd.Series(np.broadcast_to(np.nan, len(table)), table.index, copy=False)
+    if request.origin is not None:
+        origin = as_times([column(request.origin)], cells, request.date_format)
+        origin = origin.set_axis(table.index).rename(request.origin)
+    return Columns(
+        [cells.labels(column(name)) for name in request.subjects],
+        later,
+        later,
+        [
+            cells.covariate(column(name), name in request.categorical).rename(name)
+            for name in request.covariates
+        ],
+        origin,
+        [table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
+    )
+
+
+def _filled(entries: Any) -> Any:
+    filled = pd.notna(entries)
+    if entries.dtype == object:
+        filled[filled] = ~pd.Series(entries[filled], dtype=object).isin(gap_spellings(()))
+    return filled
+
+
+def _stacked(
+    table: pd.DataFrame, places: Places, request: Request, cells: Cells
+) -> tuple[Any, pd.Series, Any]:
+    """The row, time and value of a wide table's filled cells, which are parsed as one column."""
+    values = table.iloc[:, places.values].to_numpy().T
+    paired = [j for j in places.times if isinstance(j, int)]
+    headed = [j for j in places.times if not isinstance(j, int)]
+    if paired:
+        times = table.iloc[:, paired].to_numpy().T
+    else:
+        times = np.broadcast_to(np.array(headed, object)[:, :1], values.shape)
+    kept = _filled(values) | (bool(paired) and _filled(times))
+    # Every heading is then read, and a subject with no visit is reported.
+    kept[0] = kept[:, 0] = True
+    rows = np.nonzero(kept)[1]
+
+    def parsed(parse: Callable[[list[pd.Series]], Any], entries: Any, names: Sequence[str]) -> Any:
+        try:
+            return parse([pd.Series(entries[kept], table.index[rows], entries.dtype, request.time)])
+        except DataError:
+            # Each column may have a style of its own, and a message must name the one at fault.
+            own = zip(entries, kept, names, strict=True)
+            return parse([pd.Series(e[k], table.index[k], e.dtype, name) for e, k, name in own])
+
+    time = parsed(
+        lambda own: as_times(own, cells, request.date_format, bool(request.time_labels)),
+        times,
+        table.columns[paired] if paired else [name for _, name in headed],
+    )
+    value = parsed(
+        lambda own: np.concatenate([*map(cells.numbers, own)]), values, table.columns[places.values]
+    )
+    return rows, time, value
+
+
+def visit_columns(
+    table: pd.DataFrame, places: Places, request: Request, cells: Cells
+) -> tuple[Columns, list[Doubt]]:
+    """The columns, and any doubt on subjects that a wide table repeats."""
+    if request.wide:
+        rows, time, value = _stacked(table, places, request, cells)
+    else:
+        written = [table.iloc[:, j] for j in places.times]
+        time = as_times(written, cells, request.date_format, bool(request.time_labels))
+        value = cells.numbers(table.iloc[:, places.values[0]])
+    columns, doubts = _described(table, places, request, cells), []
+    if request.wide:
+        doubts = list(_repeated(columns.subject, list(columns.others)))
+        columns = columns._replace(others=()).take(rows)
+    index = columns.time.index
+    columns = columns._replace(
+        time=time.set_axis(index).rename(request.time),
+        value=pd.Series(value, index, name=request.value, copy=False),
+    )
+    if request.wide:
+        columns = _without_blanks(columns, not isinstance(places.times[0], int))
+    return columns, doubts
+
+
+def _without_blanks(columns: Columns, shared_times: bool) -> Columns:
+    """An empty cell is a visit that never was. A subject with none keeps a row, to be reported."""
+    blank = columns.value.isna() & (columns.time.isna() | shared_times)
+    lost = blank.groupby(level=0).transform("all") & ~blank.index.duplicated()
+    return columns.take((~blank | lost).to_numpy())
