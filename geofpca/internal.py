@@ -10,6 +10,7 @@ from .core import Array
 from .core.geometry.parameters import Point
 from .core.geometry.stiefel import complement
 from .core.likelihood.objective import Objective
+from .core.visits import even_cuts
 from .data.container import LongitudinalData
 from .data.distributed import Data
 from .data.source import Source
@@ -31,6 +32,7 @@ __all__ = [
     "complement",
     "one_blas_thread",
     "one_subject",
+    "pieces_of",
     "source_of",
     "time_axis",
     "with_times",
@@ -98,6 +100,11 @@ def source_of(data: Data) -> Source:
 
 def one_subject(data: LongitudinalData, place: int) -> LongitudinalData:
     return data._slice(place, place + 1)
+
+
+def pieces_of(data: LongitudinalData, most: int) -> list[LongitudinalData]:
+    """Runs of at most so many subjects."""
+    return [data._slice(*cut) for cut in even_cuts(data.n_subjects, most)]
 
 
 def with_times(data: LongitudinalData, times: Array, axis: TimeAxis) -> LongitudinalData:

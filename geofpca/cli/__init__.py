@@ -4,6 +4,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from tqdm import tqdm
+
 from geofpca.errors import DataError, DataWarning, FitWarning
 
 from . import commands
@@ -20,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def note(message: Warning | str, category: type[Warning], *_: object) -> None:
         if issubclass(category, DataWarning | FitWarning) and str(message) not in notes:
             notes.append(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            tqdm.write(f"warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = note  # type: ignore[assignment]

@@ -33,6 +33,7 @@ _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
 _RANGE: dict[str, Any] = {"type": number_or_text, "nargs": 2, "metavar": ("START", "END")}
 _FLAG: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+_FORMATS = ("csv", "parquet", "none")
 
 # Keywords of `read` and of `fit`. One that is not given is not passed on.
 READING: dict[str, dict[str, Any]] = {
@@ -169,7 +170,7 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     saved = {"fit": "a fit.nc"}
     between = _RANGE | {"help": "leave out the visits outside this range of time"}
     reading = reading | {"between": between}
-    command("demo", "fit the CD4 percentages of a real cohort", {})
+    demo = command("demo", "fit the CD4 percentages of a real cohort", {})
     fit = command("fit", "fit a file, and write a report", file, reading=reading, fitting=FITTING)
     fit.add_argument(
         "--without-data", action="store_true", help="leave the observations out of fit.nc"
@@ -182,6 +183,13 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     )
     predict.add_argument("--level", type=float, default=0.95, help="of the bands (0.95)")
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
+    for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
+        one.add_argument(
+            "--subject-tables",
+            choices=formats,
+            default="csv",
+            help="the format of scores, trajectories and subjects, which can be large (csv)",
+        )
     command(
         "crosscheck", "compare a saved fit with the Bayesian posterior", saved, sampling=SAMPLING
     )

@@ -2,30 +2,32 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 import geofpca
+from geofpca.errors import require
 from geofpca.internal import Inside, source_of, time_axis, write_netcdf
 
-from . import csv_files
+from . import tables
 from .arguments import FITTING, READING, SAMPLING, given
 from .folder import Folder
 
-_OF_SUBJECTS = ["scores.csv", "trajectories.csv", "subjects.csv"]
 _OF_FIT = [
     *("fit.nc", "report.html", "eigenvalues.csv", "noise_variance.csv", "mean.csv"),
-    *(
-        "eigenfunctions.csv",
-        "selection.csv",
-        "choices.csv",
-        "outliers.csv",
-        "noise_sd.csv",
-        *_OF_SUBJECTS,
-    ),
+    *("eigenfunctions.csv", "selection.csv", "choices.csv", "outliers.csv", "noise_sd.csv"),
 ]
+_OF_SUBJECTS = {
+    kind: [f"{name}.{kind}" for name in ("scores", "trajectories", "subjects") if kind != "none"]
+    for kind in ("csv", "parquet", "none")
+}
 # The tables that only some fits have, and the options that lead to them.
 _OF_EFFECTS = {
     "effects.csv": {"constant_effects", "varying_effects"},
@@ -34,13 +36,30 @@ _OF_EFFECTS = {
 _OF_CROSSCHECK = ["posterior.nc", "comparison.nc", "comparison.txt", "comparison.png"]
 
 
+def _stage(name: str) -> AbstractContextManager[Any]:
+    """A line that names the work in hand, and is gone when that is done."""
+    return tqdm(desc=name, bar_format="{desc} …", leave=False, disable=not sys.stderr.isatty())
+
+
+def _folder(
+    args: Namespace, names: list[str], inputs: list[str], optional: Iterable[str] = ()
+) -> Folder:
+    """For these files and the subjects' tables. An earlier run may have left `optional` ones."""
+    if args.subject_tables == "parquet":
+        require("pyarrow", "files")
+    names = names + _OF_SUBJECTS[args.subject_tables]
+    outdated = [*optional, *chain(*_OF_SUBJECTS.values())]
+    return Folder.choose(args.out, args.command, names, args.overwrite, inputs, outdated)
+
+
 def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
     options = usual | given(args, READING)
     if args.origin:
         options["since_first_visit"] = bool(args.since_first_visit)
     elif args.since_first_visit:
         options["origin"] = None
-    data = geofpca.read(args.file, **options)
+    with _stage("Reading"):
+        data = geofpca.read(args.file, **options)
     return data.between(*_times(args.between, data)) if args.between else data
 
 
@@ -51,47 +70,55 @@ def _times(given: list[Any] | None, data: geofpca.LongitudinalData) -> Any:
     return given
 
 
-def _publish(
-    result: geofpca.Fit, folder: Folder, notes: list[str], include_data: bool = True
+def _write_subjects(
+    result: geofpca.Fit, data: Any, drafts: Path, kind: str, time: Any = None, **options: Any
 ) -> None:
+    for name, pieces in tables.of_subjects(result, data, time, **options).items():
+        with _stage(f"Writing {name}.{kind}"):
+            tables.write(pieces, result, drafts / f"{name}.{kind}", source_of(data).subject_columns)
+
+
+def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[str]) -> None:
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
 
     print(result, flush=True)
     parts = Inside(result).source.subject_columns
-    bounds = result.intervals() if Inside(result).at_optimum else None
     with folder.writing() as drafts:
-        result.save(drafts / "fit.nc", include_data=include_data)
-        for name, table in (
-            csv_files.of_population(result, bounds) | csv_files.of_subjects(result, result.data)
-        ).items():
-            csv_files.write_table(table, result, drafts / f"{name}.csv", parts)
-        (drafts / "report.html").write_text(page(result, notes, bounds), encoding="utf-8")
+        with _stage("Saving the fit and its intervals"):
+            bounds = result.intervals() if Inside(result).at_optimum else None
+            result.save(drafts / "fit.nc", include_data=not vars(args).get("without_data"))
+            for name, table in tables.of_population(result, bounds).items():
+                tables.write([table], result, drafts / f"{name}.csv", parts)
+        if args.subject_tables != "none":
+            _write_subjects(result, result.data, drafts, args.subject_tables)
+        with _stage("Drawing the report"):
+            (drafts / "report.html").write_text(page(result, notes, bounds), encoding="utf-8")
     print(
         f"\nOpen {folder.path / 'report.html'} in a browser. The tables and fit.nc are beside it."
     )
 
 
 def demo(args: Namespace, notes: list[str]) -> None:
-    folder = Folder.choose(args.out, "demo", _OF_FIT, args.overwrite, (), list(_OF_EFFECTS))
-    _publish(geofpca.fit(geofpca.datasets.cd4(), progress=sys.stderr.isatty()), folder, notes)
+    folder = _folder(args, _OF_FIT, [], _OF_EFFECTS)
+    _publish(geofpca.fit(geofpca.datasets.cd4(), progress=sys.stderr.isatty()), folder, args, notes)
 
 
 def fit(args: Namespace, notes: list[str]) -> None:
     options = given(args, FITTING)
     names = _OF_FIT + [name for name, causes in _OF_EFFECTS.items() if causes & set(options)]
-    folder = Folder.choose(args.out, "fit", names, args.overwrite, [args.file], list(_OF_EFFECTS))
+    folder = _folder(args, names, [args.file], _OF_EFFECTS)
     if options.get("penalty") == ["auto"]:
         options["penalty"] = "auto"
     covariates = [name for key in options if key.endswith("_effects") for name in options[key]]
     data = _read(args, covariates=covariates)
     options["domain"] = _times(options.get("domain"), data)
     result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
-    _publish(result, folder, notes, not args.without_data)
+    _publish(result, folder, args, notes)
 
 
 def predict(args: Namespace, notes: list[str]) -> None:
-    folder = Folder.choose(args.out, "predict", _OF_SUBJECTS, args.overwrite, [args.fit, args.file])
+    folder = _folder(args, [], [args.fit, args.file])
     if (folder.path / "fit.nc").exists():
         raise geofpca.DataError(
             f"{folder.path} holds a fit and its own tables. Give another --out."
@@ -110,15 +137,10 @@ def predict(args: Namespace, notes: list[str]) -> None:
         "categorical": [name for name, value in saved.reference.items() if isinstance(value, str)],
     }
     data = _read(args, **usual)
-    found = csv_files.of_subjects(
-        saved, data, _times(args.at, data), level=args.level, noise=args.noise
-    )
+    kind, time = args.subject_tables, _times(args.at, data)
     with folder.writing() as drafts:
-        for name, table in found.items():
-            csv_files.write_table(
-                table, saved, drafts / f"{name}.csv", source_of(data).subject_columns
-            )
-    print(f"{data!r}\nWrote {', '.join(_OF_SUBJECTS)} to {folder.path}.")
+        _write_subjects(saved, data, drafts, kind, time, level=args.level, noise=args.noise)
+    print(f"{data!r}\nWrote {', '.join(folder.names)} to {folder.path}.")
 
 
 def crosscheck(args: Namespace, notes: list[str]) -> None:

@@ -41,6 +41,7 @@ _MARKS = {
     "comparison.nc": "principal_angle",
     "posterior.nc": "observed_data/observation_subject",
 }
+PARQUET_MARK = b"geofpca"
 
 
 def _is_ours(path: Path) -> bool:
@@ -49,6 +50,10 @@ def _is_ours(path: Path) -> bool:
     if path.name == "comparison.png":
         return _is_ours(path.with_suffix(".nc"))
     try:
+        if path.suffix == ".parquet":
+            from pyarrow import parquet
+
+            return PARQUET_MARK in (parquet.read_schema(path).metadata or ())
         if mark := _MARKS.get(path.name):
             with h5netcdf.File(path, "r") as file:
                 return mark in file.attrs or file[mark] is not None
@@ -56,7 +61,7 @@ def _is_ours(path: Path) -> bool:
             if not re.match(_STARTS[path.name], start := file.read(2000)):
                 return False
             return path.name not in _CURVES or (start + file.read()).count("\n") % _TIMES == 1
-    except (OSError, KeyError):
+    except (OSError, KeyError, ValueError, ImportError):
         return False
 
 

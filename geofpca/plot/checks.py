@@ -41,7 +41,7 @@ def follow_up(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None
     unit = domain.unit(domain.axis.convert(data.times, time_axis(data)))
     time, bins = style.label_time(ax, grid), np.minimum(unit * 20, 19).astype(int)
     owner = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))
-    seen = np.bincount(np.unique(20 * owner + bins) % 20, minlength=20)
+    seen = np.bincount(bins[np.diff(20 * owner + bins, prepend=-1) > 0], minlength=20)
     ax.fill_between(
         time[::5],
         [*seen, seen[-1]],

@@ -274,8 +274,7 @@ class Fit:
         `observation` is the row in `data.to_frame()`. Data that follow the model have none, 99
         times in 100.
         """
-        with one_blas_thread():
-            found = outlying(self.data, self._problem.objective_of(self._model), self._model)
+        found = _copy(self._outliers)
         found["time"] = self._model.scaling.domain.axis.decode(found["time"])
         return self._labels.dataset(found, ("observation",), observation=found.pop("observation"))
 
@@ -436,6 +435,11 @@ class Fit:
         return Problem(
             self.data, self._options, model.scaling, self.bandwidth, Workers(), warp, serial
         )
+
+    @cached_property
+    def _outliers(self) -> Table:
+        with one_blas_thread():
+            return outlying(self.data, self._problem.objective_of(self._model), self._model)
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:

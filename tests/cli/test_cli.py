@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import geofpca
-from geofpca.cli import main
+from geofpca.cli import main, tables
 
+REPORT_START = "<!doctype html>\n<title>Functional principal components of "
 SCRIPT = "<script>document.title = 'ran'</script>"
 
 
@@ -206,3 +207,24 @@ def test_predict_remembers_the_rows_and_labels_and_can_leave_visits_out(tmp_path
 def test_one_subject_column_may_stand_before_the_file(tmp_path):
     helpers.table().to_csv(path := tmp_path / "visits.csv")
     assert run("fit", "--subject", "subject", path, *SMALL, "--out", tmp_path / "out") == 0
+
+
+def test_large_tables_can_be_parquet_or_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_AT_ONCE", 1000)
+    monkeypatch.setattr(tables, "_FEW_ROWS", 500)
+    monkeypatch.setattr("geofpca.report.page.page", lambda *_: REPORT_START)
+    frame = helpers.table(n=50)
+    frame.assign(subject=frame.subject.map("é{}".format)).to_csv(file := tmp_path / "visits.csv")
+    words = "fit", file, "--n-basis", 4, "--n-components", 2, "--out", (out := tmp_path / "out")
+    assert run(*words) == 0
+    expected = geofpca.load(out / "fit.nc").predict().estimate[:, ::2]
+    written = pd.read_csv(out / "trajectories.csv", encoding="utf-8-sig")
+    assert_allclose(written.estimate, expected.values.ravel(), atol=1e-12)
+
+    assert run(*words, "--overwrite", "--subject-tables", "parquet") == 0
+    assert not (out / "scores.csv").exists()
+    pd.testing.assert_frame_equal(pd.read_parquet(out / "trajectories.parquet"), written)
+    written.to_parquet(out / "subjects.parquet")
+    assert run(*words, "--overwrite", "--subject-tables", "none") == 0
+    assert [path.name for path in out.glob("*.parquet")] == ["subjects.parquet"]
+    assert run(*words, "--overwrite", "--subject-tables", "parquet") == 1

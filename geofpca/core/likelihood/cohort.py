@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 # Blocks are kept ready up to the first size in all, and packed up to the second. Beyond that they
 # are rebuilt from the observations on every pass, which about doubles the time.
-_READY_BYTES, _PACKED_BYTES = 2**27, 2**30
+_READY_BYTES, _PACKED_BYTES = 2**27, 3 * 2**28
 # A pilot takes about this many subjects, and pays once that is a quarter of them or less.
 PILOT_SUBJECTS, _LARGE = 1000, 4000
 

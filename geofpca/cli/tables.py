@@ -1,0 +1,153 @@
+"""A fit's results as tidy tables, in CSV or Parquet."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geofpca import Fit
+from geofpca.internal import Inside, pieces_of
+
+from .folder import PARQUET_MARK
+
+# Trajectories of a large cohort get fewer times, to keep their table near this many rows.
+_MOST_ROWS = 2_000_000
+# In rows: a table that is written in no time, and a piece of a long one.
+_FEW_ROWS, _AT_ONCE = 10_000, 500_000
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def _defused(entry: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, behind an apostrophe."""
+    return f"'{entry}" if isinstance(entry, str) and _FORMULA.match(entry) else entry
+
+
+def _frame(table: xr.Dataset, fit: Fit, parts: Sequence[str]) -> pd.DataFrame:
+    """One row for each combination of the table's dimensions. `parts` name a subject together."""
+    frame = table.to_dataframe()
+    frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index(drop=not table.dims)
+    if "time" in frame and frame["time"].dtype.kind == "m":
+        frame["time"] = Inside(fit).axis.encode(frame["time"])
+    if "subject" in frame and len(parts) > 1:
+        # Each part of a label gets its column too, to join the results to other tables by.
+        for k, name in enumerate(parts):
+            frame[f"{name}_" if name in frame else name] = [label[k] for label in frame["subject"]]
+    return frame
+
+
+def _shown(column: pd.Series) -> pd.Series:
+    """As text that is safe in a spreadsheet, with each distinct entry written only once."""
+    codes, entries = pd.factorize(column)
+    if column.dtype.kind == "M":
+        entries = entries.astype(str)
+    return pd.Series(np.array([*(str(_defused(e)) for e in entries), ""], object)[codes])
+
+
+def _rows(frame: pd.DataFrame) -> bytes:
+    """Arrow, if it is installed, writes long tables of numbers ten times as fast as pandas."""
+    if len(frame) > _FEW_ROWS and find_spec("pyarrow"):
+        import pyarrow as pa
+        from pyarrow import csv
+
+        with suppress(pa.ArrowInvalid):
+            sink, plain = io.BytesIO(), csv.WriteOptions(include_header=False, quoting_style="none")
+            csv.write_csv(pa.Table.from_pandas(frame, nthreads=1), sink, plain)
+            return sink.getvalue()
+    return frame.to_csv(index=False, header=False, lineterminator="\n").encode()
+
+
+def _write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    plain = True
+    with path.open("wb") as file:
+        for frame in frames:
+            texts = [n for n, own in frame.items() if own.dtype.kind not in "biuf" or n == "time"]
+            frame = frame.assign(**{name: _shown(frame[name]) for name in texts})
+            header = (
+                b"" if file.tell() else frame[:0].to_csv(index=False, lineterminator="\n").encode()
+            )
+            file.write(rows := header + _rows(frame))
+            plain &= rows.isascii()
+    if not plain:
+        # With the mark, Excel reads accents rightly. Plain tables go without, for other readers.
+        path.write_bytes(codecs.BOM_UTF8 + path.read_bytes())
+
+
+def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    with ExitStack() as stack:
+        writer = None
+        for frame in frames:
+            labels = [name for name, own in frame.items() if own.dtype == object]
+            table = pa.Table.from_pandas(
+                frame.astype(dict.fromkeys(labels, str)), preserve_index=False
+            )
+            schema = table.schema.with_metadata({PARQUET_MARK: ""})
+            writer = writer or stack.enter_context(parquet.ParquetWriter(path, schema))
+            writer.write_table(table)
+
+
+def write(pieces: Iterable[xr.Dataset], fit: Fit, path: Path, parts: Sequence[str]) -> None:
+    """One table from its pieces, in the format of the path's suffix."""
+    frames = (_frame(piece, fit, parts) for piece in pieces)
+    (_write_parquet if path.suffix == ".parquet" else _write_csv)(frames, path)
+
+
+def with_bounds(estimate: xr.DataArray, bounds: xr.Dataset | None) -> xr.Dataset:
+    table = estimate.to_dataset(name="estimate")
+    if bounds:
+        for end in ("lower", "upper"):
+            table[end] = bounds[estimate.name].sel(bound=end, drop=True)
+    return table
+
+
+def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
+    noise = xr.DataArray(fit.noise_variance, name="noise_variance")
+    tables = {
+        "eigenvalues": with_bounds(fit.eigenvalues, bounds).assign(
+            explained=fit.explained_variance_ratio
+        ),
+        "noise_variance": with_bounds(noise, bounds).expand_dims(quantity=["noise_variance"]),
+        "mean": with_bounds(fit.mean(), bounds),
+        "eigenfunctions": with_bounds(fit.eigenfunctions(), bounds),
+        "selection": fit.selection,
+        "choices": fit.choices,
+        "outliers": fit.outliers(),
+        "noise_sd": fit.noise_sd().to_dataset(),
+    }
+    return tables | {
+        str(a.name): with_bounds(a, bounds)
+        for a in (fit.effects(), fit.eigenvalue_effects)
+        if a.size
+    }
+
+
+def of_subjects(
+    fit: Fit, data: Any, time: Any = None, **options: Any
+) -> dict[str, Iterator[xr.Dataset]]:
+    """Each table in pieces, so that a large cohort's never lies in memory whole."""
+    if time is None:
+        grid = fit.mean().time.values
+        time = grid[:: next((k for k in (2, 5, 10) if data.n_subjects * 100 <= k * _MOST_ROWS), 25)]
+    pieces = pieces_of(
+        Inside(fit).observations(data, "A table"), _AT_ONCE // max(len(time), 10) + 1
+    )
+
+    def densities(piece: Any) -> xr.Dataset:
+        visits = "subject", np.diff(piece.offsets)
+        return fit.log_density(piece).reset_coords().assign(visits=visits)
+
+    return {
+        "scores": map(fit.scores, pieces),
+        "trajectories": (fit.predict(piece, time, **options) for piece in pieces),
+        "subjects": map(densities, pieces),
+    }
