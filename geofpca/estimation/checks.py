@@ -291,12 +291,23 @@ class _Checks:
             objective = replace(
                 objective, noise=replace(noise, serial=noise.serial._replace(longest=reach))
             )
-        null = null_point(objective)
-        if not noise.constant:
-            null = newton(objective, null, tolerance=0.1, straight_above=0).point
+        objective = replace(objective, noise=replace(objective.noise, rough=True))
+
+        def null(objective: Objective, rival: float) -> float:
+            """The deviance with no component, or else one that stays far above the `rival`."""
+            start = null_point(objective)
+            if not noise.constant:
+                far = rival + _BEYOND_DOUBT
+                start = newton(objective, start, tolerance=0.1, straight_above=0, cutoff=far).point
+            return objective.deviance(start)
+
+        if objective.cohort.is_large:
+            own = objective.pilot.deviance(point)
+            if null(objective.pilot, own) - own > _BEYOND_DOUBT:
+                return
         # Its own CV score would add about 2 for each of the noise's parameters and the mean's line.
-        rival = objective.deviance(null) + 2 * (1 + null.theta.size + min(null.beta.size, 2))
-        if rival - score < _CLEAR_COMPONENT:
+        optimism = 2 * (1 + point.theta.size + min(point.beta.size, 2))
+        if null(objective, score) + optimism - score < _CLEAR_COMPONENT:
             yield (
                 "The components are not clearly there: the mean and the noise alone predict new "
                 "subjects about as well. Do not interpret the eigenfunctions or the scores. More "

@@ -73,7 +73,8 @@ def _balanced(hessian: Array, scale: Array) -> tuple[Array, Array]:
     for _ in scale:
         if (excess := (sizes := np.abs(hessian)) * (sizes > 1.01)).max() == 0:
             break
-        shrink, worst = np.ones(len(scale)), excess.sum(1).argmax()
+        # Two coordinates can tie, and then the flatter one goes, so that rounding does not decide.
+        shrink, worst = np.ones(len(scale)), (excess.sum(1) * scale**1e-3).argmax()
         shrink[worst] = 1 / sizes[worst].max()
         hessian, scale = hessian * shrink * shrink[:, None], scale * shrink
     return hessian, scale
