@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within one run: beside other packages, and as the data grow."""
+"""Speed and memory, as ratios within one run. The real cohorts need R and rdatasets."""
 
 import argparse
 import json
@@ -10,14 +10,17 @@ import sys
 import tempfile
 import timeit
 import venv
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from runner import show
+from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 import geofpca
+import geofpca.cli
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.solvers.newton import Steps
 from geofpca.internal import Inside
@@ -26,6 +29,17 @@ HERE = Path(__file__).parent
 GRID = np.linspace(0, 1, 51)
 SIZE = {"n_basis": 10, "n_components": 5, "domain": (0, 1)}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+REAL = {
+    "Milk protein": ("nlme Milk Cow Time protein", None),
+    "Chicks' weights": ("datasets ChickWeight Chick Time weight", None),
+    "Remifentanil": ("nlme Remifentanil ID Time conc", None),
+    "Bilirubin": ("survival pbcseq id day bili", None),
+    "Men's wages": ("HLMdiag wages id exper lnw", None),
+    "Women's wages": ("sampleSelection nlswork idcode age ln_wage", None),
+    "HDL cholesterol": ("survival nafld2 id days value", "test == 'hdl'"),
+}
+# A peer is stopped at this multiple of our time.
+PATIENCE = 10
 MEANS = ("local_linear", "joint")
 
 
@@ -35,6 +49,132 @@ def seconds(function, repeat=5):
 
 def practical(n, **options):
     return geofpca.simulate("practical", n_subjects=n, seed=0, **options).data
+
+
+def product():
+    square = np.random.default_rng(0).random((1000, 1000))
+    return seconds(lambda: square @ square, 20)
+
+
+def _default(frame):
+    seen, hidden = frame[frame.hidden == 0], frame[frame.hidden == 1]
+    data, fits = geofpca.LongitudinalData.from_frame(seen, subject="id", value="y"), []
+    domain = frame.time.min(), frame.time.max()
+    took, errors = seconds(lambda: fits.append(geofpca.fit(data, domain=domain)), 2), []
+    for _, rows in hidden.groupby(np.arange(len(hidden)) // 300):
+        own = geofpca.LongitudinalData.from_frame(
+            seen[seen.id.isin(rows.id)], subject="id", value="y"
+        )
+        curves = fits[0].predict(own, np.unique(rows.time), noise=True).estimate
+        errors += list(
+            curves.sel(subject=rows.id.to_xarray(), time=rows.time.to_xarray()).values - rows.y
+        )
+    return {"seconds": took, "error": np.sqrt(np.mean(np.square(errors)))}
+
+
+def real(args):
+    from cohorts import split
+
+    rows, unit = {}, product()
+    for name, (source, kept) in REAL.items():
+        frame = split(source, 0, kept)
+        ours = _default(frame)
+        row = rows[name] = {"visits": f"{len(frame):,}", "our cost": round(ours["seconds"] / unit)}
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(path := Path(folder, "visits.csv"), index=False)
+            for peer in ("lme4", "mgcv", "glmmTMB"):
+                command = ["Rscript", HERE / "peers" / "default.R", peer, path]
+                try:
+                    output = subprocess.check_output(
+                        command, env=os.environ | ONE_THREAD, timeout=PATIENCE * ours["seconds"] + 3
+                    )
+                    theirs = json.loads(output.splitlines()[-1])
+                    row[peer] = "{:.2g}, {:.2f}".format(*(theirs[k] / ours[k] for k in ours))
+                except subprocess.TimeoutExpired:
+                    row[peer] = f"over {PATIENCE}"
+                except (OSError, subprocess.CalledProcessError):
+                    row[peer] = "failed"
+    show(
+        "Each peer's time and error, as ratios to the default's",
+        pd.DataFrame(rows).T.rename_axis("cohort"),
+    )
+
+
+def search(args):
+    rows = {}
+    for n, seeds in ((500, 10), (20_000, 3), (1_000_000, 1)):
+        costs, right = [], 0
+        for seed in range(seeds):
+            data = geofpca.simulate(
+                "practical", n_subjects=n, eigenfunctions=args.truth, seed=seed
+            ).data
+            one, fits = seconds(lambda d=data: geofpca.fit(d, **SIZE), min(seeds, 3)), []
+            costs.append(seconds(lambda d=data, f=fits: f.append(geofpca.fit(d)), 1) / one)
+            right += (fits[0].n_basis, fits[0].n_components, fits[0].noise) == (10, 5, "constant")
+        rows[f"{n:,}"] = {
+            "median": f"{np.median(costs):.1f}",
+            "most": f"{max(costs):.1f}",
+            "true model chosen": f"{right} of {seeds}",
+        }
+    show("The default, in fits of the true model", pd.DataFrame(rows).T.rename_axis("subjects"))
+
+
+def _peak():
+    """In GiB. Unlike getrusage, Linux's own figure does not start from the parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 2**20
+
+
+def _alone(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_costs, (function, *arguments))
+
+
+def _costs(function, *arguments):
+    """The least time, the memory that a first call adds, and the whole process's peak."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    before, first = _peak(), seconds(lambda: function(*arguments), 1)
+    peak = _peak()
+    return (
+        first if first > 10 else min(first, seconds(lambda: function(*arguments), 2)),
+        peak - before,
+        peak,
+    )
+
+
+def files(args):
+    frame = practical(500_000).to_frame()
+    dates = pd.Timestamp("2010-01-01") + pd.to_timedelta((3650 * frame.time).round(), "D")
+    dated = frame.assign(subject="P" + frame.subject.astype(str).str.zfill(6), time=dates)
+    tables = {
+        "numbers": frame,
+        "numbers, shuffled": frame.sample(frac=1, random_state=0),
+        "dates and text labels": dated,
+        "dates and text labels, shuffled": dated.sample(frac=1, random_state=0),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        rows, path = {}, Path(folder, "visits.csv")
+        for name, table in tables.items():
+            table.to_csv(path, index=False)
+            ratios = np.divide(_alone(geofpca.read, path), _alone(pd.read_csv, path))
+            rows[name] = {"time": round(ratios[0], 1), "added memory": round(ratios[1], 1)}
+        show("3 million rows, as ratios to pandas", pd.DataFrame(rows).T.rename_axis("file"))
+        practical(1_000_000).to_frame().to_csv(path, index=False)
+        peak = _alone(geofpca.cli.main, ["fit", str(path), "--out", f"{folder}/out"])[2]
+        print(f"\nA million subjects go from a CSV to a report in {peak:.2f} GiB.")
+
+
+def noises(args):
+    sizes = (2000, 6), (20_000, 6), (2000, 60)
+    cohorts = [geofpca.simulate(n_subjects=n, visits=m, mean=np.sin, seed=0).data for n, m in sizes]
+    rows = {}
+    for noise in ("constant", "varying", "serial", "heavy", "varying serial heavy"):
+        model = {"n_basis": 5, "n_components": 3, "noise": noise.split()}
+        unit, *others = (seconds(lambda d=d, m=model: geofpca.fit(d, **m), 2) for d in cohorts)
+        rows[noise] = dict(
+            zip(("subjects", "visits"), np.round(np.divide(others, unit), 1), strict=True)
+        )
+    show("The cost of ten times as many", pd.DataFrame(rows).T.rename_axis("noise"))
 
 
 def peer_python(folder):
@@ -53,12 +193,11 @@ def peers(args):
         "geofpca, local linear mean": SIZE | {"mean": "local_linear"},
         "geofpca, zero mean": SIZE | {"mean": 0},
         "geofpca, joint mean": SIZE,
-        "geofpca, default with selection": {"domain": (0, 1)},
     }
     results = {}
     for name, options in ways.items():
         fit = geofpca.fit(data, **options)
-        took = seconds(lambda o=options: geofpca.fit(data, **o), 30 if "n_basis" in options else 3)
+        took = seconds(lambda o=options: geofpca.fit(data, **o), 30)
         results[name] = {
             "seconds": took,
             "covariance": fit.covariance(GRID).values.ravel(),
@@ -112,10 +251,15 @@ def authors(args):
 
 
 def step(args):
-    square, large = np.random.default_rng(0).random((1000, 1000)), practical(10_000)
-    product = seconds(lambda: square @ square, 20)
+    flat, curved = practical(10_000), practical(10_000, mean=lambda t: np.sin(6 * t))
+    ways = {
+        "local linear": (flat, "local_linear"),
+        "joint, flat": (flat, "joint"),
+        "joint, curved": (curved, "joint"),
+    }
     costs = {
-        mean: seconds(lambda m=mean: geofpca.fit(large, mean=m, **SIZE)) / product for mean in MEANS
+        name: seconds(lambda d=data, m=mean: geofpca.fit(d, mean=m, **SIZE)) / product()
+        for name, (data, mean) in ways.items()
     }
     show(
         "10,000 subjects, in 1000 × 1000 products",
@@ -192,12 +336,11 @@ def growth(args):
 
 
 def workers(args):
-    small, medium, large = practical(500), practical(2000), practical(100_000)
+    small, large = practical(500), practical(100_000)
     fit = geofpca.fit(small, **SIZE)
     grid = {"n_basis": [5, 10, 15, 20], "n_components": range(2, 8)}
     tasks = {
         "selection over 22 models, 500 subjects": lambda n: geofpca.fit(small, n_jobs=n, **grid),
-        "default selection, 2,000 subjects": lambda n: geofpca.fit(medium, n_jobs=n),
         "bootstrap, 500 subjects": lambda n: fit.intervals(method="bootstrap", n_jobs=n),
         "one fit, 100,000 subjects": lambda n: geofpca.fit(large, n_jobs=n, **SIZE),
     }
@@ -212,16 +355,30 @@ def workers(args):
     )
 
 
+def _functions(path):
+    table = pd.read_csv(path).to_numpy()
+    return CubicSpline(table[:, 0], table[:, 1:].T, axis=1)
+
+
 def main():
-    parts = {part.__name__: part for part in (peers, authors, step, growth, workers)}
+    parts = {
+        part.__name__: part
+        for part in (real, search, files, noises, peers, authors, step, growth, workers)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument(
         "--peers", type=Path, default=HERE / "results" / "peers", help="their environment"
     )
     parser.add_argument("--authors", type=Path, metavar="CSV", help="the authors' practical data")
+    parser.add_argument(
+        "--truth",
+        type=_functions,
+        metavar="CSV",
+        help="other eigenfunctions, as columns after the time",
+    )
     args = parser.parse_args()
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=UserWarning):
         for name in args.only:
             parts[name](args)
 
