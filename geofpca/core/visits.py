@@ -12,6 +12,8 @@ from . import Array, Indices
 
 # Transposing so many subjects at a time is about twice as fast as all at once.
 _IN_CACHE = 64
+# Time runs from 0 to 1. With several outcomes, outcome j's runs from j times this on.
+STRIDE = 2
 # The fractional parts of its multiples are spread evenly, however many are taken.
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -89,10 +91,16 @@ class Visits:
 
     @cached_property
     def gaps(self) -> Array:
-        """The time since the subject's visit before, which is infinite for its first."""
+        """The time since the subject's visit before, and infinity for its first of an outcome."""
         gaps = np.diff(self.time, prepend=0.0)
+        gaps[1:][np.diff(self.outcome) != 0] = np.inf
         gaps[self.offsets[:-1]] = np.inf
         return gaps
+
+    @property
+    def outcome(self) -> Indices:
+        """Of each row."""
+        return (self.time / STRIDE).astype(np.intp)
 
     @property
     def owner(self) -> Indices:

@@ -131,7 +131,8 @@ class Sample:
             drawn = Visits(part.times, part.values, part.offsets)
             if share < 1:
                 drawn = replace(drawn, lots=survey.lots(part)).draw(share)
-            return drawn.time, drawn.gaps[np.isfinite(drawn.gaps)], drawn.value
+            gaps = np.delete(np.diff(drawn.time), drawn.offsets[1:-1] - 1)
+            return drawn.time, gaps, drawn.value
 
         return cls(*(np.concatenate(own) for own in zip(*parts.gather(rows), strict=True)))
 

@@ -35,6 +35,21 @@ class Basis:
     warp: Warp | None = None
 
     @property
+    def blocks(self) -> list[tuple[slice, "Basis"]]:
+        """Each outcome's columns and basis. Its first function is constant."""
+        return [(slice(0, self.size), self)]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Of the outcomes' bases, if there are several."""
+        return ()
+
+    @property
+    def constants(self) -> list[int]:
+        """The columns of the constant functions."""
+        return [columns.start for columns, _ in self.blocks]
+
+    @property
     def _constrained(self) -> bool:
         return self.natural and self.size > 2
 

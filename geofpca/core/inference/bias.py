@@ -38,6 +38,9 @@ def of_variances(objective: Objective, at: Expansion) -> Bias:
     lost = np.zeros(places.size)
     lost[places.zeta] = taken
     lost[places.tau] = np.vdot(in_all, of_mean) - taken.sum() + r * (M - r)
+    if sizes := objective.cohort.basis.sizes:
+        # Each further outcome's noise bears its part of that.
+        lost[places.theta][: len(sizes) - 1] = lost[places.tau] * np.divide(sizes[1:], M)
     step = inverse @ lost
 
     # Lawley: λₖ is too large by Σₗ (λₖ − λₗ)·Var(angle between k and l), with λₗ = 0 outside.

@@ -13,7 +13,7 @@ from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.heavy import FREEDOM
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.shaped import Shaped
-from geofpca.core.visits import Visits
+from geofpca.core.visits import STRIDE, Visits
 
 
 class Carried(NamedTuple):
@@ -26,11 +26,15 @@ class Carried(NamedTuple):
 def carried(
     visits: Visits, terms: Likelihood, noise: Noise, columns: Array, time: Array
 ) -> Carried:
-    """For `columns` (column, rows) and sorted times. Only the visit on either side matters."""
+    """For `columns` (column, rows) and one outcome's sorted times.
+
+    Only the visit on either side matters.
+    """
     assert isinstance(terms, Shaped)
     assert isinstance(terms.K, Markov)
     K, point = terms.K, terms.point
-    share, reach = noise.correlation(point.theta)
+    outcome = int(time.max(initial=0) // STRIDE)
+    share, reach = noise.each[outcome].correlation(noise.own(point, outcome).theta)
     root = np.sqrt(K.variance)
     expected, white = ((columns - K.white * K(columns)) / root).T, K.white / root
     variance = K.white / K.variance - white**2 * K.diagonal
@@ -41,6 +45,8 @@ def carried(
     right = visits.offsets[:-1, None] + passed.cumsum(1)[:, :-1]
     has_left, has_right = right > visits.offsets[:-1, None], right < visits.offsets[1:, None]
     left, right = right - has_left, right - ~has_right
+    has_left &= visits.outcome[left] == outcome
+    has_right &= visits.outcome[right] == outcome
     back = has_left * np.exp(-np.abs(time - visits.time[left]) / reach)
     ahead = has_right * np.exp(-np.abs(visits.time[right] - time) / reach).clip(max=1 - 1e-12)
     both = 1 - (back * ahead) ** 2

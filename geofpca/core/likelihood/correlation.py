@@ -40,7 +40,7 @@ class Independent:
 class Markov(Independent):
     """`links` are φ for each row, and zero at a subject's first."""
 
-    def __init__(self, variance: Array, white: Array, serial: float, links: Array) -> None:
+    def __init__(self, variance: Array, white: Array, serial: float | Array, links: Array) -> None:
         super().__init__(variance, white)
         self._links, self._scale = links[1:], 1 / np.sqrt(variance)
         main = white + serial * (1 - links**2)

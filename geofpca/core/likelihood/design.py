@@ -28,7 +28,17 @@ class Design:
 
     @property
     def mean_size(self) -> int:
-        return self.mean.size * (1 + len(self.varying)) + len(self.constant) if self.mean else 0
+        if not self.mean:
+            return 0
+        return self.mean.size * (1 + len(self.varying)) + len(self.constant) * len(self.mean.blocks)
+
+    @property
+    def curves(self) -> list[tuple[int, Basis]]:
+        """Where each smooth curve starts in β, and its basis: the means, then varying effects."""
+        if not (mean := self.mean):
+            return []
+        starts = range(0, mean.size * (1 + len(self.varying)), mean.size)
+        return [(start + own.start, basis) for start in starts for own, basis in mean.blocks]
 
     @property
     def width(self) -> int:
@@ -46,8 +56,8 @@ class Design:
         """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""
         K = self.mean.size if self.mean else 0
         weights = np.column_stack([np.ones(len(covariates)), covariates[:, self.varying]])
-        # The first basis function is the constant 1.
-        shifts = np.eye(K, 1) * covariates[:, None, self.constant]
+        levels = np.eye(K)[:, self.mean.constants if self.mean else []]
+        shifts = np.kron(covariates[:, None, self.constant], levels)
         return np.concatenate([np.kron(weights[:, None], np.eye(K)), shifts], axis=2)
 
     def rows(self, visits: Visits) -> Array:
@@ -60,5 +70,5 @@ class Design:
             if visits.covariates is not None:
                 own = np.repeat(visits.covariates, visits.counts, axis=0)
                 columns += [splines * own[:, [j]] for j in self.varying]
-                columns.append(own[:, self.constant])
+                columns += [splines[:, self.mean.constants] * own[:, [j]] for j in self.constant]
         return np.column_stack([*columns, visits.value])

@@ -5,8 +5,8 @@ likelihood for those weights. The weights are found afresh at every point, so th
 on the parameters alone, and its gradient is the Gaussian one with the weights held still.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
@@ -39,8 +39,15 @@ _CONSTANT = (
 # Log weights around the chosen one, spaced for the trapezoid rule to be exact to five digits.
 _GRID = np.arange(-6, 4.1, 0.5)[:, None]
 
-# K, given the rows' gaps and trends, θ and the weights.
-Precision = Callable[[Array, Array, Array, Array], Independent]
+
+class Model(Protocol):
+    """What is needed of a noise model."""
+
+    def precision(
+        self, gaps: Array, trends: Array, theta: Array, weights: Array
+    ) -> Independent: ...
+
+    def rows_with(self, name: str, trends: Array) -> Any: ...
 
 
 def _curvature(left: LeftOut, white: Array, weights: Array) -> Array:
@@ -55,22 +62,23 @@ def _settle(
     y: Array,
     trends: Array,
     point: Point,
-    precision: Precision,
+    noise: Model,
     accuracy: tuple[float, int],
 ) -> Array:
-    K = precision(visits.gaps, trends, point.theta, np.ones(len(y)))
+    K = noise.precision(visits.gaps, trends, point.theta, np.ones(len(y)))
     # Starting from the distance to the mean keeps a gross value from dragging its neighbours.
     weights = (FREEDOM + 1) / (FREEDOM + y**2 / ((f * f).sum(0) + point.noise * K.variance))
-    settled, most_rounds = accuracy
+    heavy, (settled, most_rounds) = noise.rows_with("heavy", trends).any(0), accuracy
+    weights[~heavy] = 1
     rows, moving = np.arange(len(y)), np.ones(len(visits), bool)
     for _ in range(most_rounds):
         own = weights[rows]
-        K = precision(visits.gaps, trends, point.theta, own)
+        K = noise.precision(visits.gaps, trends, point.theta, own)
         left, white = LeftOut.of(visits, f, y, K, point.noise), point.noise * K.white
         squares = np.maximum(1 + white * (left.a**2 - left.d), 0) / own
         step = np.log((FREEDOM + 1) / (FREEDOM + squares) / own)
         stride = (FREEDOM + 1) / np.maximum(_curvature(left, white, own), 1)
-        step *= np.where(np.abs(step) < 1, stride.clip(1, _LONGEST_STRIDE), 1)
+        step *= np.where(np.abs(step) < 1, stride.clip(1, _LONGEST_STRIDE), 1) * heavy[rows]
         weights[rows] = own * np.exp(step * visits.spread(moving))
         # Each subject stops by itself, so that its weights do not depend on its block.
         moving &= np.maximum.reduceat(np.abs(step), visits.offsets[:-1]) > settled
@@ -85,20 +93,14 @@ def _settle(
 
 class Weighted(Shaped):
     def __init__(
-        self,
-        block: Block,
-        point: Point,
-        precision: Precision,
-        trends: Array,
-        accuracy: tuple[float, int],
+        self, block: Block, point: Point, noise: Model, trends: Array, accuracy: tuple[float, int]
     ) -> None:
-        self._f, self._y = block.loadings(point)
-        self.weights = w = _settle(
-            block.visits, self._f, self._y, trends, point, precision, accuracy
-        )
-        gaps = block.visits.gaps
-        super().__init__(block, point, lambda theta: precision(gaps, trends, theta, w), trends)
-        self.value = self.value + block.visits.sum(FREEDOM * (w - np.log(w)) + _CONSTANT)
+        (self._f, self._y), visits = block.loadings(point), block.visits
+        self._heavy = noise.rows_with("heavy", trends).any(0)
+        self.weights = w = _settle(visits, self._f, self._y, trends, point, noise, accuracy)
+        precision = partial(noise.precision, visits.gaps, trends, weights=w)
+        super().__init__(block, point, precision, trends, noise.rows_with("serial", trends))
+        self.value = self.value + visits.sum(self._heavy * (FREEDOM * (w - np.log(w)) + _CONSTANT))
 
     def _left_out(self, K: Independent) -> LeftOut:
         return LeftOut.of(self.block.visits, self._f, self._y, K, self.point.noise)
@@ -117,7 +119,7 @@ class Weighted(Shaped):
         terms -= (np.log(variance) + left.error**2 / variance) / 2
         integral = logsumexp(terms, axis=0) + np.log(_GRID[1, 0] - _GRID[0, 0])
         chosen = left.a**2 / left.d - np.log(left.d) + FREEDOM * (w - np.log(w)) + _CONSTANT
-        return self.value - self.block.visits.sum(2 * integral + chosen)
+        return self.value - self.block.visits.sum(self._heavy * (2 * integral + chosen))
 
     @cached_property
     def _yielding(self) -> Array:
@@ -144,7 +146,7 @@ class Weighted(Shaped):
             left = self._left_out(K := self._precision(point.theta + step))
             parts.append([(K.white / self.K.white * (left.d - left.a**2) - d + a * a) / STEP])
         curvature = np.maximum(_curvature(self._left, white, self.weights), _LEAST_CURVATURE)
-        return np.concatenate(parts) * (white / np.sqrt(curvature))
+        return np.concatenate(parts) * (self._heavy * white / np.sqrt(curvature))
 
     def hessian(self) -> Array:
         return super().hessian() - self._yielding @ self._yielding.T

@@ -4,9 +4,9 @@ A noise model owns the parameters τ and θ. It whitens a block's rows, and hand
 to the one likelihood. Nothing else in the core knows what kind of noise it is fitting.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -59,8 +59,25 @@ class Noise:
         return not (self.varying or self.serial or self.heavy)
 
     @property
-    def _trend_size(self) -> int:
+    def trend_size(self) -> int:
         return max(self.varying - 1, 0)
+
+    @property
+    def each(self) -> tuple["Noise", ...]:
+        """The outcomes' own noise models."""
+        return (self,)
+
+    def own(self, point: Point, outcome: int) -> Point:
+        """With the τ and θ of that outcome's own model."""
+        return point
+
+    def shifted(self, point: Point, outcome: int, shift: float) -> Point:
+        """With that outcome's log variance moved."""
+        return replace(point, tau=point.tau + shift)
+
+    def rows_with(self, name: str, trends: Array) -> Any:
+        """For each outcome whose noise has this part, the marks of its rows."""
+        return np.ones((int(bool(getattr(self, name))), trends.shape[1]), bool)
 
     @property
     def start(self) -> Array:
@@ -68,11 +85,11 @@ class Noise:
         serial = (
             [-1, np.log(min(self.serial.usual_gap, self.serial.longest / 2))] if self.serial else []
         )
-        return np.append(np.zeros(self._trend_size), serial)
+        return np.append(np.zeros(self.trend_size), serial)
 
     def inherit(self, other: "Noise", theta: Array) -> Array:
         """A first value of θ, from that of another noise model."""
-        start, shared = self.start, min(self._trend_size, other._trend_size)
+        start, shared = self.start, min(self.trend_size, other.trend_size)
         start[:shared] = theta[:shared]
         if self.serial and other.serial and not other.uncorrelated(theta):
             start[-2:] = theta[-2:]
@@ -81,7 +98,7 @@ class Noise:
     @cached_property
     def _limits(self) -> Array:
         limits = [np.log([self.known] * 2) if self.known else [MIN_TAU, np.inf]]
-        limits += [[-_STEEPEST, _STEEPEST]] * self._trend_size
+        limits += [[-_STEEPEST, _STEEPEST]] * self.trend_size
         if serial := self.serial:
             ranges = np.log([min(serial.usual_gap, serial.longest) / 100, serial.longest])
             limits += [[-_MOST_LOG_ODDS, _MOST_LOG_ODDS], ranges]
@@ -124,7 +141,7 @@ class Noise:
 
     def relative_variance(self, theta: Array, trends: Array) -> Array:
         """Λ, where the functions of the log variance are `trends`."""
-        return np.exp(theta[: self._trend_size] @ trends)
+        return np.exp(theta[: self.trend_size] @ trends)
 
     def precision(self, gaps: Array, trends: Array, theta: Array, weights: Array) -> Independent:
         variance, (share, reach) = self.relative_variance(theta, trends), self.correlation(theta)
@@ -136,13 +153,13 @@ class Noise:
         """F for the block's subjects, with its derivatives in every parameter."""
         if self.constant:
             return Likelihood(block.plain, point)
-        trends = block.cached(self.varying, lambda: self.trends(block.visits.time))
+        key = tuple(part.varying for part in self.each)
+        trends = block.cached(key, lambda: self.trends(block.visits.time))
         if self.heavy:
-            return Weighted(block, point, self.precision, trends, ROUGH if self.rough else FINE)
+            return Weighted(block, point, self, trends, ROUGH if self.rough else FINE)
         gaps = block.visits.gaps
-        return Shaped(
-            block, point, partial(self.precision, gaps, trends, weights=np.ones(len(gaps))), trends
-        )
+        precision = partial(self.precision, gaps, trends, weights=np.ones(len(gaps)))
+        return Shaped(block, point, precision, trends, self.rows_with("serial", trends))
 
     def draw(self, theta: Array, gaps: Array, generator: np.random.Generator) -> Array:
         """Noise for rows with these gaps, before it is multiplied by σ and by Λ^½."""

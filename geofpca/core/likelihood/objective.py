@@ -104,7 +104,7 @@ class Objective:
 
     cohort: Cohort
     penalty: float = 0.0
-    smoothing: tuple[float, ...] = ()  # the weights in Ω: the mean's, then each varying effect's
+    smoothing: tuple[float, ...] = ()  # the weights in Ω, for the design's curves
     noise: Noise = field(default_factory=Noise)
     _last: _Last = field(default_factory=_Last, init=False, repr=False, compare=False)
 
@@ -130,8 +130,11 @@ class Objective:
         design = self.cohort.design
         if not design.mean or not any(self.smoothing):
             return None
-        curves = np.kron(np.diag(self.smoothing), design.mean.roughness)
-        return np.pad(curves, (0, len(design.constant)))
+        penalty = np.zeros((design.mean_size,) * 2)
+        for weight, (start, basis) in zip(self.smoothing, design.curves, strict=True):
+            own = slice(start, start + basis.size)
+            penalty[own, own] = weight * basis.roughness
+        return penalty
 
     def _on_blocks(
         self, point: Point, function: Callable[[Block, Likelihood], T]

@@ -10,7 +10,7 @@ The Hessian's rows for θ follow from the same few products of Kⱼ[f e] with th
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,13 +34,21 @@ class _Slopes(NamedTuple):
 
 
 class Shaped(Likelihood):
-    """`precision` gives K for any θ. The first of θ multiply `trends` (k, rows) to give log Λ."""
+    """`precision` gives K for any θ. The first of θ multiply `trends` (k, rows) to give log Λ.
+
+    The rest are pairs for serial correlation, and `serial` (pairs, rows) marks the rows of each.
+    """
 
     def __init__(
-        self, block: Block, point: Point, precision: Callable[[Array], Independent], trends: Array
+        self,
+        block: Block,
+        point: Point,
+        precision: Callable[[Array], Independent],
+        trends: Array,
+        serial: Any,
     ) -> None:
         self.block, self._precision, self._trends = block, precision, trends
-        self.K = precision(point.theta)
+        self._serial, self.K = serial, precision(point.theta)
         self._KZ = self.K(block.rows.T)
         super().__init__(block.grams(block.rows, self._KZ.T), point)
         self.value = self.value + block.visits.sum(self.K.log_det)
@@ -50,7 +58,9 @@ class Shaped(Likelihood):
         theta, first = self.point.theta, len(self._trends)
 
         def at(*steps: float) -> tuple[Array, Array, Array]:
-            K = self._precision(np.append(theta[:first], theta[first:] + STEP * np.array(steps)))
+            # Outcomes are independent, so all the pairs can move at once.
+            pairs = theta[first:] + STEP * np.tile(steps, len(self._serial))
+            K = self._precision(np.append(theta[:first], pairs))
             moved = K(V)
             return moved, K.log_det, (dual * (moved - KV)).sum(0) + K.log_det - self.K.log_det
 
@@ -60,7 +70,15 @@ class Shaped(Likelihood):
         )
         one, two = (u[2] + d[2] for u, d in zip(up, down, strict=True))
         both = (at(1, 1)[2] + at(-1, -1)[2] - one - two) / 2
-        return np.array(KjV), np.array(log_det), np.array([[one, both], [both, two]]) / STEP**2
+        marks, size = self._serial, 2 * len(self._serial)
+        second = np.zeros((size, size, len(one)))
+        for j, mark in enumerate(marks):
+            second[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = mark * [[one, both], [both, two]]
+        return (
+            (marks[:, None, None] * KjV).reshape(size, *V.shape),
+            (marks[:, None] * log_det).reshape(size, -1),
+            second / STEP**2,
+        )
 
     @cached_property
     def _slopes(self) -> _Slopes:

@@ -18,17 +18,23 @@ _TIE = 1e-6
 
 def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     """The best weight for each of the mean's curves, given the covariance and the other weights."""
-    basis, penalty = objective.cohort.design.mean, objective.mean_penalty
-    if basis is None or penalty is None or basis.size < 3:
+    curves, penalty = objective.cohort.design.curves, objective.mean_penalty
+    if penalty is None or all(basis.size < 3 for _, basis in curves):
         return objective.smoothing
     (_, gradient, hessian), beta = objective.derivatives(point), point.flat.beta
     # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
     target = (hessian[beta, beta] @ point.beta - gradient[beta]) / 2
     normal = hessian[beta, beta] / 2 + penalty
     normal += 1e-10 * np.diag(normal.diagonal())
-    R, weights = basis.roughness[2:, 2:], list(objective.smoothing)
-    for j, weight in enumerate(weights):
-        curved = slice(j * basis.size + 2, (j + 1) * basis.size)
+    weights = list(objective.smoothing)
+    for j, (start, basis) in enumerate(curves):
+        if basis.size < 3:
+            continue
+        R, weight, curved = (
+            basis.roughness[2:, 2:],
+            weights[j],
+            slice(start + 2, start + basis.size),
+        )
         inverse = np.linalg.pinv(normal, 1e-15, hermitian=True)
         precision = np.linalg.pinv(inverse[curved, curved], 1e-15, hermitian=True)
         information, axes = eigh(precision - weight * R, R)
