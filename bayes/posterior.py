@@ -59,7 +59,7 @@ class _Quantities:
         point = replace(point, B=point.B * np.where((point.B * self._reference).sum(0) < 0, -1, 1))
         model = replace(self._model, point=point, null_functions=point.B[:, :0])
         variances = model.noise.relative_variance(point.theta, self._trends)
-        model = replace(model, noise_means=(float(variances.mean()),))
+        model = replace(model, levels=(model.levels[0]._replace(means=(float(variances.mean()),)),))
         means, functions = point.beta @ self._slopes, point.B.T @ self._functions
         found = {
             "eigenvalues": model.eigenvalues,

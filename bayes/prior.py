@@ -63,6 +63,8 @@ class Coordinates:
     def of(cls, fit: Fit, priors: Priors | None) -> "Coordinates":
         if not isinstance(fit, Fit):
             raise DataError(f"Give the result of geofpca.fit, not a {type(fit).__name__}.")
+        if fit.outcomes[1:]:
+            raise DataError("The posterior is for one outcome. Fit each by itself to check it.")
         priors, point = priors or Priors(), Inside(fit).model.point
         objective, M = (
             Inside(fit).objective("Sampling the posterior"),

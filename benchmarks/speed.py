@@ -4,7 +4,6 @@ import argparse
 import json
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -125,7 +124,7 @@ def _peak():
     return int(status.partition("VmHWM:")[2].split()[0]) / 2**20
 
 
-def _alone(function, *arguments):
+def alone(function, *arguments):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_costs, (function, *arguments))
 
@@ -156,11 +155,11 @@ def files(args):
         rows, path = {}, Path(folder, "visits.csv")
         for name, table in tables.items():
             table.to_csv(path, index=False)
-            ratios = np.divide(_alone(geofpca.read, path), _alone(pd.read_csv, path))
+            ratios = np.divide(alone(geofpca.read, path), alone(pd.read_csv, path))
             rows[name] = {"time": round(ratios[0], 1), "added memory": round(ratios[1], 1)}
         show("3 million rows, as ratios to pandas", pd.DataFrame(rows).T.rename_axis("file"))
         practical(1_000_000).to_frame().to_csv(path, index=False)
-        peak = _alone(geofpca.cli.main, ["fit", str(path), "--out", f"{folder}/out"])[2]
+        peak = alone(geofpca.cli.main, ["fit", str(path), "--out", f"{folder}/out"])[2]
         print(f"\nA million subjects go from a CSV to a report in {peak:.2f} GiB.")
 
 
@@ -311,7 +310,7 @@ def _measure(n, visits, mean, long):
     data = geofpca.LongitudinalData.from_frame(pd.concat(frames, ignore_index=True))
     del frames
     took = seconds(lambda: geofpca.fit(data, mean=mean, **SIZE), 1 if n > 100_000 else 3)
-    return took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return took, _peak()
 
 
 def growth(args):

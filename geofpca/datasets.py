@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .data.container import LongitudinalData
-from .errors import DataError, listing
+from .errors import DataError, listed, listing
 
 __all__ = ["cd4", "pbcseq", "table"]
 
@@ -37,15 +37,15 @@ def cd4() -> LongitudinalData:
     )
 
 
-def pbcseq(value: str = "log_bili") -> LongitudinalData:
+def pbcseq(value: str | list[str] = "log_bili") -> LongitudinalData:
     """Laboratory values of 312 patients with primary biliary cirrhosis, by years in a trial.
 
-    `value` is "log_bili", "bili", "albumin" or "protime". From the Mayo Clinic (Murtaugh et al.
-    1994), as `pbcseq` in Terry Therneau's R package survival, which is licensed under the LGPL,
-    version 2 or later.
+    `value` is "log_bili", "bili", "albumin" or "protime", or a list of them. From the Mayo Clinic
+    (Murtaugh et al. 1994), as `pbcseq` in Terry Therneau's R package survival, which is licensed
+    under the LGPL, version 2 or later.
     """
-    if value not in _MEASURES:
-        raise DataError(f"pbcseq has no measure {value!r}. It has {listing(_MEASURES)}.")
+    if unknown := [name for name in listed(value) or [value] if name not in _MEASURES]:
+        raise DataError(f"pbcseq has no measure {unknown[0]!r}. It has {listing(_MEASURES)}.")
     frame = table("pbcseq")
     frame = frame.assign(years=frame["day"] / 365.25, log_bili=np.log(frame["bili"]))
     return LongitudinalData.from_frame(

@@ -14,6 +14,14 @@ class DataError(ValueError):
     """The data or an option cannot be used. The message names the cause and the remedy."""
 
 
+class NoColumn(DataError):
+    """A file lacks the column `name`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 class DataWarning(UserWarning):
     """Part of the input was left out, or may not mean what it seems to."""
 

@@ -1,16 +1,24 @@
 """The entry point: `geofpca.fit`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from .data.container import LongitudinalData
-from .data.distributed import DistributedData
+from .data.distributed import Data, DistributedData
 from .errors import DataError, check_choice, is_number, quoted
-from .estimation.copies import settled
+from .estimation import copies
 from .estimation.options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
+from .estimation.outcomes import Wish, by_outcome, check_scale, prepare_outcomes
 from .estimation.preparation import prepare
+from .estimation.problem import Problem
+from .estimation.survey import check_is_data
 from .estimation.workers import one_blas_thread
 from .results.fit import Fit, fitted
+
+
+def _reusable(given: Any) -> Any:
+    """Each outcome reads the keywords, and an iterator could be read only once."""
+    return list(given) if isinstance(given, Iterator) else given
 
 
 def _kind_of_mean(mean: Mean | None, method: str) -> str:
@@ -28,20 +36,21 @@ def _kind_of_mean(mean: Mean | None, method: str) -> str:
 def fit(
     data: LongitudinalData | DistributedData,
     *,
-    n_basis: int | Iterable[int] | None = None,
+    n_basis: int | Iterable[int] | Mapping[str, int] | None = None,
     n_components: int | Iterable[int] | None = None,
-    mean: Mean | None = None,
-    domain: tuple[Any, Any] | None = None,
+    mean: Mean | Mapping[str, Mean] | None = None,
+    domain: tuple[Any, Any] | Mapping[str, Any] | None = None,
     basis: str = "bspline",
-    knots: str | None = None,
-    noise: str | Iterable[str] | None = None,
+    knots: str | Mapping[str, str] | None = None,
+    noise: str | Iterable[str] | Mapping[str, Any] | None = None,
+    scale: str | float | Mapping[str, str | float] = "sd",
     method: str = "newton",
     penalty: float | Iterable[float] | str = 0,
     noise_variance: float | None = None,
     constant_effects: str | Iterable[str] = (),
     varying_effects: str | Iterable[str] = (),
     eigenvalue_effects: str | Iterable[str] = (),
-    mean_n_basis: int | None = None,
+    mean_n_basis: int | Mapping[str, int] | None = None,
     mean_penalty: float | str = "auto",
     cv: str = "approximate",
     start: str = "auto",
@@ -50,6 +59,9 @@ def fit(
     progress: bool = False,
 ) -> Fit:
     """Estimate the functional principal components of `data`.
+
+    Several outcomes share their scores. `n_basis`, `mean`, `mean_n_basis`, `domain`, `knots`,
+    `noise` and `scale` may then be dictionaries by outcome.
 
     Parameters
     ----------
@@ -69,6 +81,9 @@ def fit(
         "constant" (the paper's), "auto", or any of "varying" (in time), "serial" (correlated) and
         "heavy" (tails). Both this and `knots` are "auto" if `n_basis` is left out and the other
         options allow it, and otherwise the paper's.
+    scale
+        What each of several outcomes is divided by when the components are made orthonormal: "sd"
+        for the standard deviation of its values, or a number.
     method
         "newton", "alternating" (the paper's two-step Newton) or "em", which all maximise the
         likelihood, or "local_linear", which smooths the covariance.
@@ -100,28 +115,58 @@ def fit(
         If the data or an option cannot be used.
     """
     check_choice("method", method, list(ITERATIONS))
-    free = n_basis is None and method == "newton"
-    if noise is None:
-        noise = "auto" if free and noise_variance is None else "constant"
-    options = Options(
-        n_basis=sizes("n_basis", n_basis),
-        n_components=sizes("n_components", n_components),
-        penalty=weights("penalty", penalty),
-        mean=_kind_of_mean(mean, method),
-        basis=basis,
-        knots=("auto" if free else "even") if knots is None else knots,
-        noise=noises(noise),
-        method=method,
-        start=start,
-        cv=cv,
-        max_iterations=ITERATIONS[method] if max_iterations is None else max_iterations,
-        noise_variance=noise_variance,
-        mean_n_basis=single("mean_n_basis", sizes("mean_n_basis", mean_n_basis)),
-        mean_penalty=single("mean_penalty", weights("mean_penalty", mean_penalty)),
-        constant_effects=names(constant_effects),
-        varying_effects=names(varying_effects),
-        eigenvalue_effects=names(eigenvalue_effects),
+    check_is_data(data)
+
+    def wish(
+        n_basis: Any, mean: Any, knots: Any, noise: Any, mean_n_basis: Any, ends: Any, scale: Any
+    ) -> Wish:
+        free = n_basis is None and method == "newton"
+        if noise is None:
+            noise = "auto" if free and noise_variance is None else "constant"
+        check_scale("sd" if scale is None else scale)
+        options = Options(
+            n_basis=sizes("n_basis", n_basis),
+            n_components=sizes("n_components", ranks),
+            penalty=weights("penalty", penalties),
+            mean=_kind_of_mean(mean, method),
+            basis=basis,
+            knots=("auto" if free else "even") if knots is None else knots,
+            noise=noises(noise),
+            method=method,
+            start=start,
+            cv=cv,
+            max_iterations=ITERATIONS[method] if max_iterations is None else max_iterations,
+            noise_variance=noise_variance,
+            mean_n_basis=single("mean_n_basis", sizes("mean_n_basis", mean_n_basis)),
+            mean_penalty=single("mean_penalty", weights("mean_penalty", mean_penalty)),
+            constant_effects=effects[0],
+            varying_effects=effects[1],
+            eigenvalue_effects=effects[2],
+            n_outcomes=len(data.outcomes),
+        )
+        return Wish(options, mean, ends, scale)
+
+    def problems(data: Data, wishes: list[Wish]) -> dict[str, Problem]:
+        if wishes[1:]:
+            return prepare_outcomes(data, wishes, n_jobs, progress)
+        return prepare(data, wishes[0].options, wishes[0].mean, wishes[0].ends, n_jobs)
+
+    ranks, penalties = _reusable(n_components), _reusable(penalty)
+    effects = [names(given) for given in (constant_effects, varying_effects, eigenvalue_effects)]
+    own = {
+        "n_basis": n_basis,
+        "mean": mean,
+        "knots": knots,
+        "noise": noise,
+        "mean_n_basis": mean_n_basis,
+        "domain": domain,
+        "scale": scale,
+    }
+    wishes = list(
+        map(wish, *(by_outcome(key, _reusable(given), data.outcomes) for key, given in own.items()))
     )
     with one_blas_thread():
-        options = settled(data, options, mean, domain, n_jobs)
-        return fitted(prepare(data, options, mean, domain, n_jobs), progress)
+        if distinct := copies.without_copies(data, wishes[0].options):
+            settled = copies.chosen(problems(distinct, wishes), [w.options for w in wishes])
+            wishes = [w._replace(options=o) for w, o in zip(wishes, settled, strict=True)]
+        return fitted(problems(data, wishes), progress)

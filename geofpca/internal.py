@@ -5,6 +5,9 @@ a private attribute themselves.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from .core import Array
 from .core.geometry.parameters import Point
@@ -32,6 +35,7 @@ __all__ = [
     "complement",
     "one_blas_thread",
     "one_subject",
+    "outcome_of_rows",
     "pieces_of",
     "source_of",
     "time_axis",
@@ -74,11 +78,28 @@ class Inside:
     @property
     def shares(self) -> tuple[float, ...]:
         """Of the variance: the components', the serial noise's and the rest. Format 1 has none."""
-        return self.fit._record.shares
+        return (self.fit._record.shares or ((),))[self.model.outcome or 0]
 
     @property
     def summary(self) -> summary.Summary:
         return self.fit._summary
+
+    @property
+    def each(self) -> list[Fit]:
+        """For each outcome, a fit that gives its curves and noise in one outcome's shapes."""
+        count = len(self.fit.outcomes)
+        return [self.fit._of_outcome(j) for j in range(count)] if count > 1 else [self.fit]
+
+    def own_rows(self, data: LongitudinalData) -> Any:
+        """Marks the rows of this fit's outcomes."""
+        if self.model.outcome is None:
+            return np.ones(data.n_observations, bool)
+        return np.isin(data.outcomes, self.fit.outcomes)[data._places]
+
+    def own_observations(self, data: Data | None, task: str) -> LongitudinalData:
+        """As `observations`, without those of other outcomes."""
+        data = self.observations(data, task)
+        return data if self.model.outcome is None else data._of_outcome(self.fit.outcomes[0])
 
     def observations(self, data: Data | None, task: str) -> LongitudinalData:
         """The given or the fitted data, checked against the fit. `task` names who needs them."""
@@ -96,6 +117,10 @@ def time_axis(data: Data) -> TimeAxis:
 
 def source_of(data: Data) -> Source:
     return data._source
+
+
+def outcome_of_rows(data: LongitudinalData) -> Any:
+    return np.array(data.outcomes, object)[data._places]
 
 
 def one_subject(data: LongitudinalData, place: int) -> LongitudinalData:

@@ -7,6 +7,8 @@ from .errors import DataError
 MAX_FILE_BYTES = 2**30
 MAX_ROWS = 25_000_000
 MAX_COLUMNS = 20_000
+# A subject's sums grow with the square of this number.
+MAX_OUTCOMES = 20
 MAX_BASIS = 200
 # The Hessian has the square of this many entries.
 MAX_PARAMETERS = 4_000
@@ -26,6 +28,14 @@ def check_rows(count: int) -> None:
         raise DataError(
             f"The data have more than {MAX_ROWS:,} rows, the limit for data in memory. Use "
             "geofpca.DistributedData."
+        )
+
+
+def check_outcomes(count: int) -> None:
+    if count > MAX_OUTCOMES:
+        raise DataError(
+            f"There are {count:,} outcomes, above the limit of {MAX_OUTCOMES}. Name fewer columns "
+            "or, in a long table, choose some with where= (--where)."
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from . import Fit, LongitudinalData, fit
 from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
-from .internal import Array, Inside, time_axis, with_times
+from .internal import Array, Inside, outcome_of_rows, time_axis, with_times
 
 require("sklearn", "sklearn")
 
@@ -47,14 +47,19 @@ def _tagged(times: Any, cohort: dict[str, Any] | None) -> _Times:
 def by_subject(data: LongitudinalData) -> pd.DataFrame:
     """One row for each subject, so that any split of the rows is a split of the subjects.
 
-    The columns `times` and `values` hold an array each, and the covariates follow. Each row
-    remembers the whole range of time, so that a fit to some rows can score all the others.
+    The columns `times` and `values` hold an array each, and so does `outcomes` if there are
+    several. The covariates follow. Each row remembers the whole range of time, so that a fit to
+    some rows can score all the others.
     """
-    if taken := {"times", "values"} & set(data.covariates):
+    if taken := {"times", "values", *["outcomes"] * len(data.outcomes[1:])} & set(data.covariates):
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
     times, cuts, table = time_axis(data).decode(data.times), data.offsets[1:-1], data.covariates
     table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
+    if data.outcomes[1:]:
+        table.insert(
+            0, "outcomes", pd.Series(np.split(outcome_of_rows(data), cuts), table.index, object)
+        )
     for name, column in (("values", np.split(data.values, cuts)), ("times", own)):
         table.insert(0, name, pd.Series(column, table.index, object))
     return table
@@ -83,9 +88,15 @@ def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
                 f"Column {name!r} holds nan in row {row!r}. Impute it, or drop the row."
             )
     columns = {name: X[name] for name in covariates}
+    several = "outcomes" in X and all(map(pd.api.types.is_list_like, X["outcomes"]))
     # Positions serve as labels, so that rows keep their order and may repeat.
     data = LongitudinalData.from_lists(
-        X["times"], X["values"], covariates=columns, time_unit=_cohort(X)[1], duplicates="keep"
+        X["times"],
+        X["values"],
+        outcomes=X["outcomes"] if several else None,
+        covariates=columns,
+        time_unit=_cohort(X)[1],
+        duplicates="keep",
     )
     if data.dropped_subjects:
         raise DataError(f"Row {X.index[data.dropped_subjects[0]]!r} of X has no visits.")
@@ -96,7 +107,10 @@ def _inside(data: LongitudinalData, fit: Fit) -> LongitudinalData:
     """With visits beyond the domain moved to its nearer end, as if curves were level there."""
     domain = Inside(fit).model.scaling.domain
     times = domain.axis.convert(data.times, time_axis(data))
-    moved = np.clip(times, domain.start, domain.end)
+    moved = times.copy()
+    for own in map(Inside, Inside(fit).each):
+        rows, ends = own.own_rows(data), own.model.own.domain
+        moved[rows] = np.clip(times[rows], ends.start, ends.end)
     if far := int((np.abs(moved - times) > _JUST_OUTSIDE * domain.length).sum()):
         warn(
             f"Scored {counted(far, 'visit')} from well outside the domain, {domain}, as if at its "
@@ -138,7 +152,8 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         rank, options = check_count("n_components", self.n_components), self.options or {}
         data = _data(X, [str(name) for key in _EFFECTS for name in listed(options.get(key))])
         domain = self.domain
-        if domain is None and (remembered := _cohort(X)[0]) is not None:
+        # Several outcomes may each have a range of their own.
+        if domain is None and not data.outcomes[1:] and (remembered := _cohort(X)[0]) is not None:
             ends = np.append(
                 time_axis(data).encode(remembered), [data.times.min(), data.times.max()]
             )

@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,10 @@ def _label(text: str) -> tuple[str, float]:
     return name, number
 
 
+def _scale(text: str) -> Any:
+    return _label(text) if "=" in text else number_or_text(text)
+
+
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
 _RANGE: dict[str, Any] = {"type": number_or_text, "nargs": 2, "metavar": ("START", "END")}
@@ -39,7 +44,8 @@ _FORMATS = ("csv", "parquet", "none")
 READING: dict[str, dict[str, Any]] = {
     "subject": _COLUMNS | {"help": "the column of subject labels, or several, as in: site id"},
     "time": _COLUMN | {"help": "the column of times: numbers, dates or durations"},
-    "value": _COLUMN | {"help": "the column of measurements"},
+    "value": _COLUMNS | {"help": "the column of measurements, or one for each outcome"},
+    "outcome": _COLUMN | {"help": "the column that says which outcome each row is of"},
     "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
     "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
     "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},
@@ -100,6 +106,12 @@ FITTING: dict[str, dict[str, Any]] = {
         "metavar": "KIND",
         "help": "constant, auto, or any of varying, serial and heavy",
     },
+    "scale": {
+        "type": _scale,
+        "nargs": "+",
+        "metavar": "SCALE",
+        "help": "what several outcomes are divided by: sd, a number, or OUTCOME=NUMBER ...",
+    },
     "method": {"choices": ["newton", "alternating", "em", "local_linear"]},
     "penalty": {"type": number_or_text, "nargs": "+", "help": "auto, a number, or candidates"},
     "noise_variance": {"type": float, "metavar": "VARIANCE", "help": "if it is known"},
@@ -130,15 +142,23 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
         found["where"] = {name: [e for n, e in pairs if n == name] for name, _ in pairs}
     if "time_labels" in found:
         found["time_labels"] = dict(found["time_labels"])
+    if scales := found.get("scale"):
+        named = all(isinstance(scale, tuple) for scale in scales)
+        found["scale"] = dict(scales) if named else scales if scales[1:] else scales[0]
     return found
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:
     # In `--subject id visits.csv`, an option that took several columns would take the file too.
-    args, rest = _parser(READING | {"subject": READING["subject"] | {"nargs": 1}}).parse_known_args(
-        words
-    )
-    return _parser(READING).parse_args(words) if rest else args
+    lone = {name: READING[name] | {"nargs": 1} for name in ("subject", "value")}
+    args, rest = _parser(READING | lone).parse_known_args(words)
+    if not rest:
+        return args
+    # Some have several columns after all. The last of these may still be the file.
+    *first, last = sys.argv[1:] if words is None else words
+    if last in rest and Path(last).exists() and not Path(getattr(args, "file", last)).exists():
+        return _parser(READING).parse_args([*first, "--", last])
+    return _parser(READING).parse_args(words)
 
 
 def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:

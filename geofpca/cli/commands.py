@@ -13,7 +13,7 @@ import xarray as xr
 from tqdm import tqdm
 
 import geofpca
-from geofpca.errors import require
+from geofpca.errors import NoColumn, listed, require, warn
 from geofpca.internal import Inside, source_of, time_axis, write_netcdf
 
 from . import tables
@@ -29,9 +29,11 @@ _OF_SUBJECTS = {
     for kind in ("csv", "parquet", "none")
 }
 # The tables that only some fits have, and the options that lead to them.
-_OF_EFFECTS = {
+_OPTIONAL = {
     "effects.csv": {"constant_effects", "varying_effects"},
     "eigenvalue_effects.csv": {"eigenvalue_effects"},
+    "outcomes.csv": {"several"},
+    "outcome_shares.csv": {"several"},
 }
 _OF_CROSSCHECK = ["posterior.nc", "comparison.nc", "comparison.txt", "comparison.png"]
 
@@ -63,6 +65,21 @@ def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
     return data.between(*_times(args.between, data)) if args.between else data
 
 
+def _read_some(args: Namespace, usual: dict[str, Any]) -> geofpca.LongitudinalData:
+    """New subjects may lack some of the outcomes altogether."""
+    try:
+        return _read(args, **usual)
+    except NoColumn as error:
+        others = [name for name in listed(usual["value"]) if name != error.name]
+        if args.value or args.file == "-" or len(others) in (0, len(listed(usual["value"]))):
+            raise
+        warn(
+            f"The file has no column {error.name!r}, so it is predicted from the others.",
+            geofpca.DataWarning,
+        )
+        return _read_some(args, usual | {"value": others})
+
+
 def _times(given: list[Any] | None, data: geofpca.LongitudinalData) -> Any:
     """Numbers stand for durations in the data's unit, as they do in the tables."""
     if given and time_axis(data).kind == "durations" and all(isinstance(t, float) for t in given):
@@ -89,7 +106,8 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
             bounds = result.intervals() if Inside(result).at_optimum else None
             result.save(drafts / "fit.nc", include_data=not vars(args).get("without_data"))
             for name, table in tables.of_population(result, bounds).items():
-                tables.write([table], result, drafts / f"{name}.csv", parts)
+                if f"{name}.csv" in folder.names:
+                    tables.write([table], result, drafts / f"{name}.csv", parts)
         if args.subject_tables != "none":
             _write_subjects(result, result.data, drafts, args.subject_tables)
         with _stage("Drawing the report"):
@@ -100,14 +118,15 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
 
 
 def demo(args: Namespace, notes: list[str]) -> None:
-    folder = _folder(args, _OF_FIT, [], _OF_EFFECTS)
+    folder = _folder(args, _OF_FIT, [], _OPTIONAL)
     _publish(geofpca.fit(geofpca.datasets.cd4(), progress=sys.stderr.isatty()), folder, args, notes)
 
 
 def fit(args: Namespace, notes: list[str]) -> None:
     options = given(args, FITTING)
-    names = _OF_FIT + [name for name, causes in _OF_EFFECTS.items() if causes & set(options)]
-    folder = _folder(args, names, [args.file], _OF_EFFECTS)
+    asked = {*options, *["several"] * bool(args.outcome or (args.value or [])[1:])}
+    names = _OF_FIT + [name for name, causes in _OPTIONAL.items() if causes & asked]
+    folder = _folder(args, names, [args.file], _OPTIONAL)
     if options.get("penalty") == ["auto"]:
         options["penalty"] = "auto"
     covariates = [name for key in options if key.endswith("_effects") for name in options[key]]
@@ -127,16 +146,22 @@ def predict(args: Namespace, notes: list[str]) -> None:
     # The file is read as the fit's own data were, unless options say otherwise.
     source = Inside(saved).source
     usual = {
+        "value": source.value,
         **source.reading,
         "subject": source.subject_columns,
         "time": source.time,
-        "value": source.value,
         "time_unit": saved.time_unit,
         "since_first_visit": Inside(saved).axis.relative,
         "covariates": list(saved.reference),
         "categorical": [name for name, value in saved.reference.items() if isinstance(value, str)],
     }
-    data = _read(args, **usual)
+    if args.outcome or args.value:
+        # The file has another layout than the fit's.
+        usual |= {
+            "value": source.value,
+            "outcome": None if (args.value or [])[1:] else usual.get("outcome"),
+        }
+    data = _read_some(args, usual)
     kind, time = args.subject_tables, _times(args.at, data)
     with folder.writing() as drafts:
         _write_subjects(saved, data, drafts, kind, time, level=args.level, noise=args.noise)

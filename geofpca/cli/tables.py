@@ -111,7 +111,7 @@ def with_bounds(estimate: xr.DataArray, bounds: xr.Dataset | None) -> xr.Dataset
 
 
 def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
-    noise = xr.DataArray(fit.noise_variance, name="noise_variance")
+    noise = xr.DataArray(fit.noise_variance).rename("noise_variance")
     tables = {
         "eigenvalues": with_bounds(fit.eigenvalues, bounds).assign(
             explained=fit.explained_variance_ratio
@@ -123,6 +123,8 @@ def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
         "choices": fit.choices,
         "outliers": fit.outliers(),
         "noise_sd": fit.noise_sd().to_dataset(),
+        "outcomes": xr.Dataset({"scale": fit.scale, "explained": fit.outcome_explained}),
+        "outcome_shares": fit.outcome_shares.to_dataset(name="share"),
     }
     return tables | {
         str(a.name): with_bounds(a, bounds)
@@ -135,11 +137,13 @@ def of_subjects(
     fit: Fit, data: Any, time: Any = None, **options: Any
 ) -> dict[str, Iterator[xr.Dataset]]:
     """Each table in pieces, so that a large cohort's never lies in memory whole."""
+    curves = data.n_subjects * len(fit.outcomes)
     if time is None:
         grid = fit.mean().time.values
-        time = grid[:: next((k for k in (2, 5, 10) if data.n_subjects * 100 <= k * _MOST_ROWS), 25)]
+        time = grid[:: next((k for k in (2, 5, 10) if curves * 100 <= k * _MOST_ROWS), 25)]
     pieces = pieces_of(
-        Inside(fit).observations(data, "A table"), _AT_ONCE // max(len(time), 10) + 1
+        Inside(fit).observations(data, "A table"),
+        _AT_ONCE // max(len(time) * len(fit.outcomes), 10) + 1,
     )
 
     def densities(piece: Any) -> xr.Dataset:

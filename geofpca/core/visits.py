@@ -107,6 +107,13 @@ class Visits:
         """The subject of each row."""
         return np.repeat(np.arange(len(self)), self.counts)
 
+    def in_order(self) -> "Visits":
+        """With each subject's outcomes in their order, which other data need not share."""
+        if not (np.delete(np.diff(self.time), self.offsets[1:-1] - 1) < 0).any():
+            return self
+        rows = np.lexsort((self.time, self.owner))
+        return replace(self, time=self.time[rows], value=self.value[rows])
+
     def part(self, start: int, stop: int) -> "Visits":
         offsets = self.offsets[start : stop + 1]
         rows = slice(offsets[0], offsets[-1])

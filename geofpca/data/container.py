@@ -30,8 +30,8 @@ _PART = 5000  # subjects
 class LongitudinalData(Described):
     """Noisy values of many subjects, each at its own times. Build one with a `from_` method.
 
-    Subjects are sorted by label, and each subject's rows by time. Subject i owns the rows
-    `offsets[i]` to `offsets[i + 1]` of `times` and `values`.
+    Subjects are sorted by label, and each subject's rows by outcome and then by time. Subject i
+    owns the rows `offsets[i]` to `offsets[i + 1]` of `times` and `values`.
     """
 
     subjects: pd.Index
@@ -39,6 +39,8 @@ class LongitudinalData(Described):
     times: Array  # in `time_unit`; dates count from 1970
     values: Array
     dropped_subjects: tuple[Hashable, ...] = ()
+    _outcomes: tuple[str, ...] = ()
+    _kinds: Any = None  # each row's place among the outcomes, if there are several
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
     _source: Source
@@ -54,7 +56,8 @@ class LongitudinalData(Described):
         *,
         subject: Hashable | list[Hashable] = "subject",
         time: Hashable = "time",
-        value: Hashable = "value",
+        value: Hashable | Sequence[Hashable] = "value",
+        outcome: Hashable | None = None,
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
         since_first_visit: bool = False,
@@ -72,6 +75,9 @@ class LongitudinalData(Described):
         ----------
         subject
             A column, or a list of columns that name the subject together, such as site and id.
+        value, outcome
+            Several outcomes have a list of columns as `value`, or else `outcome` is the column
+            that says what each row's value is of.
         covariates
             Columns that describe the subject, as numbers or categories.
         time_unit
@@ -93,7 +99,7 @@ class LongitudinalData(Described):
             Whether labels that differ only in case are the same. If left out, they are not, and
             a warning says so.
         """
-        roles = Roles(subject, time, value, covariates, origin, where)
+        roles = Roles(subject, time, value, covariates, origin, where, outcome)
         return cls._from_columns(
             roles.columns(plain_frame(frame, roles.wanted), fill_down),
             Rules(time_unit, since_first_visit, **cleaning),
@@ -107,6 +113,7 @@ class LongitudinalData(Described):
         time: Any,
         value: Any,
         *,
+        outcome: Any = None,
         covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
         since_first_visit: bool = False,
@@ -117,14 +124,22 @@ class LongitudinalData(Described):
         given = {"subject": subject, "time": time, "value": value}
         extra = {} if covariates is None else covariates
         columns = [as_column(column, name) for name, column in (*given.items(), *extra.items())]
-        start = [] if origin is None else [as_column(origin, "origin")]
-        if len({len(column) for column in columns + start}) > 1:
+        optional = {"origin": origin, "outcome": outcome}
+        named = {name: as_column(own, name) for name, own in optional.items() if own is not None}
+        if len(set(lengths := [*map(len, [*columns, *named.values()])])) > 1:
             raise DataError(
-                "subject, time, value and any covariates or origin must be equally long, but "
-                f"their lengths are {listing(map(len, columns + start))}."
+                "subject, time, value and any covariates, origin or outcome must be equally long, "
+                f"but their lengths are {listing(lengths)}."
             )
         return cls._from_columns(
-            Columns(columns[:1], columns[1], columns[2], columns[3:], next(iter(start), None)),
+            Columns(
+                columns[:1],
+                columns[1],
+                columns[2],
+                columns[3:],
+                named.get("origin"),
+                outcome=named.get("outcome"),
+            ),
             Rules(time_unit, since_first_visit, **cleaning),
         )
 
@@ -135,6 +150,7 @@ class LongitudinalData(Described):
         values: Sequence[Any] | Mapping[Hashable, Any],
         *,
         subjects: Sequence[Hashable] | None = None,
+        outcomes: Sequence[Any] | Mapping[Hashable, Any] | None = None,
         covariates: Mapping[str, Any] | None = None,
         time_unit: str | None = None,
         since_first_visit: bool = False,
@@ -145,10 +161,11 @@ class LongitudinalData(Described):
 
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
         Each covariate, and any origin, has one entry for each subject, in the same order.
+        `outcomes` is laid out like `values`, and says what each value is of.
         """
         extra = {} if covariates is None else covariates
         return cls._from_columns(
-            flatten_lists(times, values, subjects, extra, origin),
+            flatten_lists(times, values, subjects, extra, origin, outcomes),
             Rules(time_unit, since_first_visit, **cleaning),
         )
 
@@ -159,7 +176,8 @@ class LongitudinalData(Described):
         *,
         subject: Hashable | list[Hashable] = "subject",
         time: Hashable = "time",
-        value: Hashable | None = None,
+        value: Hashable | list[Hashable] | None = None,
+        outcome: Hashable | None = None,
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
         since_first_visit: bool = False,
@@ -173,7 +191,7 @@ class LongitudinalData(Described):
         subject's own. `value` can be left out where only one variable could be meant.
         """
         frame, roles = flatten_xarray(
-            source, Roles(subject, time, value, covariates, origin, where)
+            source, Roles(subject, time, value, covariates, origin, where, outcome)
         )
         time_unit = time_unit or (
             source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
@@ -215,6 +233,7 @@ class LongitudinalData(Described):
                 name: (self.subjects if parts is None else parts[name].array)[owner]
                 for name in names
             },
+            **({} if self._kinds is None else {self._source.outcome_column: self._outcome_column}),
             self.time_name: self._axis.decode(self.times),
             self.value_name: self.values,
         }
@@ -234,6 +253,15 @@ class LongitudinalData(Described):
         if not (inside := span.holds(self.times)).any():
             observed = self._axis.show_range(self.times.min(), self.times.max())
             raise EmptyData(f"No visit lies {span}. The times run from {observed}.")
+        lost = ~np.logical_or.reduceat(inside, self.offsets[:-1])
+        return replace(
+            self._rows(inside),
+            dropped_subjects=(*self.dropped_subjects, *self.subjects[lost]),
+            _source=self._source.losing([{"out-of-range": int((~inside).sum())}]),
+        )
+
+    def _rows(self, inside: Any) -> Self:
+        """The marked rows, and the subjects who have any."""
         visits = np.bincount(self._owner[inside], minlength=self.n_subjects)
         return replace(
             self,
@@ -241,10 +269,28 @@ class LongitudinalData(Described):
             offsets=np.append(0, np.cumsum(visits[visits > 0])),
             times=self.times[inside],
             values=self.values[inside],
-            dropped_subjects=(*self.dropped_subjects, *self.subjects[visits == 0]),
+            _kinds=None if self._kinds is None else self._kinds[inside],
             _covariates=self._covariates[visits > 0].reset_index(drop=True),
-            _source=self._source.losing([{"out-of-range": int((~inside).sum())}]),
         )
+
+    def _of_outcome(self, name: str) -> Self:
+        """That outcome's visits alone."""
+        if (
+            name not in self.outcomes
+            or not (rows := self._places == self.outcomes.index(name)).any()
+        ):
+            raise EmptyData(f"There is no value of {name!r}.")
+        source = replace(self._source, value=name)
+        return replace(self._rows(rows), _outcomes=(name,), _kinds=None, _source=source)
+
+    @property
+    def _places(self) -> Any:
+        """Each row's place among the outcomes."""
+        return np.zeros(self.n_observations, np.int8) if self._kinds is None else self._kinds
+
+    @property
+    def _outcome_column(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self._places, self.outcomes)
 
     @property
     def _owner(self) -> Indices:
@@ -259,6 +305,7 @@ class LongitudinalData(Described):
             offsets=offsets - offsets[0],
             times=self.times[offsets[0] : offsets[-1]],
             values=self.values[offsets[0] : offsets[-1]],
+            _kinds=None if self._kinds is None else self._kinds[offsets[0] : offsets[-1]],
             _covariates=self._covariates.iloc[start:stop],
         )
 
@@ -282,7 +329,7 @@ class LongitudinalData(Described):
         visits = np.diff(self.offsets)
         text = (
             f"<LongitudinalData: {counted(self.n_observations, 'observation')} of "
-            f"{self.value_name} on {counted(self.n_subjects, 'subject')}, {visits.min()} to "
+            f"{self._measured} on {counted(self.n_subjects, 'subject')}, {visits.min()} to "
             f"{visits.max()} each; {self.time_name} from "
             f"{self._axis.show_range(self.times.min(), self.times.max())}"
         )

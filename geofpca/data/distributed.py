@@ -12,6 +12,7 @@ import pandas as pd
 from geofpca.core import Array
 from geofpca.core.parts import Parts
 from geofpca.errors import DataError, DataWarning, counted, require, warn
+from geofpca.limits import check_outcomes
 
 from .container import LongitudinalData
 from .partitions import by_subject, read_parquet
@@ -75,7 +76,7 @@ class _Loaded(NamedTuple):
         rest, data = self._replace(data=None), self.data
         if data is None:
             return 0, 0, None, rest
-        return data.n_subjects, data.n_observations, (data._axis, data._source), rest
+        return data.n_subjects, data.n_observations, (data._axis, data._source, data.outcomes), rest
 
 
 def _load(frame: pd.DataFrame, roles: Roles, rules: Rules) -> _Loaded:
@@ -97,6 +98,13 @@ def _within(part: LongitudinalData, span: Span) -> _Loaded:
         return _Loaded(None, outside, failure=f"No visit lies {span}.")
 
 
+def _of_outcome(part: LongitudinalData, name: str) -> _Loaded:
+    try:
+        return _Loaded(part._of_outcome(name), {})
+    except EmptyData as error:
+        return _Loaded(None, {}, failure=str(error))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DistributedData(Described):
     """Longitudinal data in partitions of whole subjects. Build one with a `from_` method.
@@ -106,6 +114,7 @@ class DistributedData(Described):
 
     n_observations: int
     _sizes: tuple[int, ...]
+    _outcomes: tuple[str, ...]
     _axis: TimeAxis
     _source: Source
     _held: Remote[LongitudinalData]
@@ -118,7 +127,8 @@ class DistributedData(Described):
         *,
         subject: Hashable | list[Hashable] = "subject",
         time: Hashable = "time",
-        value: Hashable = "value",
+        value: Hashable | Sequence[Hashable] = "value",
+        outcome: Hashable | None = None,
         covariates: Sequence[Hashable] = (),
         time_unit: str | None = None,
         since_first_visit: bool = False,
@@ -132,7 +142,7 @@ class DistributedData(Described):
         """
         if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
             raise DataError(f"from_dask needs a Dask DataFrame, not a {type(frame).__name__}.")
-        roles = Roles(subject, time, value, covariates, origin, where)
+        roles = Roles(subject, time, value, covariates, origin, where, outcome)
         rules = Rules(time_unit, since_first_visit, **cleaning)
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))
         load = partial(_load, roles=roles, rules=rules)
@@ -162,12 +172,14 @@ class DistributedData(Described):
         if not any(sizes):
             failures = (note.failure for note in notes if note.failure)
             raise DataError(next(failures, "The data are empty: there are no rows."))
-        axes, sources = zip(*filter(None, kinds), strict=True)
+        axes, sources, names = zip(*filter(None, kinds), strict=True)
         if len(set(axes)) > 1:
             raise DataError(
                 f"Column {sources[0].time!r} holds different kinds or units of time in different "
                 "partitions. Make them alike, or give time_unit."
             )
+        outcomes = names[0] if len(set(names)) == 1 else tuple(sorted(set().union(*names)))
+        check_outcomes(len(outcomes))
         report(doubt for note in notes for doubt in note.doubts)
 
         def filled(items: Sequence[Any]) -> Remote[Any]:
@@ -176,6 +188,7 @@ class DistributedData(Described):
         return cls(
             n_observations=sum(observations),
             _sizes=tuple(filter(None, sizes)),
+            _outcomes=outcomes,
             _axis=axes[0],
             _source=(source or replace(sources[0], left_out={})).losing(n.left_out for n in notes),
             _held=filled(loaded.items).apply(lambda part: part.data),
@@ -189,6 +202,9 @@ class DistributedData(Described):
         if left := self.n_observations - kept.n_observations:
             warn(span.report(left, self.n_observations), DataWarning)
         return kept
+
+    def _of_outcome(self, name: str) -> Self:
+        return self._of(self._remote, self._recipe, partial(_of_outcome, name=name))
 
     @property
     def _remote(self) -> Remote[LongitudinalData]:
@@ -235,7 +251,7 @@ class DistributedData(Described):
 
     def __repr__(self) -> str:
         return (
-            f"<DistributedData: {counted(self.n_observations, 'observation')} of {self.value_name} "
+            f"<DistributedData: {counted(self.n_observations, 'observation')} of {self._measured} "
             f"on {counted(self.n_subjects, 'subject')}, in "
             f"{counted(len(self._sizes), 'partition')}>"
         )

@@ -25,6 +25,10 @@ class Source:
         return list(self.reading.get("subject", [self.subject]))
 
     @property
+    def outcome_column(self) -> str:
+        return self.reading.get("outcome", "outcome")
+
+    @property
     def n_dropped(self) -> int:
         return sum(self.left_out.values())
 
@@ -42,6 +46,16 @@ class Described:
     """The names and counts that both containers offer."""
 
     _source: Source
+    _outcomes: tuple[str, ...]
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of what was measured."""
+        return self._outcomes or (self.value_name,)
+
+    @property
+    def _measured(self) -> str:
+        return ", ".join(self.outcomes) if len(self.outcomes) > 1 else self.value_name
 
     @property
     def subject_name(self) -> str:

@@ -16,7 +16,7 @@ from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.mean_penalty import FIRST_GUESS
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import null_point, optimise
-from geofpca.core.visits import Visits
+from geofpca.core.visits import STRIDE, Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import counted, option, quoted
@@ -50,17 +50,23 @@ def outlying(data: Data, objective: Objective, model: Model, limit: float = 0) -
     """The columns of `Fit.outliers`, for residuals beyond chance and beyond `limit`."""
     limit = max(limit, outliers.beyond_chance(data.n_observations))
     found, scaling = outliers.find(objective, model.point, limit), model.scaling
+    outcome, unit = np.divmod(found.time, STRIDE)
+    time: Any = np.empty(len(unit))
+    value, spread = time.copy(), time.copy()
+    for j, own in enumerate(scaling.each):
+        rows = outcome == j
+        time[rows], spread[rows] = own.domain.start + own.domain.length * unit[rows], own.spread
+        value[rows] = own.centre(time[rows]) + own.spread * found.value[rows]
     if isinstance(data, LongitudinalData):
         time, value = data.times[found.row], data.values[found.row]
-    else:
-        time = scaling.domain.start + scaling.domain.length * found.time
-        value = scaling.centre(time) + scaling.spread * found.value
+    named = {"outcome": np.array(data.outcomes)[outcome.astype(int)]} if scaling.each[1:] else {}
     return {
         "observation": found.row,
         "subject": data.subjects.to_numpy()[found.subject] if len(time) else np.empty(0, object),
+        **named,
         "time": time,
         "value": value,
-        "expected": value - scaling.spread * found.error,
+        "expected": value - spread * found.error,
         "residual": found.residual,
     }
 
@@ -172,14 +178,18 @@ class _Checks:
         found = outlying(data, self.objective, self.model, _GROSS_RESIDUAL)
         if count := len(found["value"]):
             columns = (found[name][:3] for name in ("subject", "time", "value", "expected"))
+            kinds = [f"{name} " for name in found.get("outcome", ())] or [""] * count
             named = "; ".join(
-                f"subject {quoted(subject)} has {value:g} at {data.time_name} {axis.show(time)}, "
-                f"where about {expected:.3g} is expected"
-                for subject, time, value, expected in zip(*columns, strict=True)
+                f"subject {quoted(subject)} has {kind}{value:g} at {data.time_name} "
+                f"{axis.show(time)}, where about {expected:.3g} is expected"
+                for subject, time, value, expected, kind in zip(*columns, kinds[:3], strict=True)
             )
+            heavy = {
+                n: own.heavy for n, own in zip(data.outcomes, self.model.noise.each, strict=True)
+            }
             remedy = (
                 "The heavy-tailed noise gives such values little weight."
-                if self.model.noise.heavy
+                if all(heavy[name] for name in found.get("outcome", data.outcomes))
                 else f"They can distort the whole fit, unless you give {option('noise', 'heavy')}."
             )
             yield (
@@ -285,7 +295,7 @@ class _Checks:
         squares = max(rest @ objective.cohort.totals[0] @ rest, 1e-300)
         if noise.constant and n * (1 + np.log(squares / n)) - score > _BEYOND_DOUBT:
             return
-        if noise.serial:
+        if noise.serial and not self.model.several:
             # With a longer range the noise would simply take the components' place.
             reach = noise.correlation(point.theta)[1]
             objective = replace(
@@ -306,7 +316,7 @@ class _Checks:
             if null(objective.pilot, own) - own > _BEYOND_DOUBT:
                 return
         # Its own CV score would add about 2 for each of the noise's parameters and the mean's line.
-        optimism = 2 * (1 + point.theta.size + min(point.beta.size, 2))
+        optimism = 2 * (1 + point.theta.size + min(point.beta.size, 2 * len(noise.each)))
         if null(objective, score) + optimism - score < _CLEAR_COMPONENT:
             yield (
                 "The components are not clearly there: the mean and the noise alone predict new "
@@ -320,18 +330,32 @@ class _Checks:
         L = model.point.L
         curves = np.vdot(L, gram[: len(L), : len(L)] @ L) / count * model.scaling.spread**2
         serial = model.noise.correlation(model.point.theta)[0]
-        # A t₄'s variance is twice its squared scale.
-        parts = np.array([serial, (1 - serial) * (1 + model.noise.heavy)]) * model.noise_variance
+        parts = np.array([serial, model.white_share]) * model.noise_variance
         return tuple((np.append(curves, parts) / (curves + parts.sum())).tolist())
 
 
 def checked(problem: Problem, objective: Objective, model: Model, record: Record) -> Record:
     """The record, with the warnings of the checks and each part's share of the variance."""
-    checks = _Checks(problem, objective, model, record)
-    if found := [*checks.fixed_time()]:
+    whole = _Checks(problem, objective, model, record)
+    each = [whole]
+    if model.several:
+        pairs = zip(problem.each, (own.alone for own in model.each), strict=True)
+        each = [_Checks(own, own.objective_of(alone), alone, record) for own, alone in pairs]
+
+    def of(*names: str, among: list[_Checks] = each) -> list[str]:
+        return [
+            f"Outcome {own.problem.data.value_name!r}: " * model.several + message
+            for own in among
+            for name in names
+            for message in getattr(own, name)()
+        ]
+
+    record = replace(record, shares=tuple(own.shares() for own in each))
+    if found := of("fixed_time"):
         # That is the cause of whatever else is wrong.
-        return replace(record, warnings=tuple(found), shares=checks.shares())
-    if not (found := [*checks.discrete()]) and NO_NOISE not in record.flaws:
-        found = [*checks.logs(), *checks.gross_outliers()]
-    found += [*checks.thin_stretch(), *checks.overshoot(), *checks.no_component()]
-    return replace(record, warnings=(*record.warnings, *found), shares=checks.shares())
+        return replace(record, warnings=tuple(found))
+    smooth = [own for own in each if not [*own.discrete()]] if (found := of("discrete")) else each
+    if smooth and NO_NOISE not in record.flaws:
+        found += [*of("logs", among=smooth), *whole.gross_outliers()]
+    found += [*of("thin_stretch", "overshoot"), *whole.no_component()]
+    return replace(record, warnings=(*record.warnings, *found))

@@ -1,7 +1,7 @@
 """A choice of knots and noise, and the rivals that the options allow."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from .options import NOISES, Options
 
@@ -16,6 +16,18 @@ class Choice(NamedTuple):
     varying: int = 0  # the number of functions in the log variance
     serial: bool = False
     heavy: bool = False
+    each: tuple[Any, ...] = ()  # the choices of several outcomes, which the other fields sum up
+
+    @classmethod
+    def of(cls, each: Sequence["Choice"]) -> "Choice":
+        knots, varying, serial, heavy, _ = map(max, zip(*each, strict=True))
+        return cls(knots, varying, serial, heavy, tuple(each))
+
+    def without(self, outcome: int, part: str) -> "Choice":
+        """With one outcome's noise lacking that part."""
+        each = list(self.each)
+        each[outcome] = each[outcome]._replace(**{part: 0 if part == "varying" else False})
+        return Choice.of(each)
 
     @property
     def noise(self) -> tuple[str, ...]:
@@ -24,6 +36,10 @@ class Choice(NamedTuple):
     @property
     def departures(self) -> tuple[int, int]:
         """How far it is from the paper's model."""
+        if self.each:
+            return sum(own.departures[0] for own in self.each), sum(
+                own.varying for own in self.each
+            )
         return (self.knots != "even") + len(self.noise), self.varying
 
     def rivals(self, part: str, options: Options, knots: list[str]) -> Iterator["Choice"]:

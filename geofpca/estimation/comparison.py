@@ -27,10 +27,17 @@ class Key(NamedTuple):
     n_basis: int
     n_components: int
     penalty: float
+    sizes: tuple[int, ...] = ()  # of several outcomes' bases, which add up to `n_basis`
 
     @classmethod
     def of(cls, objective: Objective, rank: int) -> "Key":
-        return cls(objective.cohort.basis.size, rank, objective.penalty)
+        basis = objective.cohort.basis
+        return cls(basis.size, rank, objective.penalty, basis.sizes)
+
+    @property
+    def setting(self) -> tuple[int, float, tuple[int, ...]]:
+        """All but the rank."""
+        return self.n_basis, self.penalty, self.sizes
 
     @property
     def parameters(self) -> float:
@@ -98,7 +105,15 @@ class Comparison:
         return self.outcomes[self.key]
 
     def objective_of(self, key: Key) -> Objective:
-        return replace(self.problem.objective(key.n_basis, self.choice), penalty=key.penalty)
+        return replace(
+            self.problem.objective(key.sizes or key.n_basis, self.choice), penalty=key.penalty
+        )
+
+    def start_for(self, objective: Objective) -> Point:
+        """The leader's estimates, for another basis or noise model."""
+        point, own = self.leader.solution.point, self.leader.objective
+        theta = objective.noise.inherit(own.noise, point.theta)
+        return replace(project(point, own.cohort.basis, objective.cohort.basis), theta=theta)
 
     def adopt(self, outcome: Outcome) -> None:
         """Fit a candidate that was fitted to fewer subjects, from where it ended there."""
@@ -170,7 +185,7 @@ class Comparison:
         for leader in (self.ranking.leader, self._overall.leader):
             if leader and not leader.unsound and self._rough:
                 extra = size - Key.of(leader.objective, leader.rank).parameters
-                margin = np.sign(extra) * SIZE_MATTERS * self.problem.n_visits
+                margin = np.sign(extra) * SIZE_MATTERS * self.problem.visits_each
                 # Heavy tails must beat the leader with its relief, as they get none themselves.
                 margin += leader.relief.sum() * objective.noise.heavy
                 cutoff = min(cutoff, leader.solution.end.value - _LEAST_OPTIMISM * extra - margin)
@@ -179,14 +194,14 @@ class Comparison:
     def _hints(self, objective: Objective, rank: int) -> list[Point]:
         """The nearest rank with this basis and penalty, and with those just before."""
         basis = objective.cohort.basis
-        here = basis.size, objective.penalty
-        settings = {(key.n_basis, key.penalty) for key in self.outcomes}
+        here = basis.size, objective.penalty, basis.sizes
+        settings = {key.setting for key in self.outcomes}
         before = max((other for other in settings if other < here), default=None)
         if self.prefers_small and self.ranking.leader and before is None:
             before = min((other for other in settings if other > here), default=None)
         hints = []
         for setting in (here, before):
-            if group := [t for k, t in self.outcomes.items() if (k.n_basis, k.penalty) == setting]:
+            if group := [t for k, t in self.outcomes.items() if k.setting == setting]:
                 near = min(group, key=lambda entry: abs(entry.key.n_components - rank - 0.1))
                 theta = objective.noise.inherit(objective.noise, near.point.theta)
                 hints.append(replace(project(near.point, near.basis, basis), theta=theta))

@@ -5,45 +5,44 @@ the search up through ever more components. They say nothing about the model, an
 without them.
 """
 
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
 
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
+from geofpca.data.tables.identity import same_as_before
 from geofpca.errors import DataWarning, counted, option, warn
 
 from .options import Options
-from .preparation import prepare
+from .problem import Problem
 from .race import choose
 
 # Rounded values at tied times agree by chance in fewer rows than this share.
 _MANY = 0.05
 
 
-def settled(data: Data, options: Options, mean: Any, ends: Any, n_jobs: int) -> Options:
-    """The options with every choice made, if copies would mislead an automatic search."""
+def without_copies(data: Data, options: Options) -> LongitudinalData | None:
+    """The distinct rows, if copies would mislead an automatic search."""
     if (
         options.n_basis
         or options.method == "local_linear"
         or not isinstance(data, LongitudinalData)
     ):
-        return options
-    owner = data._owner
-    kept = np.append(
-        True, (np.diff(owner) != 0) | (np.diff(data.times) != 0) | (np.diff(data.values) != 0)
-    )
-    offsets = np.append(0, np.cumsum(np.bincount(owner[kept])))
-    if 1 - kept.mean() < _MANY or offsets[-1] == data.n_subjects:
-        return options
-    distinct = replace(data, offsets=offsets, times=data.times[kept], values=data.values[kept])
-    winner = choose(prepare(distinct, options, mean, ends, n_jobs), shown=False).winner
+        return None
+    copied = same_as_before(data.times) & same_as_before(data.values) & same_as_before(data._places)
+    copied[data.offsets[:-1]] = False
+    if copied.mean() < _MANY or (~copied).sum() == data.n_subjects:
+        return None
     warn(
-        f"The model was chosen without the {counted(int((~kept).sum()), 'row')} that copy others, "
+        f"The model was chosen without the {counted(int(copied.sum()), 'row')} that copy others, "
         f"and then fitted to all. To leave them out, give {option('duplicates', 'drop')}.",
         DataWarning,
     )
-    (M, r, penalty), choice = winner.key, winner.choice
-    sizes: dict[str, Any] = {"n_basis": (M,), "n_components": (r,), "penalty": (penalty,)}
-    return replace(options, knots=choice.knots, noise=choice.noise, **sizes)
+    return data._rows(~copied)
+
+
+def chosen(problems: dict[str, Problem], options: Sequence[Options]) -> list[Options]:
+    """Each outcome's options, with every choice made as these problems call for."""
+    winner = choose(problems, shown=False).winner
+    key, choice = winner.key, winner.choice
+    each = zip(options, key.sizes or [key.n_basis], choice.each or [choice], strict=True)
+    return [own.settled(M, key.n_components, key.penalty, c.knots, c.noise) for own, M, c in each]

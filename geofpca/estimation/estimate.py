@@ -45,9 +45,13 @@ def _by_likelihood(
             "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
             "Raise max_iterations, or give one n_basis and one n_components."
         )
-    if NO_NOISE not in flaws and problem.is_noise_free(objective.cohort.basis, point):
-        flaws += (NO_NOISE,)
+    objective, point = problem.rescaled(objective, point)
     model = Model.at(problem.scaling, objective, point, chosen.rank)
+    alone = zip(problem.each, (own.alone for own in model.each), strict=True)
+    if NO_NOISE not in flaws and any(
+        own.is_noise_free(m.design.basis, m.point) for own, m in alone
+    ):
+        flaws += (NO_NOISE,)
     return problem, objective, model, of_search(model, result, flaws)
 
 

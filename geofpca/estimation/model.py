@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import chdtrc
 
 from geofpca.core import Array
+from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
@@ -24,34 +26,52 @@ from .scaling import Scaling
 _NO_INTEGRAL = 1e-6
 
 
-def _signed(B: Array, at_end: Array) -> Array:
+def _signed(B: Array, basis: Basis) -> Array:
     """With each ∫ψ positive or, where that vanishes, ψ at the end of the domain."""
-    # The first basis function is the constant 1, so the first row holds the integrals.
-    return B * np.where(np.where(np.abs(B[0]) > _NO_INTEGRAL, B[0], at_end @ B) < 0, -1.0, 1.0)
+    # The other basis functions are orthogonal to the constants, whose rows hold the integrals.
+    integrals, at_end = B[basis.constants].sum(0), basis(np.ones(1))[0] @ B
+    return B * np.where(
+        np.where(np.abs(integrals) > _NO_INTEGRAL, integrals, at_end) < 0, -1.0, 1.0
+    )
 
 
-def _noise_means(objective: Objective, point: Point) -> tuple[float, ...]:
+def _noise_means(objective: Objective, point: Point) -> list[tuple[float, ...]]:
     noise = objective.noise
     if not noise.varying:
-        return (1.0,)
+        return [(1.0,)]
 
-    def sums(block: Block) -> tuple[Array]:
+    def sums(block: Block) -> tuple[Array, Array]:
         relative = noise.relative_variance(point.theta, trends := noise.trends(block.visits.time))
-        return (np.append(relative.sum(), trends @ relative),)
+        marks = block.visits.outcome == np.arange(len(noise.each))[:, None]
+        return (marks * relative) @ np.vstack([np.ones_like(relative), trends]).T, marks.sum(1)
 
-    return tuple((objective.cohort.sum(sums)[0] / objective.cohort.totals[1]).tolist())
+    totals, counts = objective.cohort.sum(sums)
+    return [*map(tuple, (totals / counts[:, None]).tolist())]
 
 
-def _t_scale(objective: Objective, point: Point) -> float:
+def _t_scale(objective: Objective, point: Point, outcome: int) -> float:
     """The bound overstates a t's scale where visits are few, so the deviance sets it."""
+    if not objective.noise.each[outcome].heavy:
+        return 1.0
     # A t₄'s squared scale is half its variance, so the shift is at most log 2.
     shifts, fine = np.linspace(-np.log(2), 0, 4), np.linspace(-np.log(2), 0.1, 800)
-    deviances = [objective.deviance(replace(point, tau=point.tau + shift)) for shift in shifts]
+    deviances = [objective.deviance(objective.noise.shifted(point, outcome, s)) for s in shifts]
     return float(np.exp(fine[Polynomial.fit(shifts, deviances, 3)(fine).argmin()]))
+
+
+class NoiseLevel(NamedTuple):
+    """Of one outcome."""
+
+    # The means over the visits of the noise's relative variance, and of its slopes in θ.
+    means: tuple[float, ...] = (1.0,)
+    # A t's squared scale, relative to the variance that its weights multiply.
+    t_scale: float = 1.0
 
 
 @dataclass(frozen=True)
 class Model:
+    """With several outcomes, curves and noise are to be asked of `each`."""
+
     scaling: Scaling
     design: Design
     noise: Noise
@@ -59,31 +79,65 @@ class Model:
     null_functions: Array  # the eigenfunctions' coefficients for any zero eigenvalues
     penalty: float
     smoothing: tuple[float, ...]
-    # The means over the visits of the noise's relative variance, and of its slopes in θ.
-    noise_means: tuple[float, ...] = (1.0,)
-    # A t's squared scale, relative to the variance that its weights multiply.
-    t_scale: float = 1.0
+    levels: tuple[NoiseLevel, ...] = (NoiseLevel(),)
+    outcome: int | None = None  # the one of several whose curves and noise are given
 
     @classmethod
     def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
         """With `rank` components, in falling order and with signs by the rule."""
         design, point = objective.cohort.design, point.leading(point.rank)
-        null_functions, at_end = point.B[:, :0], design.basis(np.ones(1))[0]
+        null_functions, means = point.B[:, :0], _noise_means(objective, point)
         if point.rank < rank:
             spare = unexplained(objective, point)[0][:, : rank - point.rank]
             null_functions = np.linalg.qr(np.hstack([point.B, spare]))[0][:, point.rank :]
-        point = replace(point, B=np.ascontiguousarray(_signed(point.B, at_end)))
+        point = replace(point, B=np.ascontiguousarray(_signed(point.B, design.basis)))
         return cls(
             scaling,
             design,
             objective.noise,
             point,
-            np.ascontiguousarray(_signed(null_functions, at_end)),
+            np.ascontiguousarray(_signed(null_functions, design.basis)),
             objective.penalty,
             objective.smoothing,
-            _noise_means(objective, point),
-            _t_scale(objective, point) if objective.noise.heavy else 1.0,
+            tuple(NoiseLevel(own, _t_scale(objective, point, j)) for j, own in enumerate(means)),
         )
+
+    @property
+    def several(self) -> bool:
+        return self.outcome is None and len(self.levels) > 1
+
+    @property
+    def each(self) -> list["Model"]:
+        """This model, as seen by each outcome."""
+        return (
+            [replace(self, outcome=j) for j in range(len(self.levels))] if self.several else [self]
+        )
+
+    @property
+    def own(self) -> Scaling:
+        """The outcome's scaling."""
+        return self.scaling if self.outcome is None else self.scaling.each[self.outcome]
+
+    @property
+    def own_noise(self) -> tuple[Noise, Array]:
+        """The outcome's noise model, and its θ."""
+        j = self.outcome or 0
+        return self.noise.each[j], self.noise.own(self.point, j).theta
+
+    @property
+    def noise_means(self) -> tuple[float, ...]:
+        return self.levels[self.outcome or 0].means
+
+    @property
+    def t_scale(self) -> float:
+        return self.levels[self.outcome or 0].t_scale
+
+    @property
+    def white_share(self) -> float:
+        """The variance of the independent noise, as a multiple of `noise_variance`."""
+        noise, theta = self.own_noise
+        # A t₄'s variance is twice its squared scale.
+        return (1 - noise.correlation(theta)[0]) * (1 + noise.heavy)
 
     @property
     def rank(self) -> int:
@@ -91,7 +145,7 @@ class Model:
 
     @cached_property
     def eigenvalues(self) -> Array:
-        values = np.exp(self.point.zeta) * self.scaling.spread**2 * self.scaling.domain.length
+        values = np.exp(self.point.zeta) * self.scaling.unit
         return np.pad(values, (0, self.null_functions.shape[1]))
 
     @property
@@ -100,17 +154,24 @@ class Model:
 
     @property
     def noise_variance(self) -> float:
-        return self.point.noise * self.t_scale * self.noise_means[0] * self.scaling.spread**2
+        return self.point.noise * self.t_scale * self.noise_means[0] * self.own.spread**2
 
     def noise_variances(self, times: Array) -> Array:
-        trends = self.noise.trends(self.scaling.domain.unit(times))
+        trends = self.noise.trends(self.own.clock(times))
         relative = self.noise.relative_variance(self.point.theta, trends)
-        return relative * (self.point.noise * self.t_scale * self.scaling.spread**2)
+        return relative * (self.point.noise * self.t_scale * self.own.spread**2)
 
     @property
     def choice(self) -> Choice:
-        noise, knots = self.noise, "visits" if self.design.basis.warp else "even"
+        if self.several:
+            return Choice.of([own.choice for own in self.each])
+        noise, knots = self.own_noise[0], "visits" if self.block[1].warp else "even"
         return Choice(knots, noise.varying, bool(noise.serial), noise.heavy)
+
+    @property
+    def block(self) -> tuple[slice, Basis]:
+        """The outcome's rows of B, and its basis."""
+        return self.design.basis.blocks[self.outcome or 0]
 
     @property
     def terms(self) -> list[str]:
@@ -123,8 +184,8 @@ class Model:
 
     def functions(self, times: Array, derivative: int = 0) -> Array:
         """The orthonormal basis over the domain, shape (M, time)."""
-        domain = self.scaling.domain
-        return domain.evaluate(self.design.basis, times, derivative).T / np.sqrt(domain.length)
+        factor = self.own.spread / np.sqrt(self.scaling.unit)
+        return self.own.evaluate(self.design.basis, times, derivative).T * factor
 
     def eigenfunctions(self, times: Array, derivative: int = 0) -> Array:
         """Shape (component, time)."""
@@ -138,13 +199,13 @@ class Model:
         units = np.diag(1 / spreads)[list(design.varying + design.constant)]
         maps = design.mean_map(np.vstack([np.zeros(len(spreads)), units]))
         maps[1:] -= maps[0]
-        splines = self.scaling.domain.evaluate(design.mean, times, derivative)
-        return (splines @ maps).mT * self.scaling.spread
+        splines = self.own.evaluate(design.mean, times, derivative)
+        return (splines @ maps).mT * self.own.spread
 
     def mean_and_effects(self, times: Array, derivative: int = 0) -> Array:
         """Shape (1 + term, time)."""
         curves = self.point.beta @ self.mean_slopes(times, derivative)
-        curves[0] += self.scaling.centre(times, derivative)
+        curves[0] += self.own.level(times, derivative)
         return curves
 
     def per_unit(self, gamma: Array) -> Array:
@@ -152,6 +213,32 @@ class Model:
         if not gamma.size:
             return np.zeros((*gamma.shape[:-1], len(self.design.scaling)))
         return gamma / self.scaling.encoding.spreads[list(self.design.scaling)]
+
+    @property
+    def alone(self) -> "Model":
+        """What it implies for the outcome by itself, at the reference subject's eigenvalues."""
+        if (j := self.outcome) is None:
+            return self
+        design, (rows, basis), count = self.design, self.block, len(self.levels)
+        curves, beta = design.curves[j::count], self.point.beta
+        shifts = beta[len(beta) - count * len(design.constant) :][j::count]
+        point = self.noise.own(self.point, j)
+        point = replace(
+            point, beta=np.concatenate([*(beta[s : s + b.size] for s, b in curves), shifts])
+        )
+        weight = design.basis(np.array([self.own.offset]))[0, rows.start]
+        point = point.with_loadings(weight * self.point.L[rows])
+        relative = self.noise_means[0] * self.point.noise / point.noise
+        return Model(
+            replace(self.own, offset=0.0),
+            replace(design, basis=basis, mean=curves[0][1] if curves else None, scaling=()),
+            self.own_noise[0],
+            point,
+            point.B[:, :0],
+            0.0,
+            self.smoothing[j::count],
+            (NoiseLevel((relative,), self.t_scale),),
+        )
 
     def _cohort(self, data: LongitudinalData) -> Cohort:
         return Cohort.build(self.design, self.scaling.visits(data), keep="nothing")
@@ -173,7 +260,7 @@ class Model:
             )
         )
         visits = np.diff(data.offsets)
-        return -self.scaling.deviance(F, visits) / 2, chdtrc(visits, np.maximum(distance, 0))
+        return -self.scaling.by_subject(F, data) / 2, chdtrc(visits, np.maximum(distance, 0))
 
     def residuals(self, data: LongitudinalData) -> Array:
         """Each value less its subject's estimated curve."""
@@ -184,4 +271,4 @@ class Model:
             own = (rows[:, :M] @ point.L * u.T[block.visits.owner]).sum(1)
             return (block.visits.value - rows[:, self.design.mean_columns] @ point.beta - own,)
 
-        return self._cohort(data).join(of_block)[0] * self.scaling.spread
+        return self._cohort(data).join(of_block)[0] * self.scaling.spreads(data)

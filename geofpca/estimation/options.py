@@ -1,7 +1,7 @@
 """The options of a fit, checked once."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from geofpca.errors import DataError, check_choice, check_count, is_number, listed, listing, quoted
@@ -85,6 +85,7 @@ class Options:
     constant_effects: tuple[str, ...] = ()
     varying_effects: tuple[str, ...] = ()
     eigenvalue_effects: tuple[str, ...] = ()
+    n_outcomes: int = 1
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, ("bspline", "natural"))
@@ -101,10 +102,28 @@ class Options:
         self._check_mean()
         self._check_method()
 
+    def settled(
+        self, n_basis: int, rank: int, penalty: float, knots: str, noise: tuple[str, ...]
+    ) -> "Options":
+        """For that one model."""
+        return replace(
+            self,
+            n_basis=(n_basis,),
+            n_components=(rank,),
+            penalty=(penalty,),
+            knots=knots,
+            noise=noise,
+        )
+
     def _check_sizes(self) -> None:
+        if self.n_outcomes == 1:
+            self.check_rank(self.n_basis[-1] if self.n_basis else None)
+
+    def check_rank(self, M: int | None) -> None:
+        """Against the most basis functions that there may be in all."""
         if not self.n_components:
             return
-        M = self.n_basis[-1] if self.n_basis else self.n_components[-1]
+        M = M or self.n_components[-1]
         if self.n_components[0] > M:
             raise DataError(
                 f"n_components={self.n_components[0]} is more than n_basis={M}, and a basis cannot "
@@ -141,6 +160,14 @@ class Options:
                     len(given or ()) > 1 for given in (self.n_basis, self.n_components)
                 ),
             }
+        single = {
+            f"method={self.method!r}": self.method != "newton",
+            "mean='local_linear'": self.mean == "local_linear",
+            "start='local_linear'": self.start == "local_linear",
+            "A known noise_variance": self.noise_variance is not None,
+        }
+        for name in (name for name, given in single.items() if given and self.n_outcomes > 1):
+            raise DataError(f"{name} is for one outcome. Leave it out, or fit each by itself.")
         for task, asked in refused.items():
             if asked:
                 raise DataError(f"method={self.method!r} cannot {task}. Use method='newton'.")

@@ -71,7 +71,7 @@ def _known(mean: Any, parts: Parts[LongitudinalData], domain: Domain) -> PPoly:
     return tabulate(mean, domain, observed) if callable(mean) else constant(float(mean), domain)
 
 
-def _encoding(parts: Parts[LongitudinalData], options: Options) -> Encoding:
+def encoding_of(parts: Parts[LongitudinalData], options: Options) -> Encoding:
     groups = options.varying_effects + options.constant_effects, options.eigenvalue_effects
     if not any(groups):
         return Encoding()
@@ -155,7 +155,7 @@ def prepare(
     else:
         centre = _known(mean, parts, domain)
     spread = _spread(data, parts, centre, survey, options.noise_variance)
-    scaling = Scaling(domain, centre, spread, _encoding(parts, options))
+    scaling = Scaling(domain, centre, spread, encoding_of(parts, options))
 
     problems, warps = {}, _warps(options, sample, survey, domain)
     for knots, warp in warps.items():

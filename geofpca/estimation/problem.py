@@ -1,5 +1,6 @@
 """Standardised data, and the objectives that can be built on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -93,19 +94,29 @@ class Problem:
     survey: Survey | None = None  # gives the subjects their lots
     sample: Visits | None = None  # if only these subjects are fitted
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         # Without the cached parts, and a worker starts no workers of its own.
-        alone = replace(self, workers=Workers())
-        return Problem, tuple(getattr(alone, field.name) for field in fields(self))
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        return own | {"workers": Workers()}
+
+    @property
+    def each(self) -> tuple["Problem", ...]:
+        """The outcomes' own problems."""
+        return (self,)
+
+    @property
+    def _standardise(self) -> Callable[[LongitudinalData], Visits]:
+        """It is sent to wherever the parts are, so it must not hold the data."""
+        scaling, survey = self.scaling, self.survey
+        return lambda part: replace(
+            scaling.visits(part), lots=survey.lots(part) if survey else None
+        )
 
     @cached_property
     def parts(self) -> Parts[Visits]:
         if self.sample is not None:
             return Local((self.sample,))
-        scaling, survey = self.scaling, self.survey
-        return self.data._parts(self.workers.threads).apply(
-            lambda part: replace(scaling.visits(part), lots=survey.lots(part) if survey else None)
-        )
+        return self.data._parts(self.workers.threads).apply(self._standardise)
 
     @property
     def n_subjects(self) -> int:
@@ -114,6 +125,11 @@ class Problem:
     @property
     def n_visits(self) -> int:
         return self.data.n_observations if self.sample is None else len(self.sample.time)
+
+    @property
+    def visits_each(self) -> float:
+        """Of an average outcome. A gain that matters to one outcome matters."""
+        return self.n_visits / len(self.each)
 
     def sampled(self, share: float) -> "Problem":
         """For about this share of the subjects, and for more of those with rare covariates."""
@@ -147,18 +163,25 @@ class Problem:
     def noise(self, choice: Choice) -> Noise:
         return noise_of(choice, self.options, self.scaling, self.warp, self.serial)
 
-    def objective(self, n_basis: int, choice: Choice = PAPER) -> Objective:
-        options = self.options
-        design = design_of(options, self.scaling.encoding, n_basis, self.warp)
+    def design(self, n_basis: int | tuple[int, ...]) -> Design:
+        assert not isinstance(n_basis, tuple)
+        return design_of(self.options, self.scaling.encoding, n_basis, self.warp)
+
+    def objective(self, n_basis: int | tuple[int, ...], choice: Choice = PAPER) -> Objective:
+        options, design = self.options, self.design(n_basis)
         cohort = self._cohorts.get(design) or Cohort.build(design, self.parts)
-        if self.n_visits <= _FEW_VISITS and not options.n_basis:
+        if self.n_visits <= _FEW_VISITS and not (options.n_basis or design.basis.sizes):
             self._cohorts[design] = cohort
         weight = FIRST_GUESS if options.mean_penalty is None else options.mean_penalty
         return Objective(
             cohort,
-            smoothing=(weight,) * (1 + len(design.varying)) if design.mean else (),
+            smoothing=(weight,) * len(design.curves),
             noise=self.noise(choice),
         )
+
+    def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:
+        """On the basis in which the components are reported."""
+        return objective, point
 
     def objective_of(self, model: Model) -> Objective:
         """The one that `model` minimises."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import sizes
 from .choice import Choice
 from .comparison import Comparison, Key, Outcome
+from .joint_search import JointSearch
 from .problem import Problem
 from .progress import Progress
 from .ranking import Ranking
@@ -28,6 +28,10 @@ _MISSED = 0.1
 class Result:
     winner: Comparison
     rivals: dict[Choice, Outcome]  # the best size of every other choice of knots and noise
+
+
+def _kind(problem: Problem) -> type[Search]:
+    return JointSearch if problem.each[1:] else Search
 
 
 def _rivals(search: Search, earlier: dict[Choice, Outcome]) -> dict[Choice, Outcome]:
@@ -68,14 +72,13 @@ def _rematch(
     for choice, outcome in contenders:
         search.under(choice).adopt(outcome)
         search.challenge(search.under(choice))
-    sizes.automatic(search.leading, down=False)
-    search.challenge(search.leading)
+    search.climb()
     return _rivals(search, rivals)
 
 
 def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
     """Whether other subjects lie so much further out than any in the sample that it matters."""
-    if problem.options.noise is not None or sample.choice.heavy:
+    if problem.options.noise is not None or sample.choice.heavy or problem.each[1:]:
         return False
     scores = sample.leader.scores
     furthest = (scores.distance - scores.counts).max()
@@ -92,7 +95,7 @@ def _on_samples(problems: dict[str, Problem], progress: Progress, heavy: bool) -
         share, own = max(visits / whole.n_visits, subjects / whole.n_subjects), problems
         if share <= _MOST_SHARE:
             own = {knots: problem.sampled(share) for knots, problem in problems.items()}
-        search = Search(own, progress, heavy)
+        search = _kind(whole)(own, progress, heavy)
         progress.stage(f"Choosing on {search.problem.n_subjects:,} subjects")
         if result is None:
             search.run()
@@ -103,7 +106,7 @@ def _on_samples(problems: dict[str, Problem], progress: Progress, heavy: bool) -
         if own is problems:
             break
         contenders = _contenders(search)
-        if not contenders and not sizes.lacks_support(search.leading):
+        if not contenders and not search.lacks_support:
             break
     assert result is not None
     return result
@@ -125,14 +128,15 @@ def _automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = F
 
 def choose(problems: dict[str, Problem], shown: bool) -> Result:
     """The comparison whose leader is the fit. `shown` is whether there is a progress bar."""
-    options, progress = next(iter(problems.values())).options, Progress(shown)
+    first, progress = next(iter(problems.values())), Progress(shown)
+    options, kind = first.options, _kind(first)
     with progress.bar:
         if options.n_basis:
-            search = Search(problems, progress)
+            search = kind(problems, progress)
             search.run()
             return Result(search.leading, _rivals(search, {}))
         result = _automatic(problems, progress)
         if options.penalty is None:
             progress.stage("Choosing the penalty")
-            sizes.penalise(result.winner)
+            kind.penalise(result.winner)
         return result

@@ -66,7 +66,7 @@ class Ranking:
 
     def _lead(self, better: Entry, worse: Entry) -> float:
         """By how much `better` wins, beyond what a clear win takes."""
-        n, visits = self._problem.n_subjects, self._problem.n_visits
+        n, visits = self._problem.n_subjects, self._problem.visits_each
         gains, total = worse.by_subject - better.by_subject, worse.score - better.score
         leads = []
         for kept in (gains, np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower"))):
@@ -101,11 +101,11 @@ class Ranking:
         error = (leader.by_subject - entry.by_subject).std(ddof=1) * np.sqrt(n)
         # Half of the optimism is the error of the estimates, which more subjects remove.
         gain = leader.score - entry.score + (entry.optimism - leader.optimism) / 2
-        return bool(gain + error > self._matters * self._problem.n_visits)
+        return bool(gain + error > self._matters * self._problem.visits_each)
 
     def within_reach(self, candidate: Candidate, size: Any, times: float = 0.5) -> bool:
         """Whether it misses the lead by less than so many `times` the gain that matters."""
-        return self.slack(candidate, size) > -times * self._matters * self._problem.n_visits
+        return self.slack(candidate, size) > -times * self._matters * self._problem.visits_each
 
     def enter(self, candidate: Candidate, size: Any, refit: bool = True) -> Candidate:
         """The candidate, with the refits that were needed to tell whether it now leads.

@@ -1,6 +1,6 @@
 """How a fit came about: the candidates, the iteration and the cross-validation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,8 +38,8 @@ class Record:
     trace: Table
     by_subject: Table
     choices: Table
-    # Of the variance of a visit: the components', the serial noise's and the rest.
-    shares: tuple[float, ...] = ()
+    # Of the variance of each outcome's visits: the components', the serial noise's and the rest.
+    shares: tuple[tuple[float, ...], ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -85,6 +85,14 @@ def _reason(loser: Outcome, flaws: Sequence[str], winner: Outcome) -> str:
     return reason + f", on a sample of {loser.sample:,} subjects" * bool(loser.sample)
 
 
+def _largest(key: Key) -> int:
+    return max(key.sizes, default=key.n_basis)
+
+
+def _each(entries: Iterable[object]) -> str:
+    return ", ".join(map(str, entries))
+
+
 def _table(rows: Sequence[dict[str, Any]]) -> Table:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
@@ -96,11 +104,17 @@ def _selection(
         return problem.scaling.deviance(F, problem.data.n_observations)
 
     rows, best = [], next(entry for entry in outcomes if entry.key == key)
-    for entry in sorted(outcomes, key=lambda entry: entry.key):
+    # Several outcomes' sizes are listed by the largest, with the best of those that share it.
+    ranked = sorted(
+        outcomes, key=lambda entry: (entry.key == key, not entry.merit.unsound, -entry.merit.score)
+    )
+    listed = {(_largest(e.key), e.key.n_components, e.key.penalty): e for e in ranked}
+    for index, entry in sorted(listed.items()):
         selected = entry.key == key
         reason = _reason(entry, [flaw for flaw in entry.flaws if flaw != NO_NOISE], best)
         rows.append(
-            entry.key._asdict()
+            dict(zip(Key._fields, index, strict=False))
+            | ({"sizes": _each(entry.key.sizes)} if key.sizes else {})
             | {
                 "cv_score": np.nan
                 if _unscored(problem, entry.flaws)
@@ -117,11 +131,12 @@ def _selection(
 
 
 def _choice_row(choice: Choice, key: Key, score: float, reason: str) -> dict[str, Any]:
+    each = choice.each or (choice,)
     return {
-        "knots": choice.knots,
-        "noise": "+".join(choice.noise) or "constant",
+        "knots": _each(own.knots for own in each),
+        "noise": _each("+".join(own.noise) or "constant" for own in each),
         "variance_functions": choice.varying or 1,
-        "n_basis": key.n_basis,
+        "n_basis": _largest(key),
         "n_components": key.n_components,
         "cv_score": score,
         "selected": not reason,
@@ -154,7 +169,8 @@ def _record(
     by_subject: Table,
     notes: tuple[str, ...] = (),
 ) -> Record:
-    data, key = problem.data, Key(model.design.basis.size, model.rank, model.penalty)
+    data, basis = problem.data, model.design.basis
+    key = Key(basis.size, model.rank, model.penalty, basis.sizes)
     selection = _selection(problem, outcomes, key, flaws)
     log_likelihood, score = (
         selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")
@@ -186,13 +202,12 @@ def _record(
 def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
     winner = result.winner
     problem, chosen, outcomes = winner.problem, winner.leader, list(winner.outcomes.values())
-    scores, deviance = chosen.scores, problem.scaling.deviance
+    scores, deviance = chosen.scores, problem.scaling.by_subject
     by_subject: Table = {}
     if isinstance(problem.data, LongitudinalData):
-        visits = np.diff(problem.data.offsets)
         by_subject = {
-            "cv_score": deviance(scores.loss + scores.optimism, visits),
-            "log_likelihood": -deviance(scores.loss, visits) / 2,
+            "cv_score": deviance(scores.loss + scores.optimism, problem.data),
+            "log_likelihood": -deviance(scores.loss, problem.data) / 2,
             "first_order": scores.first_order,
             "second_order": scores.second_order,
             "refitted": np.isfinite(scores.refitted),

@@ -1,20 +1,24 @@
 """Between the user's units and the core's: time on [0, 1], values centred and standardised."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import PPoly
 
-from geofpca.core import Array
+from geofpca.core import Array, Indices
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.visits import Visits
+from geofpca.core.visits import STRIDE, Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.tables.timeaxis import Span, TimeAxis
 from geofpca.errors import DataError, counted, listing, quoted
 
 from .covariates import Encoding
+
+# Within this share of its domain's length, one outcome's curves have had little time to change.
+MARGIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,6 @@ class Domain:
     def unit(self, times: Array) -> Array:
         return (times - self.start) / self.length
 
-    def evaluate(self, basis: Basis, times: Array, derivative: int = 0) -> Array:
-        """A basis stretched over the domain, shape (time, size)."""
-        return basis(self.unit(times), derivative) / self.length**derivative
-
 
 @dataclass(frozen=True)
 class Scaling:
@@ -83,6 +83,38 @@ class Scaling:
     centre: PPoly
     spread: float
     encoding: Encoding
+    offset: float = 0.0  # where this outcome's time starts in the core
+
+    @property
+    def each(self) -> tuple["Scaling", ...]:
+        return (self,)
+
+    @property
+    def unit(self) -> float:
+        """Of an eigenvalue."""
+        return self.spread**2 * self.domain.length
+
+    def clock(self, times: Array) -> Array:
+        return self.offset + self.domain.unit(times).clip(0, 1)
+
+    def evaluate(self, basis: Basis, times: Array, derivative: int = 0) -> Array:
+        """A basis stretched over the domain, shape (time, size)."""
+        return basis(self.clock(times), derivative) / self.domain.length**derivative
+
+    def level(self, times: Array, derivative: int = 0) -> Array:
+        return self.centre(np.clip(times, self.domain.start, self.domain.end), derivative)
+
+    def covers(self, times: Array) -> Any:
+        """Which times are near enough to the domain to be taken as if at its end."""
+        return np.abs(self.domain.unit(times) - 0.5) <= 0.5 + MARGIN
+
+    def spreads(self, data: LongitudinalData) -> Array:
+        """Of each row."""
+        return np.broadcast_to(self.spread, data.n_observations)
+
+    def by_subject(self, F: Array, data: LongitudinalData) -> Array:
+        """Each subject's `deviance`."""
+        return self.deviance(F, np.diff(data.offsets))
 
     def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
@@ -93,6 +125,73 @@ class Scaling:
     def deviance(self, F: Any, visits: Any) -> Any:
         """−2 log-likelihood in the user's units, from the core's F."""
         return F + visits * (np.log(2 * np.pi) + 2 * np.log(self.spread))
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointScaling(Scaling):
+    """Of several outcomes. The domain spans theirs, and the spread is their geometric mean."""
+
+    parts: tuple[Scaling, ...]
+    names: tuple[str, ...]
+    scales: tuple[float, ...]  # what each is divided by when components are made orthonormal
+
+    @classmethod
+    def of(
+        cls, parts: Sequence[Scaling], names: Sequence[str], scales: Sequence[float], counts: Any
+    ) -> "JointScaling":
+        start, end = min(p.domain.start for p in parts), max(p.domain.end for p in parts)
+        domain = Domain(parts[0].domain.axis, start, end)
+        return cls(
+            domain,
+            constant(0.0, domain),
+            float(np.exp(np.average(np.log([part.spread for part in parts]), weights=counts))),
+            parts[0].encoding,
+            parts=tuple(replace(part, offset=STRIDE * j) for j, part in enumerate(parts)),
+            names=tuple(names),
+            scales=tuple(scales),
+        )
+
+    @property
+    def each(self) -> tuple[Scaling, ...]:
+        return self.parts
+
+    @property
+    def _units(self) -> Array:
+        return np.array([part.unit for part in self.parts]) / np.square(self.scales)
+
+    @property
+    def unit(self) -> float:
+        return float(np.exp(np.log(self._units).mean()))
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """Of the outcomes' bases, for orthonormal coefficients to be orthonormal components."""
+        return tuple(np.sqrt(self.unit / self._units).tolist())
+
+    def places(self, data: LongitudinalData) -> Indices:
+        """Each row's outcome among these."""
+        return np.array([self.names.index(name) for name in data.outcomes])[data._places]
+
+    def spreads(self, data: LongitudinalData) -> Array:
+        return np.array([part.spread for part in self.parts])[self.places(data)]
+
+    def by_subject(self, F: Array, data: LongitudinalData) -> Array:
+        return F + np.add.reduceat(np.log(2 * np.pi * self.spreads(data) ** 2), data.offsets[:-1])
+
+    def visits(self, data: LongitudinalData) -> Visits:
+        times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
+        places, (clock, values) = self.places(data), np.empty((2, data.n_observations))
+        for j, (name, part) in enumerate(zip(self.names, self.parts, strict=True)):
+            own = times[rows := places == j]
+            if (outside := own[~part.covers(own)]).size:
+                raise DataError(
+                    f"{name!r} at time {self.domain.axis.show(outside[0], 12)} is outside that "
+                    f"outcome's domain, {part.domain}. Curves are not extrapolated: leave such "
+                    "visits out, or fit with a wider domain."
+                )
+            clock[rows] = part.clock(own)
+            values[rows] = (data.values[rows] - part.level(own)) / part.spread
+        return Visits(clock, values, data.offsets, self.encoding.encode(data._covariates))
 
 
 def constant(value: float, domain: Domain) -> PPoly:

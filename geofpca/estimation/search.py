@@ -164,6 +164,19 @@ class Search:
             return bool(found.row.size or leader.relief.any())
         return bool(self.problem.serial or not rival.serial) and rival.heavy >= self._heavy
 
+    def climb(self) -> None:
+        """Larger sizes, for as long as they help."""
+        sizes.automatic(self.leading, down=False)
+        self.challenge(self.leading)
+
+    @property
+    def lacks_support(self) -> bool:
+        return sizes.lacks_support(self.leading)
+
+    @staticmethod
+    def penalise(comparison: Comparison) -> None:
+        sizes.penalise(comparison)
+
     def run(self) -> None:
         options, first = self.problem.options, self.leading
         if options.n_basis:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.objective import Objective
+from geofpca.limits import MAX_PARAMETERS
 
 from .comparison import Comparison, Key, Outcome
 
@@ -23,7 +24,7 @@ _PAST_BEST, _WORSE = 5, 5
 # The best penalty and the best rank depend on each other, but agree within this many rounds.
 _PENALTY_ROUNDS = 3
 # Knots that are not nested make scores jump about, so the search goes this many sizes past a loss.
-_PATIENCE = 2
+PATIENCE = 2
 # The first search tries every basis up to this size. It stops at this rank, since before the noise
 # is known it would climb on and on to mimic serial correlation.
 _MODEST_BASIS, MODEST_RANK = 10, 6
@@ -46,7 +47,8 @@ def _best(entries: list[Outcome]) -> Outcome:
 
 def _most_components(objective: Objective, modest: bool = False) -> int:
     most = MODEST_RANK if modest else _MOST_COMPONENTS
-    return max(1, min(objective.cohort.basis.size, most, len(objective.cohort) - 2))
+    M = objective.cohort.basis.size
+    return max(1, min(M, most, len(objective.cohort) - 2, MAX_PARAMETERS // M))
 
 
 def _search_ranks(
@@ -91,15 +93,24 @@ def _follow_penalty(comparison: Comparison, objective: Objective, rank: int) -> 
         )
 
 
-def given(comparison: Comparison) -> None:
-    """The bases that the user gave, and all else by CV alone."""
-    options = comparison.problem.options
-    for M in (M for M in options.n_basis or () if (options.n_components or (1,))[0] <= M):
-        objective = comparison.problem.objective(M, comparison.choice)
+def under_basis(comparison: Comparison, objective: Objective) -> None:
+    """The ranks and penalties for a basis that the user gave, by CV alone."""
+    options, M = comparison.problem.options, objective.cohort.basis.size
+    if (options.n_components or (1,))[0] <= M:
         penalised = (replace(objective, penalty=p) for p in options.penalty or (0.0,))
         best = _best([_search_ranks(comparison, one) for one in penalised])
         if options.penalty is None and M > 2:
             _follow_penalty(comparison, objective, best.key.n_components)
+
+
+def given(comparison: Comparison) -> None:
+    for M in comparison.problem.options.n_basis or ():
+        under_basis(comparison, comparison.problem.objective(M, comparison.choice))
+
+
+def beyond(n_basis: int, step: int) -> list[int]:
+    """The usual sizes above this one, or with a `step` of −1 below, from the nearest."""
+    return [M for M in _SIZES[::step] if step * M > step * n_basis]
 
 
 def settle_rank(
@@ -164,13 +175,13 @@ def automatic(comparison: Comparison, modest: bool = False, down: bool = True) -
     for path in ([M for M in ladder[::-1] if here >= M and down], [M for M in ladder if here < M]):
         losses = 0
         for M in path:
-            if here and ladder.index(M) > ladder.index(comparison.key.n_basis) + _PATIENCE:
+            if here and ladder.index(M) > ladder.index(comparison.key.n_basis) + PATIENCE:
                 break
             if objective := _supported(comparison, M):
                 _try_basis(comparison, objective, modest)
             losses = 0 if comparison.key.n_basis == M else losses + 1
             capped = modest and comparison.leader.rank >= MODEST_RANK
-            if (here or M >= _MODEST_BASIS) and (losses >= _PATIENCE or capped):
+            if (here or M >= _MODEST_BASIS) and (losses >= PATIENCE or capped):
                 break
 
 
@@ -205,13 +216,18 @@ def near(comparison: Comparison, key: Key) -> None:
             break
 
 
-def penalise(comparison: Comparison) -> None:
-    """An automatic penalty, on a basis somewhat richer than the best without."""
-    best, rich = comparison.key.n_basis, None
-    for M in (M for M in _SIZES if best <= M):
-        rich = _supported(comparison, M) or rich
-        if max(_LEAST_RICH, _RICHER * best) <= M:
-            break
+def richer(best: int) -> list[int]:
+    """From the best basis without a penalty up to one that leaves a penalty enough to smooth."""
+    enough = next((M for M in _SIZES if max(_LEAST_RICH, _RICHER * best) <= M), _SIZES[-1])
+    return [M for M in _SIZES if best <= M <= enough]
+
+
+def penalise_on(comparison: Comparison, rich: Objective | None) -> None:
     if rich and rich.cohort.basis.size > 2:
         comparison.prefers_small = False
         _follow_penalty(comparison, rich, comparison.leader.rank)
+
+
+def penalise(comparison: Comparison) -> None:
+    supported = (_supported(comparison, M) for M in richer(comparison.key.n_basis)[::-1])
+    penalise_on(comparison, next(filter(None, supported), None))

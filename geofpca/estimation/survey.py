@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geofpca.core import Array
+from geofpca.core import Array, Indices
 from geofpca.core.parts import Parts
 from geofpca.core.visits import GOLDEN, Visits
 from geofpca.data.container import LongitudinalData
@@ -29,6 +29,23 @@ def check_is_data(data: object) -> None:
             f"data must be a LongitudinalData, not a {type(data).__name__}. For a table, use "
             "LongitudinalData.from_frame(frame, subject=..., time=..., value=...)."
         )
+
+
+def lots_of(time: Array, value: Array, offsets: Indices) -> Array:
+    """A number from 0 to 1 for each subject, as if at random, but set by its standardised rows.
+
+    So no sample depends on labels, units, partitions or the order of the rows.
+    """
+    size = np.minimum(np.abs(value), 1e6)
+    bits = np.rint(_STEPS * (7 * time + size)).astype(np.uint64) * _SCATTER
+    mixed = np.add.reduceat(bits ^ (bits >> np.uint64(32)), offsets[:-1]) * _SCATTER
+    lots = ((mixed ^ (mixed >> np.uint64(29))) * _SCATTER >> np.uint64(11)) / 2.0**53
+    # Subjects with the same rows, as coarse values give, must not all be drawn together.
+    order = np.argsort(lots)
+    earlier = np.arange(len(lots)) - np.searchsorted(lots[order], lots[order])
+    alike = (earlier > 0) | np.append(earlier[1:] > 0, False)
+    lots[order] += alike * (earlier * GOLDEN + lots[order].sum())
+    return lots % 1
 
 
 def _extremes(part: LongitudinalData) -> tuple[Array, Array]:
@@ -98,21 +115,8 @@ class Survey:
         )
 
     def lots(self, part: LongitudinalData) -> Array:
-        """A number from 0 to 1 for each subject, as if at random, but set by its rows alone.
-
-        So no sample depends on labels, units, partitions or the order of the rows.
-        """
         time = (part.times - self.times[0]) / (self.times[-1] - self.times[0])
-        size = np.minimum(np.abs(part.values - self.level) / self.spread, 1e6)
-        bits = np.rint(_STEPS * (7 * time + size)).astype(np.uint64) * _SCATTER
-        mixed = np.add.reduceat(bits ^ (bits >> np.uint64(32)), part.offsets[:-1]) * _SCATTER
-        lots = ((mixed ^ (mixed >> np.uint64(29))) * _SCATTER >> np.uint64(11)) / 2.0**53
-        # Subjects with the same rows, as coarse values give, must not all be drawn together.
-        order = np.argsort(lots)
-        earlier = np.arange(len(lots)) - np.searchsorted(lots[order], lots[order])
-        alike = (earlier > 0) | np.append(earlier[1:] > 0, False)
-        lots[order] += alike * (earlier * GOLDEN + lots[order].sum())
-        return lots % 1
+        return lots_of(time, (part.values - self.level) / self.spread, part.offsets)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,10 @@ from geofpca.errors import DataError
 from geofpca.internal import Inside, time_axis
 
 from . import style
+from .panels import by_outcome
 
 
+@by_outcome
 def design(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
     """The pairs of times at which one subject was seen. Elsewhere the covariance is a guess."""
     data, times = style.observations(fit, data)
@@ -34,12 +36,17 @@ def design(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = 
     return ax
 
 
+@by_outcome
 def follow_up(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
     """How many subjects are seen in each stretch of time, and how many are still followed."""
-    data, ax, grid = Inside(fit).observations(data, "This plot"), style.axes(ax), fit.mean().time
-    domain = Inside(fit).model.scaling.domain
+    data, ax, grid = (
+        Inside(fit).own_observations(data, "This plot"),
+        style.axes(ax),
+        fit.mean().time,
+    )
+    domain = Inside(fit).model.own.domain
     unit = domain.unit(domain.axis.convert(data.times, time_axis(data)))
-    time, bins = style.label_time(ax, grid), np.minimum(unit * 20, 19).astype(int)
+    time, bins = style.label_time(ax, grid), np.clip(unit * 20, 0, 19).astype(int)
     owner = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))
     seen = np.bincount(bins[np.diff(20 * owner + bins, prepend=-1) > 0], minlength=20)
     ax.fill_between(
@@ -62,11 +69,12 @@ def follow_up(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None
     return ax
 
 
+@by_outcome
 def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
     """Each value less its subject's curve, over time, with the noise's two standard deviations."""
-    data, times = style.observations(fit, data)
+    whole, times = Inside(fit).observations(data, "This plot"), style.observations(fit, data)[1]
     ax, sd = style.axes(ax), fit.noise_sd()
-    style.dots(ax, times, fit.residuals(data).values)
+    style.dots(ax, times, fit.residuals(whole).values[Inside(fit).own_rows(whole)])
     ax.axhline(0, color="black", lw=1)
     time, name = style.label_time(ax, sd.time), "scale" if "heavy" in fit.noise else "sd"
     for sign, label in ((1, f"±2 noise {name}"), (-1, None)):
@@ -80,12 +88,12 @@ def selection(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """How far each size of model falls behind the chosen one, at its best penalty."""
     behind = (fit.selection.cv_score - fit.cv_score).to_series()
     table = behind.groupby(["n_components", "n_basis"]).min().unstack()
-    ax = style.axes(ax)
+    ax, largest = style.axes(ax), fit.selection.n_basis.values[fit.selection.selected].item()
     shade = np.log10(1 + table.clip(0, 999).to_numpy())
     ax.imshow(shade, cmap="Blues_r", vmin=-0.8, vmax=3.4, origin="lower", aspect="auto")
     for (i, j), gap in np.ndenumerate(table.to_numpy()):
         if np.isfinite(gap):
-            chosen = (table.index[i], table.columns[j]) == (fit.n_components, fit.n_basis)
+            chosen = (table.index[i], table.columns[j]) == (fit.n_components, largest)
             text = (
                 "★"
                 if chosen
@@ -97,7 +105,10 @@ def selection(fit: Fit, *, ax: Axes | None = None) -> Axes:
             ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(table.shape[1]), table.columns)
     ax.set_yticks(range(table.shape[0]), table.index)
-    ax.set(xlabel="Basis functions", ylabel="Components")
+    ax.set(
+        xlabel="Basis functions" + " of the largest outcome" * len(fit.outcomes[1:2]),
+        ylabel="Components",
+    )
     ax.set_title("CV score above the chosen model's (★)", loc="right", fontsize="small")
     return ax
 

@@ -12,6 +12,7 @@ from geofpca.errors import FitWarning, listed, listing
 from geofpca.internal import Inside
 
 from . import style
+from .panels import by_outcome
 
 
 def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
@@ -22,6 +23,7 @@ def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
         return fit.intervals(level)
 
 
+@by_outcome
 def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
     """The observations, if the fit has them, and the mean with its pointwise band."""
     ax, curve = style.axes(ax), fit.mean()
@@ -66,6 +68,7 @@ def scree(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@by_outcome
 def eigenfunctions(
     fit: Fit,
     components: int | Iterable[int] | None = None,
@@ -92,6 +95,7 @@ def eigenfunctions(
     return ax
 
 
+@by_outcome
 def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
     """The curves of subjects two standard deviations above and below the mean on one component."""
     style.check_component(fit, component)
@@ -108,22 +112,55 @@ def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
 
 def _surface(surface: xr.DataArray, label: str, limit: float, ax: Axes | None) -> Axes:
     ax = style.axes(ax)
-    x, y = style.label_time(ax, surface.time), style.label_time(ax, surface.time, "y")
-    mesh = ax.pcolormesh(x, y, surface, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
+    if "outcome" in surface.dims:
+        count, names = surface.sizes["outcome"], map(style.literal, surface.outcome.values)
+        edges = np.linspace(0, count, count * surface.sizes["time"] + 1)
+        x, y, values = edges, edges, surface.values.reshape(len(edges) - 1, -1)
+        ticks, labels = np.arange(count) + 0.5, list(names)
+        ax.set_xticks(
+            ticks, labels, rotation=45 * (count > 4), ha="right" if count > 4 else "center"
+        )
+        ax.set_yticks(ticks, labels)
+        ax.tick_params(length=0)
+        for draw in (ax.vlines, ax.hlines):
+            draw(range(1, count), 0, count, color="black", lw=0.8)
+        ax.set_xlabel(f"Each outcome over {style.literal(surface.time.attrs['long_name'])}")
+    else:
+        x, y = style.label_time(ax, surface.time), style.label_time(ax, surface.time, "y")
+        values = surface.values
+    mesh = ax.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     return ax
 
 
 def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The covariance of the curves between any two times."""
-    surface = fit.covariance()
-    return _surface(
-        surface, f"Covariance of {style.value_name(fit)}", float(surface.max()) or 1, ax
-    )
+    """The covariance of the curves between any two times. Several outcomes are scaled."""
+    surface, label = fit.covariance(), f"Covariance of {style.value_name(fit)}"
+    if fit.outcomes[1:]:
+        surface = surface / fit.scale / fit.scale.rename(outcome="outcome_2")
+        label = "Covariance of the scaled outcomes"
+    return _surface(surface, label, float(surface.max()) or 1, ax)
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The correlation of the curves between any two times. It is blank where they do not vary."""
-    surface = fit.covariance()
-    sd = np.sqrt(np.where(np.diag(surface) > 0, np.diag(surface), np.nan))
-    return _surface(surface / np.outer(sd, sd), "Correlation", 1, ax)
+    return _surface(fit.correlation(), "Correlation", 1, ax)
+
+
+def outcome_shares(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each outcome's share of each component."""
+    ax, shares = style.axes(ax), 100 * fit.outcome_shares
+    for j, (name, own) in enumerate(zip(fit.outcomes, shares.T, strict=True)):
+        ax.bar(
+            shares.component,
+            own,
+            bottom=shares[:, :j].sum("outcome"),
+            label=style.literal(name, 24),
+            edgecolor="white",
+            color=style.COLOURS[j % 6],
+            hatch=("", "//", "..", "xx")[j // 6],
+        )
+    style.whole_ticks(ax)
+    ax.set(xlabel="Component", ylabel="Share (%)", ylim=(0, 100))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", reverse=True)
+    return ax

@@ -57,12 +57,12 @@ def label_time(ax: Axes, time: xr.DataArray, which: str = "x") -> Any:
 
 
 def value_name(fit: Fit) -> str:
-    return literal(Inside(fit).source.value)
+    return literal(", ".join(fit.outcomes))
 
 
 def observations(fit: Fit, data: LongitudinalData | None) -> tuple[LongitudinalData, Any]:
     """The given or the fitted data, and where their times go on the fit's axis."""
-    data = Inside(fit).observations(data, "This plot")
+    data = Inside(fit).own_observations(data, "This plot")
     return data, positions(fit.mean([]).time, time_axis(data).decode(data.times))
 
 

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 
 from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError, listed, listing
-from geofpca.internal import one_subject
+from geofpca.internal import Inside, one_subject, time_axis
 
 from . import style
+from .panels import by_outcome
 
 
 def scores(
@@ -36,6 +37,7 @@ def scores(
     return ax
 
 
+@by_outcome
 def trajectories(
     fit: Fit,
     subjects: Hashable | Sequence[Hashable] | None = None,
@@ -45,7 +47,11 @@ def trajectories(
     ax: Axes | None = None,
 ) -> Axes:
     """Subjects' visits and curves with bands. By default a low, a middling and a high one."""
-    data, times = style.observations(fit, data)
+    data = Inside(fit).observations(data, "This plot")
+    times, own = (
+        style.positions(fit.mean([]).time, time_axis(data).decode(data.times)),
+        Inside(fit).own_rows(data),
+    )
     if subjects is None:
         order = np.argsort(fit.scores(data).estimate.values[:, 0])
         places = np.unique(order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)])
@@ -64,7 +70,7 @@ def trajectories(
             fit.predict(one_subject(data, i), level=level).isel(subject=0),
             style.line(index),
         )
-        rows = slice(data.offsets[i], data.offsets[i + 1])
+        rows = data.offsets[i] + np.flatnonzero(own[data.offsets[i] : data.offsets[i + 1]])
         ax.plot(time, curve.estimate, label=style.literal(data.subjects[i], 24), **look)
         ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
         ax.plot(

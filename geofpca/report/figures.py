@@ -1,6 +1,7 @@
 """The report's figures, and their captions."""
 
 import base64
+import inspect
 import io
 import warnings
 from collections.abc import Callable
@@ -10,24 +11,32 @@ from matplotlib.figure import Figure
 
 from geofpca import Fit, plot
 from geofpca.internal import Inside
+from geofpca.plot import panels
+
+# With several outcomes each component takes a row of panels, and later ones say little.
+_MOST_SHOWN = 6
 
 
 class Picture(NamedTuple):
     png: str  # in base 64
     caption: str
+    wide: bool
 
 
 def _drawn(draw: Callable[..., Any], fit: Fit, caption: str, **options: Any) -> Picture:
-    figure, picture = Figure(figsize=(5.4, 3.7), layout="constrained"), io.BytesIO()
+    wide = len(fit.outcomes) > 1 and "outcome" in inspect.signature(draw).parameters
+    size = panels.size(len(fit.outcomes)) if wide else (5.4, 3.7)
+    figure, picture = Figure(figsize=size, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings():
         # A label in a script that the font lacks is still spelt out in the tables.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         draw(fit, ax=figure.subplots(), **options)
         figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
-    return Picture(base64.b64encode(picture.getvalue()).decode(), caption)
+    return Picture(base64.b64encode(picture.getvalue()).decode(), caption, wide)
 
 
 def population(fit: Fit) -> list[Picture]:
+    shares = "How much of each component lies in each outcome."
     return [
         _drawn(plot.mean, fit, "The observations and their mean."),
         _drawn(plot.follow_up, fit, "Where few subjects are seen, all the curves are less sure."),
@@ -36,6 +45,7 @@ def population(fit: Fit) -> list[Picture]:
             fit,
             "The share of the variation between subjects that each component explains.",
         ),
+        *(_drawn(plot.outcome_shares, fit, shares) for _ in fit.outcomes[1:2]),
         _drawn(plot.covariance, fit, "The covariance of the curves, without the noise."),
         _drawn(plot.correlation, fit, "The correlation of the curves, without the noise."),
     ]
@@ -43,7 +53,7 @@ def population(fit: Fit) -> list[Picture]:
 
 def components(fit: Fit) -> list[Picture]:
     found = []
-    for k in range(1, fit.n_components + 1):
+    for k in range(1, fit.n_components + 1)[: _MOST_SHOWN if fit.outcomes[1:] else None]:
         caption = f"Eigenfunction {k}, with its pointwise 95% band where available."
         found.append(_drawn(plot.eigenfunctions, fit, caption, components=k))
         caption = f"What a high and a low score on component {k} look like."

@@ -32,7 +32,7 @@ def _mean(fit: Fit) -> str:
         f", {verb} to {at[k]}".replace("peaks to", "peaks at") for k, verb in sorted(turns)
     )
     return (
-        f"Over {inside.source.time}, the mean of {inside.source.value} starts from {at[0]}{middle} "
+        f"Over {inside.source.time}, the mean of {fit.outcomes[0]} starts from {at[0]}{middle} "
         f"and ends with {at[-1]}."
     )
 
@@ -48,7 +48,7 @@ def _shape(fit: Fit, k: int) -> str:
     return f"raises or lowers the curve, most at {where} times"
 
 
-def findings(fit: Fit) -> str:
+def _of_one(fit: Fit) -> list[str]:
     shares, explained = Inside(fit).shares, fit.explained_variance_ratio.values
     sentences = [
         _mean(fit),
@@ -62,6 +62,28 @@ def findings(fit: Fit) -> str:
     ]
     parts = " and ".join(text for name, text in _NOISE.items() if name in fit.noise)
     sentences.append(f"The rest is noise, which {parts or 'has the same size at all times'}.")
+    return sentences
+
+
+def _of_several(fit: Fit) -> list[str]:
+    each, explained = Inside(fit).each, fit.explained_variance_ratio.values
+    parts = (f"{own.item():.0%} for {own.outcome.item()}" for own in fit.outcome_explained)
+    sentences = [
+        f"Subjects' curves differ in {counted(fit.n_components, 'way')}, which the "
+        f"{len(each)} outcomes share. Of the variance of a visit these make up {', '.join(parts)}."
+    ]
+    for k, shares in enumerate(fit.outcome_shares.values[:3]):
+        if explained[k]:
+            main = each[shares.argmax()]
+            sentences.append(
+                f"Component {k + 1} ({explained[k]:.0%} of the variation) lies most in "
+                f"{main.outcomes[0]} ({shares.max():.0%}), where it {_shape(main, k)}."
+            )
+    return sentences
+
+
+def findings(fit: Fit) -> str:
+    sentences = _of_several(fit) if fit.outcomes[1:] else _of_one(fit)
     count = fit.outliers().sizes["observation"]
     sentences.append(
         f"The table of outliers below has {counted(count, 'visit')}."

@@ -1,10 +1,11 @@
 """The report's tables. A row is a dictionary, whose keys head the columns."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import xarray as xr
 
-from geofpca import Fit
+from geofpca import Fit, FitWarning
 from geofpca.internal import Inside
 
 _MOST_OUTLIERS = 15
@@ -35,17 +36,23 @@ def components(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
 def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
     if not bounds:
         return []
-    middle = {"time": bounds.sizes["time"] // 2}
-    found: list[Any] = [
-        (effect.term.item(), "mean", effect, bounds.effects.isel(middle).sel(term=effect.term))
-        for effect in fit.effects().isel(middle)
-    ]
+    found: list[Any] = []
+    for own in Inside(fit).each:
+        time, on = (
+            own.mean().time.values[[50]],
+            f"mean of {own.outcomes[0]}" if own is not fit else "mean",
+        )
+        if own.effects([]).term.size:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                ends = own.intervals(time=time).effects.isel(time=0)
+            effects = own.effects(time).isel(time=0)
+            found += [(e.term.item(), on, e, ends.sel(term=e.term)) for e in effects]
     for term in fit.eigenvalue_effects.eigenvalue_term.values:
         for k in range(1, fit.n_components + 1):
-            own = (
+            pair = (
                 a.eigenvalue_effects.sel(eigenvalue_term=term, component=k) for a in (fit, bounds)
             )
-            found.append((term, f"log eigenvalue {k}", *own))
+            found.append((term, f"log eigenvalue {k}", *pair))
     rows = [
         {
             "Covariate": term,
@@ -75,6 +82,7 @@ def outliers(fit: Fit) -> list[Table]:
     rows = [
         {
             "Subject": row.subject,
+            **({"Outcome": row.outcome} if "outcome" in found else {}),
             "Time": axis.show(axis.encode(row.time)[0], 4),
             "Value": f"{row.value:.4g}",
             "Expected": f"{row.expected:.4g}",
@@ -92,7 +100,7 @@ def choices(fit: Fit) -> list[Table]:
         {
             "Knots": row.knots,
             "Noise": row.noise.replace("+", " + ").replace(
-                "varying", f"varying ({row.variance_functions})"
+                "varying", "varying" if fit.outcomes[1:] else f"varying ({row.variance_functions})"
             ),
             "Basis": row.n_basis,
             "Rank": row.n_components,

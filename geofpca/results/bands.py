@@ -1,15 +1,58 @@
 """Each subject's curve and its band, as arrays in the user's units."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.inference.forecast import carried, with_heavy_tails
 from geofpca.core.inference.standard_errors import coefficients, critical_value, root
 from geofpca.core.likelihood.block import Block
+from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.noise import Noise
+from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.model import Model
 
 from .sampling import Uncertainty
+
+
+class _Curves:
+    """One outcome's curves at sorted times. With `noise` they are those of a new observation."""
+
+    def __init__(self, model: Model, times: Array, noise: bool, derivative: int) -> None:
+        self.model, self._clock, own = model, model.own.clock(times), model.own
+        self._bases = [basis for basis in (model.design.basis, model.design.mean) if basis]
+        self.splines = np.hstack([own.evaluate(b, times, derivative) for b in self._bases])
+        self._level, self._noise = (
+            own.level(times, derivative),
+            model.own_noise[0] if noise else Noise(),
+        )
+        self._white = noise * model.white_share * model.noise_variances(times) / own.spread**2
+
+    def of(
+        self,
+        visits: Visits,
+        terms: Likelihood,
+        mean: Array,
+        covariance: Array,
+        level: float,
+        simultaneous: bool,
+    ) -> tuple[Array, Array, Array]:
+        """From the subjects' coefficients: the curves, their variances and the bands' multiples."""
+        own, known, added = self.splines[None], 0 * self._white, self._white
+        if self._noise.serial:
+            columns = np.vstack([*(basis(visits.time).T for basis in self._bases), visits.value])
+            serial = carried(visits, terms, self.model.noise, columns, self._clock)
+            own, known = self.splines - serial.columns[..., :-1], serial.columns[..., -1]
+            added = self._white + serial.variance
+        spread = own @ covariance
+        variance = np.maximum(np.einsum("ntj,ntj->nt", spread, own), 0) + added
+        neighbours = np.einsum("ntj,ntj->nt", spread[:, 1:], own[:, :-1]) if simultaneous else None
+        z = critical_value(level, variance, neighbours)
+        z = with_heavy_tails(z, self._white / variance) if self._noise.heavy else z
+        centre = self.model.own.spread * (np.einsum("ntj,nj->nt", own, mean) + known)
+        return centre + self._level, variance, z
 
 
 def trajectories(
@@ -23,38 +66,32 @@ def trajectories(
     derivative: int,
     simultaneous: bool,
 ) -> tuple[Array, ...]:
-    """Each subject's curve, its sd and its band, (subject, time). Plug-in without `uncertainty`."""
+    """Each subject's curve, its sd and its band. Plug-in without `uncertainty`.
+
+    Their shape is (subject, time), or (subject, outcome, time) for several outcomes.
+    """
     errors, freedom = model.point.vector[None][:0], np.inf
     if uncertainty:
         # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
         # about as much as the parameters' errors add.
-        model, errors, freedom = uncertainty.model, root(2 * uncertainty.plain), uncertainty.freedom
-    scaling, design, point = model.scaling, model.design, model.point
-    order = np.argsort(times, kind="stable")
-    bases = [basis for basis in (design.basis, design.mean) if basis]
-    splines = np.hstack([scaling.domain.evaluate(b, times[order], derivative) for b in bases])
-    # A t₄'s variance is twice its squared scale.
-    share = noise * (1 - model.noise.correlation(point.theta)[0]) * (1 + model.noise.heavy)
-    white = share * model.noise_variances(times[order]) / scaling.spread**2
-    estimate, sd, half = np.empty((3, data.n_subjects, len(times)))
-    step, start = max(1, 2**21 // (splines.shape[1] * (len(times) + len(errors) + 1))), 0
-    for visits in scaling.visits(data).split(step):
-        terms = model.noise.likelihood(block := Block(design, visits), point)
+        errors, freedom = root(2 * uncertainty.plain), uncertainty.freedom
+        model = replace(uncertainty.model, outcome=model.outcome)
+    design, order = model.design, np.argsort(times, kind="stable")
+    curves = [_Curves(own, times[order], noise, derivative) for own in model.each]
+    estimate, sd, half = np.empty((3, data.n_subjects, len(curves), len(times)))
+    width = curves[0].splines.shape[1]
+    step, start = max(1, 2**21 // (width * (len(times) + len(errors) + 1))), 0
+    for visits in model.scaling.visits(data).in_order().split(step):
+        terms = model.noise.likelihood(block := Block(design, visits), model.point)
         mean, covariance, factor = coefficients(block, terms, errors, freedom)
-        own, known, added = splines[None], 0 * white, white
-        if noise and model.noise.serial:
-            columns = np.vstack([*(basis(visits.time).T for basis in bases), visits.value])
-            serial = carried(visits, terms, model.noise, columns, scaling.domain.unit(times[order]))
-            own, known = splines - serial.columns[..., :-1], serial.columns[..., -1]
-            added = white + serial.variance
-        spread = own @ covariance
-        variance = np.maximum(np.einsum("ntj,ntj->nt", spread, own), 0) + added
-        neighbours = np.einsum("ntj,ntj->nt", spread[:, 1:], own[:, :-1]) if simultaneous else None
-        z = critical_value(level, variance, neighbours)
-        z = with_heavy_tails(z, white / variance) if noise and model.noise.heavy else z
         rows = slice(start, start := start + len(visits))
-        estimate[rows, order] = scaling.spread * (np.einsum("ntj,nj->nt", own, mean) + known)
-        sd[rows, order] = own_sd = scaling.spread * np.sqrt(variance * factor[:, None])
-        half[rows, order] = z * own_sd
-    estimate += scaling.centre(times, derivative)
-    return estimate, sd, estimate - half, estimate + half
+        for j, own in enumerate(curves):
+            centre, variance, z = own.of(visits, terms, mean, covariance, level, simultaneous)
+            estimate[rows, j, order] = centre
+            sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(variance * factor[:, None])
+            half[rows, j, order] = z * own_sd
+    if model.several:
+        estimate[:, unknown := ~np.array([own.own.covers(times) for own in model.each])] = np.nan
+        sd[:, unknown] = np.nan
+    arrays = estimate, sd, estimate - half, estimate + half
+    return arrays if model.several else tuple(array[:, 0] for array in arrays)

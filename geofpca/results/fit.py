@@ -1,6 +1,7 @@
 """The result of a fit, as labelled xarray objects."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,6 +20,7 @@ from geofpca.errors import (
     check_choice,
     check_level,
     is_number,
+    listing,
     quoted,
     warn,
 )
@@ -26,8 +28,10 @@ from geofpca.estimation.checks import outlying
 from geofpca.estimation.estimate import estimate
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
+from geofpca.estimation.outcomes import again
 from geofpca.estimation.problem import Problem, in_memory
 from geofpca.estimation.record import Record, Table
+from geofpca.estimation.scaling import JointScaling
 from geofpca.estimation.survey import check_is_data
 from geofpca.estimation.workers import Workers, one_blas_thread
 from geofpca.limits import check_result
@@ -71,8 +75,19 @@ class Fit:
         return self._data
 
     @property
-    def n_basis(self) -> int:
-        return self._model.design.basis.size
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of what was measured."""
+        model = self._model
+        if not isinstance(model.scaling, JointScaling):
+            return (self._record.source.value,)
+        return (
+            model.scaling.names if model.outcome is None else (model.scaling.names[model.outcome],)
+        )
+
+    @property
+    def n_basis(self) -> Any:
+        """A number. For several outcomes, this, `knots` and `noise` are dictionaries."""
+        return self._by_outcome(lambda own: own.block[1].size)
 
     @property
     def n_components(self) -> int:
@@ -84,14 +99,14 @@ class Fit:
         return self._model.penalty
 
     @property
-    def knots(self) -> str:
+    def knots(self) -> Any:
         """Where the knots lie: "even", or following the "visits"."""
-        return self._model.choice.knots
+        return self._by_outcome(lambda own: own.choice.knots)
 
     @property
-    def noise(self) -> str | tuple[str, ...]:
+    def noise(self) -> Any:
         """The noise model: "constant", or those of "varying", "serial" and "heavy" that it has."""
-        return self._model.choice.noise or "constant"
+        return self._by_outcome(lambda own: own.choice.noise or "constant")
 
     @property
     def method(self) -> str:
@@ -99,7 +114,7 @@ class Fit:
 
     @property
     def domain(self) -> tuple[Any, Any]:
-        domain = self._model.scaling.domain
+        domain = self._model.own.domain
         ends = domain.axis.decode(np.array([domain.start, domain.end]))
         start, end = ends.tolist() if domain.axis.kind == "numbers" else ends
         return start, end
@@ -131,6 +146,28 @@ class Fit:
         return self._labels.array("explained_variance_ratio", self._model.shares)
 
     @property
+    def scale(self) -> xr.DataArray:
+        """What each outcome is divided by for the eigenfunctions to be orthonormal."""
+        scaling = self._model.scaling
+        return self._labels.array(
+            "scale", np.array(scaling.scales if isinstance(scaling, JointScaling) else [1.0])
+        )
+
+    @property
+    def outcome_shares(self) -> xr.DataArray:
+        """Each outcome's share of each component: its part of the eigenfunction's squared norm."""
+        model = self._model
+        squares = np.hstack([model.point.B, model.null_functions]) ** 2
+        shares = [squares[own.block[0]].sum(0) for own in model.each]
+        return self._labels.array("outcome_shares", np.transpose(shares))
+
+    @property
+    def outcome_explained(self) -> xr.DataArray:
+        """How much of the variance of each outcome's visits the components explain."""
+        shares = [own[0] for own in self._record.shares] or [np.nan]
+        return self._labels.array("outcome_explained", np.array(shares))
+
+    @property
     def eigenvalue_effects(self) -> xr.DataArray:
         """The change in each log eigenvalue for one unit of each covariate."""
         model = self._model
@@ -140,8 +177,14 @@ class Fit:
         return self._labels.array("eigenvalue_effects", effects)
 
     @property
-    def noise_variance(self) -> float:
-        """With any serial part, and averaged over the visits. For heavy tails, a squared scale."""
+    def noise_variance(self) -> Any:
+        """With any serial part, and averaged over the visits. For heavy tails, a squared scale.
+
+        It is a float, or an array along several outcomes.
+        """
+        if self._model.several:
+            variances = np.array([own.noise_variance for own in self._model.each])
+            return self._labels.array("noise_variance", variances)
         return self._options.noise_variance or self._model.noise_variance
 
     @property
@@ -208,33 +251,32 @@ class Fit:
     def mean(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
         """The mean curve."""
         _check_derivative(derivative)
-        times = self._labels.times(time)
-        curves = self._model.mean_and_effects(times, derivative)
-        return self._labels.array("mean_function", curves[0], times)
+        return self._labels.curves(
+            "mean_function", time, lambda own, t: own.mean_and_effects(t, derivative)[0]
+        )
 
     def effects(self, time: Any = None) -> xr.DataArray:
         """The change in the mean for one unit of each covariate."""
-        times = self._labels.times(time)
-        return self._labels.array("effects", self._model.mean_and_effects(times)[1:], times)
+        return self._labels.curves("effects", time, lambda own, t: own.mean_and_effects(t)[1:])
 
     def eigenfunctions(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
         """The modes of variation: orthonormal over the domain, each with a positive integral."""
         _check_derivative(derivative)
-        times = self._labels.times(time)
-        functions = self._model.eigenfunctions(times, derivative)
-        return self._labels.array("eigenfunctions", functions, times)
+        return self._labels.curves(
+            "eigenfunctions", time, lambda own, t: own.eigenfunctions(t, derivative)
+        )
 
     def noise_sd(self, time: Any = None) -> xr.DataArray:
         """The noise's standard deviation, with any serial part. For heavy tails, the t's scale."""
-        times = self._labels.times(time)
-        return self._labels.array("noise_sd", np.sqrt(self._model.noise_variances(times)), times)
+        return self._labels.curves("noise_sd", time, lambda own, t: np.sqrt(own.noise_variances(t)))
 
     def covariance(self, time: Any = None) -> xr.DataArray:
-        """The covariance of the curves, without the noise."""
-        times = self._labels.times(time)
-        check_result("The covariance", len(times), len(times))
-        roots = self._model.eigenfunctions(times).T * np.sqrt(self._model.eigenvalues)
-        return self._labels.array("covariance", roots @ roots.T, times)
+        """The covariance of the curves without the noise, within and across any outcomes."""
+        return self._products("covariance", time)
+
+    def correlation(self, time: Any = None) -> xr.DataArray:
+        """As `covariance`, between −1 and 1. It is NaN where the curves do not vary."""
+        return self._products("correlation", time)
 
     def scores(self, data: Data | None = None) -> xr.Dataset:
         """Each subject's expected scores and their standard deviations, given the fitted model."""
@@ -266,6 +308,8 @@ class Fit:
             "subject": ("observation", data.subjects.to_numpy()[data._owner]),
             "time": ("observation", data._axis.decode(data.times)),
         }
+        if self._model.scaling.each[1:]:
+            coords["outcome"] = "observation", np.array(data.outcomes)[data._places]
         return xr.DataArray(self._model.residuals(data), coords, "observation", "residual")
 
     def outliers(self) -> xr.Dataset:
@@ -313,8 +357,11 @@ class Fit:
             simultaneous=simultaneous,
         )
         names = "estimate", "sd", "lower", "upper"
-        arrays = dict(zip(names, data._by_subject(compute, 4, len(times)), strict=True))
-        curves = self._labels.dataset(arrays, ("subject", "time"), times, subject=data.subjects)
+        shape = (len(self.outcomes),) * self._model.several + (len(times),)
+        arrays = dict(zip(names, data._by_subject(compute, 4, *shape), strict=True))
+        curves = self._labels.dataset(
+            arrays, self._labels.dims(("subject", "time")), times, subject=data.subjects
+        )
         return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
 
     def intervals(
@@ -382,9 +429,7 @@ class Fit:
         rank = int(np.argmax(explained >= fraction * explained[-1])) + 1
         if rank == self.n_components:
             return self
-        size = {"n_basis": (self.n_basis,), "n_components": (rank,), "penalty": (self.penalty,)}
-        options = replace(self._options, knots=self.knots, noise=self._model.choice.noise, **size)  # type: ignore[arg-type]
-        return fitted({self.knots: replace(self._problem, options=options)})
+        return fitted(again(self._problem, self._model, rank))
 
     def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
         """Everything that `save` writes."""
@@ -426,7 +471,31 @@ class Fit:
 
     @property
     def _labels(self) -> Labels:
-        return Labels(self._model, self._record.source.time)
+        return Labels(self._model, self._record.source.time, self.outcomes)
+
+    def _by_outcome(self, of: Callable[[Model], Any]) -> Any:
+        found = [*map(of, self._model.each)]
+        return dict(zip(self.outcomes, found, strict=True)) if self._model.several else found[0]
+
+    def _of_outcome(self, outcome: int) -> "Fit":
+        """With the curves and noise of that one of several outcomes, in one outcome's shapes."""
+        spread = None if self._record.cv_score is None else self._uncertainty
+        return replace(
+            self,
+            _model=replace(self._model, outcome=outcome),
+            _saved_uncertainty=spread
+            and replace(spread, model=replace(spread.model, outcome=outcome)),
+        )
+
+    def _products(self, name: str, time: Any) -> xr.DataArray:
+        model, times = self._model, self._labels.times(time)
+        check_result(f"The {name}", *[len(self.outcomes) * len(times)] * 2)
+        roots = self._labels.stack([own.eigenfunctions(times) for own in model.each], times)
+        roots = (roots.T * np.sqrt(model.eigenvalues)).T
+        if name == "correlation":
+            sd = np.linalg.norm(roots, axis=0)
+            roots /= np.where(sd > 0, sd, np.nan)
+        return self._labels.array(name, np.tensordot(roots, roots, (0, 0)), times)
 
     @property
     def _problem(self) -> Problem:
@@ -450,6 +519,12 @@ class Fit:
         if data is None:
             return self.data
         check_is_data(data)
+        known = getattr(self._model.scaling, "names", None)
+        if (data.outcomes[1:] and not known) or (known and not set(data.outcomes) <= set(known)):
+            raise DataError(
+                f"The data hold {listing(data.outcomes)}, but the fit is of "
+                f"{listing(known or self.outcomes)}. Keep only the fit's outcomes, by its names."
+            )
         relative = self._model.scaling.domain.axis.relative and data._axis.kind == "numbers"
         if (
             relative

@@ -14,6 +14,7 @@ from geofpca.errors import listing
 from geofpca.estimation.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
 from geofpca.estimation.model import Model
 
+from .labels import Labels
 from .sampling import Uncertainty
 
 # Equal eigenvalues look this many standard errors apart about once in a hundred times.
@@ -80,7 +81,7 @@ class Percentile:
         return self(errors, False)
 
 
-def _bounds(
+def _own_bounds(
     model: Model, errors: Array, margins: Margins, shift: Array, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
     """Bounds on the last axis. Rows of `errors`, and `shift`, are laid out like `point.vector`."""
@@ -128,6 +129,18 @@ def _bounds(
             model.per_unit(errs.gamma), False
         )
         bounds["eigenvalue_effects"] = unbounded(effects, -np.inf)
+    return bounds
+
+
+def _bounds(
+    model: Model, errors: Array, margins: Margins, shift: Array, times: Array, simultaneous: bool
+) -> dict[str, Array]:
+    each = [_own_bounds(own, errors, margins, shift, times, simultaneous) for own in model.each]
+    bounds, labels = each[0], Labels(model, "", ())
+    for name in {"eigenfunctions", "mean_function", "effects"} & set(bounds):
+        bounds[name] = labels.stack([own[name] for own in each], times, -2)
+    if model.several:
+        bounds["noise_variance"] = np.array([own["noise_variance"] for own in each])
     return bounds
 
 

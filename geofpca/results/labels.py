@@ -1,5 +1,6 @@
 """The names, coordinates and units that a fit's arrays are given."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,10 @@ _DIMS = {
     "mean_function": ("time",),
     "eigenfunctions": ("component", "time"),
     "covariance": ("time", "time_2"),
+    "correlation": ("time", "time_2"),
+    "outcome_shares": ("component", "outcome"),
+    "outcome_explained": ("outcome",),
+    "scale": ("outcome",),
     "effects": ("term", "time"),
     "eigenvalue_effects": ("component", "eigenvalue_term"),
 }
@@ -29,10 +34,11 @@ _DIMS = {
 class Labels:
     model: Model
     time_name: str
+    outcomes: tuple[str, ...]
 
     def times(self, time: Any) -> Array:
         """Floats for the user's times, or for an even grid if there are none."""
-        domain = self.model.scaling.domain
+        domain = self.model.own.domain
         if time is None:
             return np.linspace(domain.start, domain.end, _GRID)
         times, design = domain.inside(domain.axis.encode(time)), self.model.design
@@ -50,6 +56,8 @@ class Labels:
             "component": np.arange(1, model.rank + 1),
             "term": np.array(model.terms, str),
             "eigenvalue_term": np.array(model.eigenvalue_terms, str),
+            "outcome": list(self.outcomes),
+            "outcome_2": list(self.outcomes),
             "bound": ["lower", "upper"],
         }
         if times is not None:
@@ -63,12 +71,37 @@ class Labels:
         name: str,
         values: Array,
         times: Array | None = None,
-        *,
-        before: tuple[str, ...] = (),
         after: tuple[str, ...] = (),
+        before: tuple[str, ...] = (),
     ) -> xr.DataArray:
-        dims = before + _DIMS[name] + after
+        dims = before + self.dims(_DIMS[name] + after, name == "noise_variance")
         return xr.DataArray(values, self.coords(dims, times), dims, name, self.attrs)
+
+    def dims(self, dims: tuple[str, ...], first: bool = False) -> tuple[str, ...]:
+        """With several outcomes, one goes before each time, or else `first`."""
+        if not self.model.several:
+            return dims
+        before = {"time": ("outcome",), "time_2": ("outcome_2",)}
+        return ("outcome",) * first + tuple(d for dim in dims for d in (*before.get(dim, ()), dim))
+
+    def stack(self, each: Sequence[Array], times: Array, axis: int = -1) -> Array:
+        """The outcomes' arrays, whose `axis` is time, as one. Each is NaN beyond its own domain."""
+        if not self.model.several:
+            return each[0]
+        values, covered = (
+            np.stack(each, axis - 1),
+            [own.covers(times) for own in self.model.scaling.each],
+        )
+        return np.where(
+            np.reshape(covered, (len(each), len(times)) + (1,) * (-1 - axis)), values, np.nan
+        )
+
+    def curves(self, name: str, time: Any, of: Callable[[Model, Array], Array]) -> xr.DataArray:
+        """What `of` gives for each outcome's model, with time on its last axis."""
+        times = self.times(time)
+        return self.array(
+            name, self.stack([of(own, times) for own in self.model.each], times), times
+        )
 
     def dataset(
         self,

@@ -1,5 +1,6 @@
 """A fit in a few lines, as text and as HTML."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,26 +10,64 @@ from geofpca.errors import counted
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
 from geofpca.estimation.record import Record
+from geofpca.estimation.scaling import JointScaling
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 _PARTS = ("components", "serial noise", "independent noise")
 
 
 def _noise(model: Model) -> str:
-    domain, parts = model.scaling.domain, []
-    if model.noise.varying:
+    domain, parts, (noise, theta) = model.own.domain, [], model.own_noise
+    if noise.varying:
         sd = np.sqrt(model.noise_variances(np.linspace(domain.start, domain.end, 101)))
         parts.append(f"varies in time, with sd {sd.min():.3g} to {sd.max():.3g}")
-    if model.noise.uncorrelated(model.point.theta):
+    if noise.uncorrelated(theta):
         parts.append("serial, but with no correlation found")
-    elif serial := model.noise.serial:
-        reach = model.noise.correlation(model.point.theta)[1]
+    elif serial := noise.serial:
+        reach = noise.correlation(theta)[1]
         limit = " (its limit)" * bool(reach > 0.999 * serial.longest)
         unit = f" {domain.axis.unit}" if domain.axis.unit else ""
         parts.append(f"serial, with a range of {reach * domain.length:.3g}{unit}{limit}")
-    if model.noise.heavy:
+    if noise.heavy:
         parts.append("heavy-tailed (t with 4 degrees of freedom)")
     return "; ".join(parts) or "constant"
+
+
+def _basis(model: Model, options: Options) -> str:
+    functions = "natural spline" if options.basis == "natural" else "basis function"
+    following = ", knots that follow the visits" * (model.choice.knots == "visits")
+    return counted(model.block[1].size, functions) + following
+
+
+def _of_noise(
+    model: Model, shares: Sequence[float], options: Options, rivals: int
+) -> dict[str, str]:
+    noise = model.own_noise[0]
+    fixed = " (fixed)" if options.noise_variance else " (the squared scale)" * noise.heavy
+    return {
+        "Noise": _noise(model) + (f" (chosen from {rivals} by CV)" if rivals > 1 else ""),
+        "Noise variance": f"{model.noise_variance:.5g}{fixed}",
+        "Variance": ", ".join(
+            f"{share:.0%} {part}"
+            for part, share in zip(_PARTS, shares, strict=False)
+            if part != _PARTS[1] or noise.serial
+        ),
+    }
+
+
+def _of_outcomes(
+    model: Model, record: Record, options: Options
+) -> list[tuple[str, dict[str, str]]]:
+    if not isinstance(scaling := model.scaling, JointScaling):
+        return []
+    found = []
+    for name, scale, own, shares in zip(
+        scaling.names, scaling.scales, model.each, record.shares, strict=True
+    ):
+        facts = {"Domain": str(own.own.domain)} if own.own.domain != scaling.domain else {}
+        facts |= {"Basis": _basis(own, options), "Scale": f"{scale:.5g}"}
+        found.append((name, facts | _of_noise(own, shares, options, 0)))
+    return found
 
 
 def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
@@ -40,13 +79,11 @@ def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
     if record.source.losses:
         data += f" ({record.source.losses})"
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
-    functions = "natural spline" if options.basis == "natural" else "basis function"
-    size = f"{counted(model.rank, 'component')}, {counted(model.design.basis.size, functions)}"
-    size += ", knots that follow the visits" if model.choice.knots == "visits" else ""
+    size = counted(model.rank, "component") + f", {_basis(model, options)}" * (not model.several)
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     rivals = len(set(record.choices["noise"]))
-    fixed = " (fixed)" if options.noise_variance else " (the squared scale)" * model.noise.heavy
+    noise = {} if model.several else _of_noise(model, sum(record.shares, ()), options, rivals)
     lines = {
         "Data": data,
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
@@ -54,13 +91,7 @@ def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
         "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",
         "Mean effects": ", ".join(model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
-        "Noise": _noise(model) + (f" (chosen from {rivals} by CV)" if rivals > 1 else ""),
-        "Noise variance": f"{model.noise_variance:.5g}{fixed}",
-        "Variance": ", ".join(
-            f"{share:.0%} {part}"
-            for part, share in zip(_PARTS, record.shares, strict=False)
-            if part != _PARTS[1] or model.noise.serial
-        ),
+        **noise,
         "Log-likelihood": f"{record.log_likelihood:.2f}",
         "CV score": "none, away from an optimum"
         if record.cv_score is None
@@ -83,20 +114,29 @@ class Summary:
     warnings: tuple[str, ...]
     facts: dict[str, str]
     components: list[tuple[str, ...]]  # a header, and a row for each
+    outcomes: list[tuple[str, dict[str, str]]]  # the name and the facts of each of several
 
     @classmethod
     def of(cls, model: Model, record: Record, options: Options) -> Self:
-        source = record.source
+        outcomes, source = _of_outcomes(model, record, options), record.source
+        measured = ", ".join(name for name, _ in outcomes) or source.value
         return cls(
-            f"Functional principal components of {source.value} over {source.time}",
+            f"Functional principal components of {measured} over {source.time}",
             record.warnings,
             _facts(model, record, options),
             [_HEADER, *_components(model)],
+            outcomes,
         )
 
     def text(self) -> str:
         lines = [self.title, *(f"Warning: {message}" for message in self.warnings), ""]
         lines += [f"  {name:<16}{fact}" for name, fact in self.facts.items()]
+        for outcome, facts in self.outcomes:
+            lines += [
+                "",
+                f"  {outcome}",
+                *(f"    {name:<16}{fact}" for name, fact in facts.items()),
+            ]
         rows = ("".join(f"{cell:>12}" for cell in row)[1:] for row in self.components)
         return "\n".join([*lines, "", *rows])
 

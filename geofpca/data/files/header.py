@@ -10,7 +10,7 @@ from geofpca.data.tables.columns import caseless
 from geofpca.data.tables.identity import companions
 from geofpca.data.tables.roles import check_roles
 from geofpca.data.tables.visit_names import timed
-from geofpca.errors import DataError, DataWarning, listing, option, warn
+from geofpca.errors import DataError, DataWarning, NoColumn, listing, option, warn
 from geofpca.limits import MAX_COLUMNS
 
 from .cells import is_number
@@ -39,7 +39,7 @@ def _find(header: Sequence[str], name: str) -> int:
             raise DataError(f"There are several columns called {name!r}. Rename all but one.")
         if places:
             return places[0]
-    raise DataError(f"There is no column {name!r}. The columns are {listing(header, 30)}.")
+    raise NoColumn(f"There is no column {name!r}. The columns are {listing(header, 30)}.", name)
 
 
 def _numbered(
@@ -101,6 +101,7 @@ class Places:
     times: Sequence[int | tuple[str, str]]
     values: list[int]
     unclaimed: Sequence[str] = ()  # columns of a wide table that look like further visits
+    stems: Sequence[str] = ()  # the outcome of each of a wide table's `values`
 
     @property
     def used(self) -> list[int]:
@@ -114,7 +115,8 @@ class Request:
 
     subjects: tuple[str, ...]
     time: str
-    value: str
+    values: tuple[str, ...]
+    outcome: str | None = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     origin: str | None = None
@@ -131,14 +133,19 @@ class Request:
     sheet: str | int | None = None
 
     def __post_init__(self) -> None:
-        groups = self.subjects, (self.time, self.value), self.covariates
+        groups = self.subjects, (self.time, *self.values), self.covariates
         check_roles(*(list(map(plain, names)) for names in groups))
         if self.wide and self.header is False:
             raise DataError("A wide table needs its header, which holds the times.")
 
     @property
     def _named(self) -> list[str]:
-        return [*self.subjects, *self.covariates, *filter(None, [self.origin]), *self.where]
+        return [
+            *self.subjects,
+            *self.covariates,
+            *filter(None, [self.origin, self.outcome]),
+            *self.where,
+        ]
 
     def locate(self, header: Sequence[str]) -> Places:
         if len(header) > MAX_COLUMNS:
@@ -146,19 +153,49 @@ class Request:
         named = {name: _find(header, name) for name in self._named}
         subjects = [named[name] for name in self.subjects]
         if self.wide:
-            return Places(subjects, named, *self._visits(header, list(named.values())))
+            return Places(subjects, named, *self._all_visits(header, list(named.values())))
         try:
-            return Places(subjects, named, [_find(header, self.time)], [_find(header, self.value)])
+            return Places(
+                subjects,
+                named,
+                [_find(header, self.time)],
+                [_find(header, name) for name in self.values],
+            )
         except DataError as error:
-            stems = plain(self.value), plain(self.time)
-            if sum(plain(cell).startswith(stems) for cell in header) < 3:
+            stems = plain(self.values[0]), plain(self.time)
+            if self.values[1:] or sum(plain(cell).startswith(stems) for cell in header) < 3:
                 raise
             raise DataError(
                 f"{error} For a column at each visit, give {option('wide', True)}."
             ) from None
 
-    def _visits(
+    def _all_visits(
         self, header: Sequence[str], taken: list[int]
+    ) -> tuple[list[Any], list[int], list[str], list[str]]:
+        """As `_visits` for each outcome in turn, and the outcome of each column."""
+        times: list[Any] = []
+        values: list[int] = []
+        stems: list[str] = []
+        for stem in self.values:
+            # A longer name that starts like this one is another outcome's.
+            longer = tuple(
+                own
+                for name in self.values
+                if (own := _loose(name)) > _loose(stem) and own.startswith(_loose(stem))
+            )
+            others = [
+                j for j, cell in enumerate(header) if longer and _loose(cell).startswith(longer)
+            ]
+            when, where, rest = self._visits(header, taken + others, stem)
+            if set(where) & set(values) or (
+                self.values[1:] and not _loose(header[where[0]]).startswith(_loose(stem))
+            ):
+                raise NoColumn(f"No column is {stem!r} and a number.", stem)
+            times, values, stems = [*times, *when], values + where, stems + [stem] * len(where)
+        return times, values, [c for c in rest if header.index(c) not in values], stems
+
+    def _visits(
+        self, header: Sequence[str], taken: list[int], value: str
     ) -> tuple[Sequence[int | tuple[str, str]], list[int], list[str]]:
         """The times and values of a wide table, and other columns that look like either."""
         labels = [caseless(str(label)) for label in self.time_labels or ()]
@@ -172,17 +209,18 @@ class Request:
             used = {*taken, *(j for columns in found for j in columns.values())}
             return [c for j, c in enumerate(header) if j not in used and _VISIT.search(plain(c))]
 
-        values = _numbered(header, self.value, taken, labels) or _timed(header, taken, is_time)
+        values = _numbered(header, value, taken, labels) or _timed(header, taken, is_time)
         if not values:
             # Columns such as week0 hold the values, unless other numbered ones might.
             values = _numbered(header, self.time, taken, labels) or _timed(header, taken, timed)
             if not values or any(re.search(r"\d", cell) for cell in rest(values)):
                 stems = [re.sub(r"[\W_]*\d+$", "", cell) for cell in rest(values)]
                 stem = max(stems, key=stems.count, default="")
-                raise DataError(
-                    f"No column is {self.value!r} and a number, and none is headed by a time. The "
+                raise NoColumn(
+                    f"No column is {value!r} and a number, and none is headed by a time. The "
                     f"columns are {listing(header, 30)}."
-                    + (f" Name their stem, as in {option('value', stem)}." if stem else "")
+                    + (f" Name their stem, as in {option('value', stem)}." if stem else ""),
+                    value,
                 )
         times = _numbered(header, self.time, [*taken, *values.values()], labels)
         if not times:
@@ -190,7 +228,7 @@ class Request:
             return named, list(values.values()), rest(values)
         if alone := sorted(times.keys() ^ values.keys()):
             raise DataError(
-                f"The columns of {self.time!r} and {self.value!r} do not pair up: number "
+                f"The columns of {self.time!r} and {value!r} do not pair up: number "
                 f"{listing(alone)} has only one of the two."
             )
         return [times[number] for number in values], list(values.values()), []
@@ -198,7 +236,8 @@ class Request:
     def roles(self, header: Sequence[str]) -> dict[int, str]:
         """The name under which each used column was asked for."""
         places = self.locate(header)
-        visits = dict.fromkeys(places.used, self.time) | dict.fromkeys(places.values, self.value)
+        values = zip(places.values, places.stems or self.values, strict=True)
+        visits = dict.fromkeys(places.used, self.time) | dict(values)
         return visits | {j: name for name, j in places.named.items()}
 
     def kept(self, header: Sequence[str]) -> list[int]:
@@ -270,7 +309,7 @@ class Request:
 
     def failure(self, rows: Sequence[Sequence[str]]) -> DataError:
         """Why the row that is most like a header has not got the columns."""
-        wanted = set(map(_loose, (*self._named, self.time, self.value)))
+        wanted = set(map(_loose, (*self._named, self.time, *self.values)))
 
         def likeness(row: Sequence[str]) -> tuple[int, int, int]:
             words = [cell for cell in row if any(map(str.isalpha, cell))]

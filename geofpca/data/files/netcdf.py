@@ -24,10 +24,13 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         header = list(dict.fromkeys(map(str, (*source.variables, *source.dims))))
         places = replace(request, wide=False).locate(header)
         named = {name: header[j] for name, j in places.named.items()}
-        time, value = (header[j] for j in (*places.times, *places.values) if isinstance(j, int))
-        check_rows(math.prod(source[value].shape))
+        time, *values = (header[j] for j in (*places.times, *places.values) if isinstance(j, int))
+        check_rows(math.prod(source[values[0]].shape))
         subjects, where = ([named[n] for n in own] for own in (request.subjects, request.where))
-        roles = Roles(subjects, time, value, list(named.values()), where=dict.fromkeys(where))
+        outcome = named.get(request.outcome or "")
+        roles = Roles(
+            subjects, time, values, [*named.values()], None, dict.fromkeys(where), outcome
+        )
         table = flatten_xarray(source, roles)[0]
         table.attrs["time_unit"] = source[time].attrs.get("units")
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))

@@ -54,7 +54,8 @@ def read(
     *,
     subject: str | list[str] = "subject",
     time: str = "time",
-    value: str = "value",
+    value: str | list[str] = "value",
+    outcome: str | None = None,
     covariates: Sequence[str] = (),
     categorical: Sequence[str] = (),
     wide: bool = False,
@@ -81,7 +82,7 @@ def read(
 
     Parameters
     ----------
-    subject, time, value, covariates
+    subject, time, value, outcome, covariates
         Column names, in any case and spacing.
     categorical
         Covariates whose numbers stand for categories.
@@ -104,13 +105,14 @@ def read(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     name = by_position if header is False else str
-    given = Roles(subject, time, value, covariates, origin, where)
+    given = Roles(subject, time, value, covariates, origin, where, outcome)
     codes = [to_text(code) for code in listed(missing)]
     rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
     request = Request(
         subjects=tuple(map(name, given.subjects)),
         time=name(time),
-        value=name(value),
+        values=tuple(map(name, given.values)),
+        outcome=None if outcome is None else name(outcome),
         covariates=tuple(dict.fromkeys(map(name, listed(covariates) + listed(categorical)))),
         categorical=tuple(map(name, listed(categorical))),
         origin=None if origin is None else name(origin),
@@ -133,12 +135,20 @@ def read(
         raise DataError(f"The data are empty: {file.name} has a header but no rows.")
     table = _chosen(table, places, request, fill_down, about.get("aliases", {}))
     evidence = [table.iloc[:, j] for j in places.used if j not in places.subjects]
-    check_cells(len(table), len(places.values))
+    check_cells(len(table), len(places.stems))
     cells = Cells.of(evidence, codes, decimal, about)
     columns, repeats = visit_columns(table, places, request, cells)
     del table, evidence, cells
 
-    roles = Roles(list(request.subjects), time, value, (), request.origin, request.where)
+    roles = Roles(
+        list(request.subjects),
+        time,
+        list(request.values),
+        (),
+        request.origin,
+        request.where,
+        request.outcome,
+    )
     remembered = {
         "wide": wide or None,
         "header": header,

@@ -100,9 +100,7 @@ def _summaries(table: pd.DataFrame, places: Places) -> Any:
     last = [
         to_text(c).lower().rstrip(":") for j in (0, places.subjects[0]) for c in table.iloc[-1:, j]
     ]
-    if len(places.values) == 1 and not any(
-        _TOTAL.fullmatch(c) or _STATISTIC.fullmatch(c) for c in last
-    ):
+    if not places.stems and not any(_TOTAL.fullmatch(c) or _STATISTIC.fullmatch(c) for c in last):
         return np.zeros(len(table), bool)
     if len(places.subjects) == 1 and labels.dtype.kind == "O":
         # The word may stand in the first column, with the subject's left empty.
@@ -117,7 +115,7 @@ def _summaries(table: pd.DataFrame, places: Places) -> Any:
         return np.zeros(len(table), bool)
     footer = np.logical_and.accumulate(found[::-1])[::-1]
     numbered = not _where(labels[~found], lambda cell: not re.search(r"\d", cell)).any()
-    if len(places.values) == 1:
+    if not places.stems:
         found = footer
     elif not numbered:
         found = total | footer
@@ -135,7 +133,7 @@ def _summaries(table: pd.DataFrame, places: Places) -> Any:
 def _strays(table: pd.DataFrame, places: Places) -> Iterator[Doubt]:
     """A last row of a wide table whose label alone has no number may be a summary too."""
     labels = table.iloc[:, places.subjects[-1]]
-    if len(places.values) == 1:
+    if not places.stems:
         return
     words = _where(labels, lambda cell: not is_gap(cell) and not re.search(r"\d", cell))
     if 0 < 2 * words.sum() < len(words) and words[-words.sum() :].all():

@@ -21,7 +21,7 @@ def read(program: str, path: Path, request: Request) -> pd.DataFrame:
     table = reader(str(path), usecols=names, disable_datetime_conversion=True)[0]
     table.index = pd.RangeIndex(1, len(table) + 1)
     for j, role in request.roles(list(table.columns)).items():
-        if role != request.value:
+        if role not in request.values:
             years = role not in (request.time, request.origin) or (
                 request.time_unit in (None, "years") and request.origin is None
             )

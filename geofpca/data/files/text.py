@@ -199,7 +199,7 @@ def read(path: Path, request: Request) -> pd.DataFrame:
     encoding, guessed, count = encodings.detect(path, request.encoding)
     delimiter, start, header = _dialect(path, encoding, request)
     places, columns, width = request.locate(header), request.kept(header), len(header)
-    check_cells(count - start - 1, len(places.values))
+    check_cells(count - start - 1, len(places.stems))
 
     def body() -> Iterator[Row]:
         return islice(_rows(encodings.lines(path, encoding), delimiter, True), start + 1, None)

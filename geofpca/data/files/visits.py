@@ -55,6 +55,7 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
         ],
         origin,
         [table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
+        outcome=None if request.outcome is None else cells.labels(column(request.outcome)),
     )
 
 
@@ -67,8 +68,8 @@ def _filled(entries: Any) -> Any:
 
 def _stacked(
     table: pd.DataFrame, places: Places, request: Request, cells: Cells
-) -> tuple[Any, pd.Series, Any]:
-    """The row, time and value of a wide table's filled cells, which are parsed as one column."""
+) -> tuple[Any, Any, pd.Series, Any]:
+    """The column, row, time and value of a wide table's filled cells, parsed all together."""
     values = table.iloc[:, places.values].to_numpy().T
     paired = [j for j in places.times if isinstance(j, int)]
     headed = [j for j in places.times if not isinstance(j, int)]
@@ -79,7 +80,7 @@ def _stacked(
     kept = _filled(values) | (bool(paired) and _filled(times))
     # Every heading is then read, and a subject with no visit is reported.
     kept[0] = kept[:, 0] = True
-    rows = np.nonzero(kept)[1]
+    columns, rows = np.nonzero(kept)
 
     def parsed(parse: Callable[[list[pd.Series]], Any], entries: Any, names: Sequence[str]) -> Any:
         try:
@@ -97,7 +98,7 @@ def _stacked(
     value = parsed(
         lambda own: np.concatenate([*map(cells.numbers, own)]), values, table.columns[places.values]
     )
-    return rows, time, value
+    return columns, rows, time, value
 
 
 def visit_columns(
@@ -105,21 +106,30 @@ def visit_columns(
 ) -> tuple[Columns, list[Doubt]]:
     """The columns, and any doubt on subjects that a wide table repeats."""
     if request.wide:
-        rows, time, value = _stacked(table, places, request, cells)
+        sources, rows, time, value = _stacked(table, places, request, cells)
+        further = []
     else:
         written = [table.iloc[:, j] for j in places.times]
         time = as_times(written, cells, request.date_format, bool(request.time_labels))
-        value = cells.numbers(table.iloc[:, places.values[0]])
+        value, *further = (cells.numbers(table.iloc[:, j]) for j in places.values)
     columns, doubts = _described(table, places, request, cells), []
     if request.wide:
-        doubts = list(_repeated(columns.subject, list(columns.others)))
+        series = columns.subject + ([] if columns.outcome is None else [columns.outcome])
+        doubts = list(_repeated(series, list(columns.others)))
         columns = columns._replace(others=()).take(rows)
     index = columns.time.index
     columns = columns._replace(
         time=time.set_axis(index).rename(request.time),
-        value=pd.Series(value, index, name=request.value, copy=False),
+        value=pd.Series(value, index, name=request.values[0], copy=False),
+        further=[
+            pd.Series(own, index, name=name)
+            for own, name in zip(further, request.values[1:], strict=False)
+        ],
     )
     if request.wide:
+        if request.values[1:]:
+            stems = pd.Series(np.array(places.stems, object)[sources], index, name="outcome")
+            columns = columns._replace(value=columns.value.rename("value"), outcome=stems)
         columns = _without_blanks(columns, not isinstance(places.times[0], int))
     return columns, doubts
 

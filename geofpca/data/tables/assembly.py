@@ -12,13 +12,14 @@ from geofpca.core import Array, Indices
 from geofpca.core.visits import even_cuts
 from geofpca.data.source import Source
 from geofpca.errors import DataError, check_choice, counted, listed, listing
-from geofpca.limits import check_rows
+from geofpca.limits import check_outcomes, check_rows
 
 from . import codes as coding
 from . import identity
 from .columns import (
     as_covariate,
     as_joint_labels,
+    as_labels,
     as_numbers,
     caseless,
     merge_spellings,
@@ -26,7 +27,7 @@ from .columns import (
     spaced,
 )
 from .doubts import Doubt
-from .roles import Columns, EmptyData, check_roles
+from .roles import Columns, EmptyData, check_roles, written
 from .timeaxis import TimeAxis
 from .visit_names import as_visit_times, check_labels
 
@@ -104,6 +105,19 @@ class _Parser:
         self.doubts += identity.mistyped(columns[-1], labels)
         self.doubts += identity.unfilled(columns[-1], codes)
         return codes.astype(np.int32), labels
+
+    def values(self, columns: Columns) -> tuple[tuple[str, ...], Any, list[Array]]:
+        """The outcomes' names, each row's outcome if a column says it, and the columns' numbers."""
+        if columns.outcome is None:
+            own = [columns.value, *columns.further]
+            return tuple(str(c.name) for c in own), None, [*map(self.numbers, own)]
+        kinds, names = as_labels(self._spelt(merge_spellings(columns.outcome, spaced)))
+        check_outcomes(len(names))
+        column, values = columns.value, np.full(len(kinds), np.nan)
+        for k in range(len(names)):
+            # What is a code for missing, or far out, depends on the outcome.
+            values[kinds == k] = self.numbers(column[kinds == k])
+        return tuple(map(written, names)), kinds, [values]
 
     def numbers(self, column: pd.Series) -> Array:
         numbers = self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
@@ -185,16 +199,18 @@ def _sorted(complete: Any, codes: Indices, times: Array, values: Array) -> Indic
 
 
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
-    groups = columns.subject, (columns.time, columns.value), columns.covariates
+    measured = [columns.time, columns.value, *columns.further]
+    measured += [] if columns.outcome is None else [columns.outcome]
+    groups = columns.subject, measured, columns.covariates
     check_roles(*([str(column.name) for column in group] for group in groups))
     if columns.value.empty:
         raise EmptyData("The data are empty: there are no rows.")
-    check_rows(len(columns.value))
+    check_rows(len(columns.value) * (1 + len(columns.further)))
     parser, naming = _Parser(rules), [str(column.name) for column in columns.subject]
     parser.doubts += columns.doubts
     codes, labels = parser.subjects(columns.subject)
     axis, times, origins = parser.clock(columns, codes, labels)
-    values = parser.numbers(columns.value)
+    outcomes, kinds, numbers = parser.values(columns)
     covariates = pd.DataFrame(
         {
             str(column.name): per_subject(parser.covariate(column), codes, labels, "Covariate")
@@ -209,32 +225,50 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         gaps[columns.time.name] = columns.time.isna().to_numpy() | (
             np.isnan(times) & ~np.isnan(origins)
         )
-    gaps[columns.value.name] = np.isnan(values)
+    if columns.outcome is not None:
+        gaps[columns.outcome.name] = kinds < 0
+    # An empty cell beside a filled one is an outcome that was not measured then.
+    gaps[" or ".join(outcomes) if columns.further else columns.value.name] = reduce(
+        np.logical_and, map(np.isnan, numbers)
+    )
     gaps |= {name: np.append(own.isna(), False)[codes] for name, own in covariates.items()}
     causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
     complete = ~reduce(np.logical_or, gaps.values())
     del gaps
     if not complete.any():
         raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
+    total, incomplete = len(codes), len(codes) - int(complete.sum())
+
+    # One subject's visits for one outcome are a series.
+    count, values = len(outcomes), numbers.pop(0)
+    if columns.further:
+        kinds, values = np.repeat(np.arange(count), total), np.concatenate([values, *numbers])
+        codes, times, complete = (np.tile(own, count) for own in (codes, times, complete))
+        complete &= ~np.isnan(values)
+    if count > 1:
+        codes = codes * count + kinds
     rows = _sorted(complete, codes, times, values)
     del complete
-    total, incomplete = len(codes), len(codes) - len(rows)
-
     # One at a time, so that each can free the memory of the last.
     codes = codes[rows]
     times = times[rows]
-    repeats = identity.Repeats(rows, codes, times, values[rows])
+    repeats = identity.Repeats(
+        rows % total if columns.further else rows, codes, times, values[rows]
+    )
     if rules.duplicates == "drop":
         kept = ~repeats.copied
-        repeats = identity.Repeats(rows[kept], codes[kept], times[kept], repeats.values[kept])
+        repeats = identity.Repeats(
+            repeats.rows[kept], codes[kept], times[kept], repeats.values[kept]
+        )
     if rules.duplicates != "keep":
         parser.doubts += repeats.doubts(columns.value, columns.others, naming)
 
-    visits = np.diff(np.searchsorted(repeats.codes, np.arange(len(labels) + 1, dtype=np.int32)))
+    firsts = count * np.arange(len(labels) + 1, dtype=codes.dtype)
+    visits = np.diff(np.searchsorted(repeats.codes, firsts))
     source = Source(
         ", ".join(naming),
         str(columns.time.name),
-        str(columns.value.name),
+        "value" if columns.further else str(columns.value.name),
         {**rules.reading, **reading},
     ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
     fields = {
@@ -243,6 +277,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "times": repeats.times,
         "values": repeats.values,
         "dropped_subjects": tuple(labels[visits == 0]),
+        "_outcomes": outcomes,
+        "_kinds": (repeats.codes % count).astype(np.int8) if count > 1 else None,
         "_axis": axis,
         "_covariates": covariates[visits > 0].reset_index(drop=True),
         "_source": source,

@@ -19,7 +19,7 @@ class Doubt:
     @classmethod
     def at(cls, column: pd.Series | pd.DataFrame, marked: Any, text: str) -> Self:
         """About the rows that `marked` picks, as a mask or by position."""
-        rows = np.sort(np.arange(len(column))[np.asarray(marked)])
+        rows = np.unique(np.arange(len(column))[np.asarray(marked)])
         return cls(text, len(rows), tuple(column.index[rows[:3]]))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geofpca.errors import DataError, listing, quoted
+from geofpca.errors import DataError, listed, listing, quoted
 
 from .columns import as_column
 from .identity import is_telling
@@ -25,7 +25,12 @@ def _entries(sequence: Any, name: str) -> list[Any]:
 
 
 def flatten_lists(
-    times: Any, values: Any, subjects: Any, covariates: Mapping[str, Any], origin: Any
+    times: Any,
+    values: Any,
+    subjects: Any,
+    covariates: Mapping[str, Any],
+    origin: Any,
+    outcomes: Any,
 ) -> Columns:
     """A long table's columns, from sequences for every subject."""
     if isinstance(times, Mapping) or isinstance(values, Mapping):
@@ -35,6 +40,8 @@ def flatten_lists(
                 "As dictionaries, times and values need the same keys, and no subjects=."
             )
         subjects = list(times)
+        if isinstance(outcomes, Mapping):
+            outcomes = [outcomes.get(label, ()) for label in subjects]
         times, values = list(times.values()), [values[label] for label in subjects]
     times, values = _entries(times, "times"), _entries(values, "values")
     labels = as_column(range(len(times)) if subjects is None else subjects, "subjects")
@@ -45,12 +52,21 @@ def flatten_lists(
         )
     if (repeated := labels.duplicated()).any():
         raise DataError(f"subjects repeats {listing(labels[repeated])}. Give each its own label.")
+    kinds = (
+        None
+        if outcomes is None
+        else [_entries(own, "outcomes") for own in _entries(outcomes, "outcomes")]
+    )
     for i, label in enumerate(labels):
         times[i] = _entries(times[i], f"The times of subject {quoted(label)}")
         values[i] = _entries(values[i], f"The values of subject {quoted(label)}")
         if len(times[i]) != len(values[i]):
             raise DataError(
                 f"Subject {quoted(label)} has {len(times[i])} times but {len(values[i])} values."
+            )
+        if kinds is not None and (len(kinds) != len(labels) or len(kinds[i]) != len(values[i])):
+            raise DataError(
+                f"outcomes must name each value, and does not for subject {quoted(label)}."
             )
         if not times[i]:
             # An incomplete row, so that the loss of this subject is reported.
@@ -65,14 +81,18 @@ def flatten_lists(
     subject, *extra = (column.repeat([len(own) for own in times]) for column in described)
     time, value = chain.from_iterable(times), chain.from_iterable(values)
     start = None if origin is None else extra.pop()
-    return Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, start)
+    columns = Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, start)
+    if kinds is None:
+        return columns
+    named = chain.from_iterable(own or [None] for own in kinds)
+    return columns._replace(outcome=as_column(named, "outcome"))
 
 
 def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     """A long table without the padding, and its roles, now with the name of the values."""
     value, time = roles.value, roles.time
     if isinstance(source, xr.DataArray):
-        value = value or source.name or "value"
+        value = roles.values[0] or source.name or "value"
         source = source.to_dataset(name=value)
     if not isinstance(source, xr.Dataset):
         raise DataError(f"from_xarray needs a DataArray or Dataset, not a {type(source).__name__}.")
@@ -87,8 +107,8 @@ def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
             raise DataError(
                 f"There is no variable {name!r}. The variables are {listing(source.variables)}."
             )
-    values = source[value]
-    keys = [dim for name in (*roles.subjects, *(roles.where or ())) for dim in source[name].dims]
+    values, series = source[roles.values[0]], roles.subjects + listed(roles.outcome)
+    keys = [dim for name in (*series, *(roles.where or ())) for dim in source[name].dims]
     if set(values.dims) != {*keys, *source[time].dims} or values.ndim > len(set(keys)) + 1:
         raise DataError(
             f"{value!r} has the dimensions {listing(values.dims)}, which are not just those of "
@@ -102,7 +122,9 @@ def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     spread = {name: source[name].broadcast_like(values).transpose(*values.dims) for name in names}
     frame = pd.DataFrame({name: array.values.ravel() for name, array in spread.items()})
     if values.ndim > 1:
-        padding = frame[value].isna() & (frame[time].isna() | (source[time].ndim == 1))
+        padding = frame[roles.values].isna().all(axis=1) & (
+            frame[time].isna() | (source[time].ndim == 1)
+        )
         # A subject with nothing but padding keeps one incomplete row, so that it is reported.
         labels = [frame[name] for name in roles.subjects]
         lost = padding.groupby(labels, dropna=False).transform("all")

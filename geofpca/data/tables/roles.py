@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geofpca.errors import DataError, listed, listing, option, quoted
+from geofpca.limits import check_outcomes
 
 from .columns import as_joint_labels, as_labels, caseless, pick, spaced
 from .doubts import Doubt
@@ -28,15 +29,19 @@ class Columns(NamedTuple):
     origin: pd.Series | None = None
     others: Sequence[pd.Series] = ()  # unused, but they may explain repeated rows
     doubts: Sequence[Doubt] = ()  # about the choice of these rows
+    outcome: pd.Series | None = None  # says what each row's value is of
+    further: Sequence[pd.Series] = ()  # or else each outcome after the first has its own column
 
     def take(self, rows: Any) -> "Columns":
-        subject, covariates, others = (
+        subject, covariates, others, further = (
             [column.iloc[rows] for column in group]
-            for group in (self.subject, self.covariates, self.others)
+            for group in (self.subject, self.covariates, self.others, self.further)
         )
-        origin = None if self.origin is None else self.origin.iloc[rows]
+        origin, outcome = (None if c is None else c.iloc[rows] for c in (self.origin, self.outcome))
         time, value = self.time.iloc[rows], self.value.iloc[rows]
-        return Columns(subject, time, value, covariates, origin, others, self.doubts)
+        return Columns(
+            subject, time, value, covariates, origin, others, self.doubts, outcome, further
+        )
 
 
 def check_roles(subjects: list[str], measured: list[str], covariates: list[str]) -> None:
@@ -105,14 +110,23 @@ class Roles:
 
     subject: Any
     time: Hashable
-    value: Hashable
+    value: Any
     covariates: Sequence[Hashable] = ()
     origin: Hashable | None = None
     where: Mapping[Any, Any] | None = None
+    outcome: Hashable | None = None
 
     def __post_init__(self) -> None:
         if not self.subjects:
             raise DataError("subject is an empty list. Name at least one column.")
+        if not self.values:
+            raise DataError("value is an empty list. Name at least one column.")
+        if self.outcome is not None and len(self.values) > 1:
+            raise DataError(
+                "Give several columns as value, or one with the column that names its outcome, "
+                "but not both."
+            )
+        check_outcomes(len(self.values))
         if not isinstance(self.where, Mapping | None):
             raise DataError(
                 f"where must be a dictionary, such as {{'test': 'hdl'}}, not {quoted(self.where)}."
@@ -124,15 +138,23 @@ class Roles:
         return self.subject if isinstance(self.subject, list) else [self.subject]
 
     @property
+    def values(self) -> list[Hashable]:
+        several = isinstance(self.value, list | pd.Index | np.ndarray)
+        return list(self.value) if several else [self.value]
+
+    @property
     def names(self) -> list[Hashable]:
-        named = [*self.subjects, self.time, self.value, *listed(self.covariates)]
-        return [*named, *([] if self.origin is None else [self.origin]), *(self.where or ())]
+        named = [*self.subjects, self.time, *self.values, *listed(self.covariates)]
+        optional = (name for name in (self.origin, self.outcome) if name is not None)
+        return [*named, *optional, *(self.where or ())]
 
     @property
     def reading(self) -> dict[str, Any]:
         """What `read` would need, to treat a further file in the same way."""
         keywords = {
             "subject": list(map(str, self.subjects)) if len(self.subjects) > 1 else None,
+            "value": list(map(str, self.values)) if len(self.values) > 1 else None,
+            "outcome": None if self.outcome is None else str(self.outcome),
             "origin": None if self.origin is None else str(self.origin),
             "where": {str(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
         }
@@ -153,10 +175,12 @@ class Roles:
         columns = Columns(
             list(map(filled_down, subjects)) if fill_down else subjects,
             pick(frame, self.time),
-            pick(frame, self.value),
+            pick(frame, self.values[0]),
             [pick(frame, name) for name in listed(self.covariates)],
             None if self.origin is None else pick(frame, self.origin),
             [frame.iloc[:, j] for j in self._others(list(frame.columns))],
+            outcome=None if self.outcome is None else pick(frame, self.outcome),
+            further=[pick(frame, name) for name in self.values[1:]],
         )
         conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
         kept, doubts = rows_where(conditions, columns.subject, fill_down)

@@ -1,0 +1,73 @@
+"""The problem of several outcomes, made of each one's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.geometry.stacked import Stacked
+from geofpca.core.inference.leverage import supports
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.joint_noise import JointNoise
+from geofpca.core.likelihood.objective import Objective
+from geofpca.core.solvers.starts import project
+from geofpca.core.visits import Visits
+from geofpca.data.container import LongitudinalData
+
+from .choice import Choice
+from .problem import Problem
+from .scaling import JointScaling
+from .survey import lots_of
+
+
+def stacked(designs: list[Design], weights: tuple[float, ...] | None) -> Design:
+    means = [design.mean for design in designs if design.mean]
+    basis = Stacked.of([design.basis for design in designs], weights)
+    return replace(designs[0], basis=basis, mean=Stacked.of(means) if means else None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointProblem(Problem):
+    """The last four fields are what each outcome's own search found, if it had one."""
+
+    scaling: JointScaling
+    outcomes: tuple[Problem, ...]
+    choice: Choice
+    sizes: tuple[int, ...] = ()
+    rank: int = 1
+    theta: tuple[float, ...] = ()
+
+    @property
+    def each(self) -> tuple[Problem, ...]:
+        return self.outcomes
+
+    @property
+    def _standardise(self) -> Callable[[LongitudinalData], Visits]:
+        scaling = self.scaling
+        return lambda part: replace(
+            visits := scaling.visits(part), lots=lots_of(visits.time, visits.value, visits.offsets)
+        )
+
+    def noise(self, choice: Choice) -> JointNoise:
+        noise = JointNoise.of([own.noise(c) for own, c in zip(self.each, choice.each, strict=True)])
+        return replace(noise, first=self.theta) if choice == self.choice else noise
+
+    def design(self, n_basis: int | tuple[int, ...]) -> Design:
+        assert isinstance(n_basis, tuple)
+        # Only these make the model depend on the scales. Without them it is rotated at the end.
+        tied = self.options.eigenvalue_effects or self.options.penalty != (0.0,)
+        designs = [own.design(M) for own, M in zip(self.each, n_basis, strict=True)]
+        return stacked(designs, self.scaling.weights if tied else None)
+
+    def supports(self, outcome: int, n_basis: int) -> bool:
+        own = self.each[outcome]
+        cohort = Cohort.build(Design(own.design(n_basis).basis), own.parts).pilot
+        return supports(cohort, amply=own.rivalled and not own.warp)
+
+    def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:
+        design = objective.cohort.design
+        basis = Stacked.of([part for _, part in design.basis.blocks], self.scaling.weights)
+        if basis == design.basis:
+            return objective, point
+        cohort = Cohort.build(replace(design, basis=basis), self.parts)
+        return replace(objective, cohort=cohort), project(point, design.basis, basis)

@@ -1,0 +1,106 @@
+"""The search for several outcomes, from what each one's own search found.
+
+An outcome alone may show too little of a mode that the others share, or take it for noise. So its
+resolution is tried again beside them, and so is each part of its noise.
+"""
+
+from dataclasses import replace
+
+from geofpca.core.likelihood.objective import Objective
+
+from . import sizes
+from .choice import Choice
+from .comparison import Comparison
+from .joint_problem import JointProblem
+from .search import Search
+
+# Rank and resolutions agree within two rounds, as a rule.
+_MOST_ROUNDS = 3
+
+
+def _fit_near(comparison: Comparison, objective: Objective, leading: Comparison) -> None:
+    """At the leader's rank and penalty, and from its estimates."""
+    leader = leading.leader
+    objective = replace(objective, penalty=leader.objective.penalty)
+    comparison.fit_ranks(objective, [leader.rank], leading.start_for(objective))
+
+
+class JointSearch(Search):
+    problem: JointProblem
+
+    def _first_choice(self) -> Choice:
+        return self.problem.choice
+
+    def _size(self, choice: Choice) -> tuple[int, int]:
+        return choice.departures
+
+    def _resolve(self, outcome: int, down: bool) -> None:
+        """Change one outcome's basis for as long as that helps."""
+        leading, problem = self.leading, self.problem
+        least = (problem.options.n_components or (1,))[0]
+        for step, patience in ((1, sizes.PATIENCE), (-1, int(down))):
+            own, losses = list(leading.key.sizes), 0
+            before = own[outcome]
+            for own[outcome] in sizes.beyond(before, step):
+                if losses == patience or sum(own) < least:
+                    break
+                if step < 0 or problem.supports(outcome, own[outcome]):
+                    _fit_near(leading, problem.objective(tuple(own), self.choice), leading)
+                losses = 0 if leading.key.sizes == tuple(own) else losses + 1
+            if leading.key.sizes[outcome] != before:
+                return
+
+    def _simplify_noise(self) -> None:
+        for outcome, own in enumerate(self.problem.each):
+            for part in self.choice.each[outcome].noise * (own.options.noise is None):
+                rival = self.under(self.choice.without(outcome, part))
+                if not rival.outcomes:
+                    leading = self.leading
+                    _fit_near(
+                        rival, self.problem.objective(leading.key.sizes, rival.choice), leading
+                    )
+                    if part == "serial":
+                        self._grow(rival)
+                    self.challenge(rival)
+
+    def climb(self, down: bool = False) -> None:
+        for _ in range(_MOST_ROUNDS):
+            sizes.settle_rank(self.leading, self.leading.leader.objective)
+            rank = self.leading.leader.rank
+            for outcome in range(len(self.problem.each)):
+                self._resolve(outcome, down)
+            sizes.settle_rank(self.leading, self.leading.leader.objective)
+            if self.leading.leader.rank == rank:
+                break
+        self.challenge(self.leading)
+
+    @property
+    def lacks_support(self) -> bool:
+        return False
+
+    def run(self) -> None:
+        problem, options, first = self.problem, self.problem.options, self.leading
+        if options.n_basis:
+            for own in zip(*(part.options.n_basis or () for part in problem.each), strict=True):
+                sizes.under_basis(first, problem.objective(own, self.choice))
+            return
+        own, ranks = problem.sizes, options.n_components or (problem.rank,)
+        while sum(own) < ranks[0]:
+            own = tuple(M + 1 for M in own)
+        for penalty in options.penalty or (0.0,):
+            objective = replace(problem.objective(own, self.choice), penalty=penalty)
+            first.fit_ranks(objective, [rank for rank in ranks if rank <= sum(own)])
+        self.climb(down=True)
+        self._simplify_noise()
+        if self.choice != first.choice:
+            self.climb(down=True)
+
+    @staticmethod
+    def penalise(comparison: Comparison) -> None:
+        problem = comparison.problem
+        assert isinstance(problem, JointProblem)
+        rich = tuple(
+            max((M for M in sizes.richer(best) if problem.supports(j, M)), default=best)
+            for j, best in enumerate(comparison.key.sizes)
+        )
+        sizes.penalise_on(comparison, problem.objective(rich, comparison.choice))

@@ -1,0 +1,68 @@
+"""Plots of several outcomes, with a panel for each."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, cast
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from geofpca import Fit
+from geofpca.errors import DataError, check_choice
+from geofpca.internal import Inside
+
+from . import style
+
+_PANEL_INCHES = 3.6, 2.9
+
+
+def _shape(count: int) -> tuple[int, int]:
+    columns = 2 if count in (2, 4) else 3
+    return -(-count // columns), columns
+
+
+def size(count: int) -> tuple[float, float]:
+    """Of a figure with so many panels, in inches."""
+    rows, columns = _shape(count)
+    return _PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows
+
+
+def _panels(ax: Axes | None, count: int) -> list[Axes]:
+    """They take the place of `ax`."""
+    ax = ax or plt.subplots(figsize=size(count), layout="constrained")[1]
+    if (place := ax.get_subplotspec()) is None:
+        raise DataError("These axes cannot be split into panels. Give the outcome to draw.")
+    figure, grid = ax.figure, place.subgridspec(*_shape(count))
+    ax.remove()
+    return [figure.add_subplot(grid[k]) for k in range(count)]
+
+
+def by_outcome(draw: Callable[..., Axes]) -> Callable[..., Axes]:
+    """Adds the keyword `outcome`. Without it each outcome gets a panel, and the first is given."""
+
+    @wraps(draw)
+    def drawn(fit: Fit, *arguments: Any, outcome: str | None = None, **options: Any) -> Axes:
+        each = dict(zip(fit.outcomes, Inside(fit).each, strict=True))
+        if outcome is not None:
+            check_choice("outcome", outcome, fit.outcomes)
+        if outcome is not None or len(each) == 1:
+            return draw(each[outcome or fit.outcomes[0]], *arguments, **options)
+        if data := options.get("data"):
+            Inside(fit).observations(data, "This plot")
+            each = {name: own for name, own in each.items() if name in data.outcomes}
+        axes = _panels(options.pop("ax", None), len(each))
+        for (name, own), ax in zip(each.items(), axes, strict=True):
+            draw(own, *arguments, **options | {"ax": ax})
+            if ax.get_ylabel() != (title := style.literal(name)):
+                ax.set_title(title, loc="left", fontsize="medium")
+            if ax is not axes[0] and (legend := ax.get_legend()):
+                legend.remove()
+        return axes[0]
+
+    signature = inspect.signature(draw)
+    extra = inspect.Parameter("outcome", inspect.Parameter.KEYWORD_ONLY, default=None)
+    cast(Any, drawn).__signature__ = signature.replace(
+        parameters=[*signature.parameters.values(), extra]
+    )
+    return drawn

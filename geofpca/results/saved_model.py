@@ -1,0 +1,113 @@
+"""A model and its options as the groups of a saved fit, and back."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, astuple, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import PPoly
+
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.geometry.warp import Warp
+from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.joint_noise import JointNoise
+from geofpca.core.likelihood.noise import Noise, Serial
+from geofpca.data.tables.timeaxis import TimeAxis
+from geofpca.estimation.choice import Choice
+from geofpca.estimation.covariates import Covariate, Encoding
+from geofpca.estimation.joint_problem import stacked
+from geofpca.estimation.model import Model, NoiseLevel
+from geofpca.estimation.options import Options
+from geofpca.estimation.problem import design_of, noise_of
+from geofpca.estimation.scaling import Domain, JointScaling, Scaling
+
+from .nodes import arrays_of, as_node, settings_of
+
+
+def _outcome_node(model: Model) -> xr.Dataset:
+    scaling, basis, mean = model.own, model.block[1], model.alone.design.mean
+    return as_node(
+        {
+            "warp": (("part", "node"), astuple(basis.warp) if basis.warp else np.empty((3, 0))),
+            "centre": (("power", "piece"), scaling.centre.c),
+            "breaks": ("edge", scaling.centre.x),
+        },
+        n_basis=basis.size,
+        mean_n_basis=mean and mean.size,
+        choice=model.choice._asdict(),
+        serial=model.own_noise[0].serial,
+        noise_means=model.noise_means,
+        t_scale=model.t_scale,
+        spread=scaling.spread,
+        domain=asdict(scaling.domain),
+    )
+
+
+def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
+    point, scaling, joint = model.point, model.scaling, {}
+    if isinstance(scaling, JointScaling):
+        joint = {"outcomes": scaling.names, "scales": scaling.scales, "spread": scaling.spread}
+    shared = as_node(
+        {
+            "B": (("basis", "positive"), point.B),
+            "null_functions": (("basis", "zero"), model.null_functions),
+            "zeta": ("positive", point.zeta),
+            "beta": ("coefficient", point.beta),
+            "gamma": (("positive", "covariate"), point.gamma),
+            "theta": ("shape", point.theta),
+        },
+        tau=point.tau,
+        penalty=model.penalty,
+        smoothing=model.smoothing,
+        covariates=[asdict(covariate) for covariate in scaling.encoding.covariates],
+        options=asdict(options),
+        **joint,
+    )
+    each = {f"outcome_{j}": _outcome_node(own) for j, own in enumerate(model.each)}
+    return {"model": shared, **each}
+
+
+def _outcome(
+    saved: dict[str, Any], options: Options, encoding: Encoding
+) -> tuple[Scaling, Design, Noise, NoiseLevel]:
+    domain = Domain(**saved["domain"] | {"axis": TimeAxis(**saved["domain"]["axis"])})
+    scaling = Scaling(domain, PPoly(saved["centre"], saved["breaks"]), saved["spread"], encoding)
+    choice, serial = Choice(**saved["choice"]), saved["serial"]
+    warp = Warp(*saved["warp"]) if choice.knots == "visits" else None
+    options = replace(options, mean_n_basis=saved["mean_n_basis"])
+    return (
+        scaling,
+        design_of(options, encoding, saved["n_basis"], warp),
+        noise_of(choice, options, scaling, warp, serial and Serial(*serial)),
+        NoiseLevel(saved["noise_means"], saved["t_scale"]),
+    )
+
+
+def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, Options]:
+    def contents(name: str) -> dict[str, Any]:
+        return arrays_of(nodes[name]) | settings_of(nodes[name])
+
+    saved = contents("model")
+    options = Options(**saved["options"])
+    each: list[dict[str, Any]]
+    if version == 1:
+        saved |= {"null_functions": saved["idle"], "theta": np.empty(0)}
+        sizes = {"n_basis": len(saved["B"]), "mean_n_basis": options.mean_n_basis}
+        each = [
+            saved | sizes | {"choice": {}, "serial": None, "noise_means": (1.0,), "t_scale": 1.0}
+        ]
+    else:
+        each = [contents(f"outcome_{j}") for j in range(options.n_outcomes)]
+    encoding = Encoding(tuple(Covariate(**covariate) for covariate in saved["covariates"]))
+    scalings, designs, noises, levels = zip(
+        *(_outcome(own, options, encoding) for own in each), strict=True
+    )
+    scaling, design, noise = scalings[0], designs[0], noises[0]
+    if each[1:]:
+        scaling = JointScaling.of(scalings, saved["outcomes"], saved["scales"], None)
+        scaling = replace(scaling, spread=saved["spread"])
+        design, noise = stacked(list(designs), scaling.weights), JointNoise.of(noises)
+    point = Point(*(saved[name] for name in ("B", "zeta", "tau", "beta", "gamma", "theta")))
+    spare, penalty, smoothing = (saved[name] for name in ("null_functions", "penalty", "smoothing"))
+    return Model(scaling, design, noise, point, spare, penalty, smoothing, levels), options
