@@ -128,9 +128,8 @@ def main():
     if args.only in (None, "cost"):
         with threadpool_limits(1):
             data, unit = simulated(0)[0], product()
-            print(
-                f"\nThree outcomes cost {seconds(lambda: geofpca.fit(data, scale=1), 3) / unit:.0f} products."
-            )
+            took = seconds(lambda: geofpca.fit(data, scale=1), 3)
+            print(f"\nThree outcomes cost {took / unit:.0f} products.")
             took, _, peak = alone(_ten_outcomes)
             print(f"Ten outcomes of 10,000 subjects cost {took / unit:.0f}, in {peak:.2f} GiB.")
 

@@ -116,6 +116,19 @@ def with_covariates(seed=0, n=150):
     return LongitudinalData.from_arrays(subject, time, value, covariates=covariates)
 
 
+def two_outcomes(seed=0, n=120):
+    """Two shared scores. Each outcome has its own times and units, and some subjects lack b."""
+    rng, rows = np.random.default_rng(seed), []
+    for subject in range(n):
+        (z, w), age = rng.normal(size=2), rng.normal(50, 10)
+        for t in rng.random(rng.integers(3, 7)):
+            value = np.sin(3 * t) + z + 0.6 * w * np.cos(np.pi * t) + 0.2 * rng.normal()
+            rows.append((subject, "a", t, value, age))
+        for t in rng.random(rng.integers(0, 7)):
+            rows.append((subject, "b", t, 100 + 10 * (w - z * t) + 3 * rng.normal(), age))
+    return pd.DataFrame(rows, columns=["subject", "outcome", "time", "value", "age"])
+
+
 def losses(objective, point):
     return objective.join(point, lambda terms: (terms.value,))[0]
 

@@ -1,5 +1,6 @@
 import pickle
 
+import helpers
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +96,13 @@ def test_conventions_of_a_fitted_estimator(cd4):
     assert_allclose(clone(model).fit(X).transform(X[:1]), scores[:1])
     with pytest.raises(geofpca.DataError, match="'age' holds nan"):
         model.transform(X.assign(age=np.nan))
+
+
+def test_several_outcomes():
+    data = geofpca.LongitudinalData.from_frame(helpers.two_outcomes(), outcome="outcome")
+    X = by_subject(data)
+    model = FunctionalPCA(2, n_basis=3).fit(X)
+    expected = geofpca.fit(data, n_basis=3, n_components=2).scores().estimate.values
+    assert_allclose(model.transform(X), expected)
+    lacking = np.flatnonzero([set(own) == {"a"} for own in X.outcomes])
+    assert_allclose(model.transform(X.iloc[lacking]), expected[lacking])

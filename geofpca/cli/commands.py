@@ -146,8 +146,8 @@ def predict(args: Namespace, notes: list[str]) -> None:
     # The file is read as the fit's own data were, unless options say otherwise.
     source = Inside(saved).source
     usual = {
-        "value": source.value,
         **source.reading,
+        "value": listed(source.reading.get("value", source.value)),
         "subject": source.subject_columns,
         "time": source.time,
         "time_unit": saved.time_unit,

@@ -68,7 +68,7 @@ def _data_node(data: LongitudinalData) -> xr.Dataset:
         "values": ("observation", data.values),
     }
     if data._kinds is not None:
-        variables["outcome"] = "observation", data._kinds
+        variables["kinds"] = "observation", data._kinds
     categories = []
     for j, (name, column) in enumerate(data._covariates.items()):
         number = column.dtype.kind == "f"
@@ -107,7 +107,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         values=arrays["values"],
         dropped_subjects=tuple(map(from_json, settings["dropped_subjects"])),
         _outcomes=settings.get("outcomes", ()),
-        _kinds=arrays.get("outcome"),
+        _kinds=arrays.get("kinds"),
         _axis=axis,
         _source=record.source,
         _covariates=pd.DataFrame(covariates, pd.RangeIndex(len(labels))),

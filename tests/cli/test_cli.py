@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import geofpca
 from geofpca.cli import main, tables
+from geofpca.cli.folder import _is_ours
 
 REPORT_START = "<!doctype html>\n<title>Functional principal components of "
 SCRIPT = "<script>document.title = 'ran'</script>"
@@ -228,3 +229,24 @@ def test_large_tables_can_be_parquet_or_left_out(tmp_path, monkeypatch):
     assert run(*words, "--overwrite", "--subject-tables", "none") == 0
     assert [path.name for path in out.glob("*.parquet")] == ["subjects.parquet"]
     assert run(*words, "--overwrite", "--subject-tables", "parquet") == 1
+
+
+def test_several_outcomes(tmp_path, capsys):
+    long = helpers.two_outcomes(n=50)
+    table = long.pivot(index=["subject", "time"], columns="outcome", values="value")
+    table.to_csv(file := tmp_path / "visits.csv")
+    model = "--n-basis", 3, "--n-components", 2, "--scale", "a=1", "b=10"
+    out = tmp_path / "out"
+    assert run("fit", "--out", out, *model, "--value", "a", "b", file) == 0
+    fit = geofpca.load(out / "fit.nc")
+    assert list(pd.read_csv(out / "outcomes.csv").scale) == [1, 10]
+    assert_allclose(pd.read_csv(out / "mean.csv").estimate, fit.mean().values.ravel())
+    assert "which the 2 outcomes share" in (out / "report.html").read_text(encoding="utf-8")
+    assert all(map(_is_ours, out.iterdir()))
+
+    table[["b"]].dropna().to_csv(file)
+    assert run("predict", out / "fit.nc", file, "--at", 0.5, "--out", tmp_path / "new") == 0
+    assert "no column 'a'" in capsys.readouterr().err
+    only = geofpca.LongitudinalData.from_frame(long[long.outcome == "b"], outcome="outcome")
+    written = pd.read_csv(tmp_path / "new" / "trajectories.csv")
+    assert_allclose(written.estimate, fit.predict(only, [0.5]).estimate.values.ravel())

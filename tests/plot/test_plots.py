@@ -59,3 +59,16 @@ def test_plots_show_the_fits_numbers(cd4, cd4_fit):
         plot.trajectories(cd4_fit, "12")
     with pytest.raises(geofpca.DataError, match="no component 4"):
         plot.modes(cd4_fit, 4)
+
+
+def test_each_outcome_gets_a_panel_of_its_own_curves():
+    data = geofpca.LongitudinalData.from_frame(helpers.two_outcomes(), outcome="outcome")
+    fit = geofpca.fit(data, n_basis=3, n_components=2)
+    panels = plot.mean(fit).figure.axes
+    for ax, name in zip(panels, fit.outcomes, strict=True):
+        assert ax.get_ylabel() == name
+        assert len(ax.lines[0].get_xdata()) == (data.to_frame().outcome == name).sum()
+        np.testing.assert_allclose(ax.lines[1].get_ydata(), fit.mean().sel(outcome=name))
+    assert len(plot.residuals(fit, outcome="b").figure.axes) == 1
+    with pytest.raises(geofpca.DataError, match="outcome is 'c'"):
+        plot.modes(fit, outcome="c")

@@ -184,3 +184,12 @@ def test_format_2_still_opens():
     assert_allclose([curve.estimate, curve.upper], expected["curve"], rtol=1e-6)
     assert_allclose(fit.intervals().noise_variance, expected["noise_variance"], rtol=1e-9)
     assert (fit.knots, fit.noise) == ("visits", ("varying", "serial", "heavy"))
+
+
+def test_format_2_of_several_outcomes_still_opens():
+    folder = Path(__file__).parents[1] / "reference"
+    expected = json.loads((folder / "format-2.json").read_text())["outcomes"]
+    fit = geofpca.load(folder / "format-2-outcomes.nc")
+    curves = fit.predict(time=[0.2, 0.7], noise=True).sel(subject=0)
+    assert_allclose([curves.estimate, curves.upper], expected, rtol=1e-6)
+    assert fit.noise == {"a": ("heavy",), "b": ("varying", "serial")}

@@ -26,8 +26,8 @@ _FLAT = 1e-8
 _FAKED = 1e-5
 # The objective is exactly quadratic in β, so there only the machine's precision is flat.
 _FLAT_MEAN = 1e-12
-# The likelihood at the latest point is kept for one block and, if it is dear, up to so many visits.
-_KEPT_VISITS = 100_000
+# The likelihood at the latest point is kept for one block or, if it is dear, up to this size.
+_KEPT_NUMBERS = 2**23
 
 
 @dataclass(frozen=True)
@@ -136,15 +136,21 @@ class Objective:
             penalty[own, own] = weight * basis.roughness
         return penalty
 
+    @cached_property
+    def _keeps(self) -> bool:
+        cohort, width = self.cohort, self.cohort.design.width
+        if not isinstance(cohort.parts, Local):
+            return False
+        if self.noise.constant:
+            return len(cohort) <= cohort.design.block_size
+        return width * (width * len(cohort) + 3 * cohort.n_visits) <= _KEPT_NUMBERS
+
     def _on_blocks(
         self, point: Point, function: Callable[[Block, Likelihood], T]
     ) -> Callable[[Block], T]:
         """`function` of a block's likelihood."""
-        likelihood, cohort = self.noise.likelihood, self.cohort
-        if not isinstance(cohort.parts, Local) or (
-            len(cohort) > cohort.design.block_size
-            and (self.noise.constant or cohort.n_visits > _KEPT_VISITS)
-        ):
+        likelihood = self.noise.likelihood
+        if not self._keeps:
             return lambda block: function(block, likelihood(block, point))
         terms = self._last.at(point).terms
 
