@@ -102,6 +102,18 @@ class Visits:
         """Of each row."""
         return (self.time / STRIDE).astype(np.intp)
 
+    @cached_property
+    def by_outcome(self) -> dict[int, tuple[Indices, "Visits"]]:
+        """Each outcome's rows, and those as visits of all the subjects, though some have none."""
+        outcome, found = self.outcome, {}
+        for j in np.unique(outcome).tolist():
+            rows = np.flatnonzero(outcome == j)
+            found[j] = (
+                rows,
+                Visits(self.time[rows], self.value[rows], np.searchsorted(rows, self.offsets)),
+            )
+        return found
+
     @property
     def owner(self) -> Indices:
         """The subject of each row."""

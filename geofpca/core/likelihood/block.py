@@ -84,8 +84,20 @@ class Block:
 
     def grams(self, rows: Array, weighted: Array) -> Grams:
         """ZᵀR⁻¹Z, from the rows Z and R⁻¹Z."""
-        visits = self.visits
-        return Grams(visits.products(rows, weighted), visits.counts.astype(float), self.covariates)
+        visits, design = self.visits, self.design
+        if not design.basis.sizes:
+            gram = visits.products(rows, weighted)
+        else:
+            # No column but the values' is shared by two outcomes, so most products are zero.
+            gram = np.zeros((design.width, design.width, len(self)))
+            for outcome, (own, series) in visits.by_outcome.items():
+                cells = np.ix_(own, columns := design.columns(outcome))
+                gram[np.ix_(columns, columns)] += series.products(rows[cells], weighted[cells])
+        return Grams(gram, visits.counts.astype(float), self.covariates)
+
+    def held(self) -> "Block":
+        """One that caches its rows, for as long as it is itself held."""
+        return self if self._keep == "ready" else Block(self.design, self.visits)
 
     @property
     def plain(self) -> Grams:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geofpca.core import Array
+from geofpca.core import Array, Indices
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.visits import Visits
 
@@ -51,6 +51,16 @@ class Design:
     @property
     def block_size(self) -> int:
         return max(128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width))
+
+    def columns(self, outcome: int) -> Indices:
+        """Those that are not zero in the rows of one of several outcomes."""
+        marks, count = np.zeros(self.width, bool), len(self.basis.blocks)
+        marks[self.basis.blocks[outcome][0]] = marks[-1] = True
+        mean = marks[self.mean_columns]
+        for start, basis in self.curves[outcome::count]:
+            mean[start : start + basis.size] = True
+        mean[len(mean) - count * len(self.constant) :][outcome::count] = True
+        return np.flatnonzero(marks)
 
     def mean_map(self, covariates: Array) -> Array:
         """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""

@@ -153,7 +153,7 @@ class Noise:
         """F for the block's subjects, with its derivatives in every parameter."""
         if self.constant:
             return Likelihood(block.plain, point)
-        key = tuple(part.varying for part in self.each)
+        block, key = block.held(), tuple(part.varying for part in self.each)
         trends = block.cached(key, lambda: self.trends(block.visits.time))
         if self.heavy:
             return Weighted(block, point, self, trends, ROUGH if self.rough else FINE)
