@@ -324,6 +324,22 @@ class _Checks:
                 "subjects, or more visits of each, may show them."
             )
 
+    def never_together(self) -> Iterator[str]:
+        if not self.model.several:
+            return
+        names = self.problem.data.outcomes
+
+        def pairs(visits: Visits) -> tuple[Array]:
+            seen = np.zeros((len(visits), len(names)))
+            seen[visits.owner, visits.outcome] = 1
+            return (seen.T @ seen,)
+
+        for j, k in np.argwhere(np.triu(self.problem.parts.sum(pairs)[0] == 0))[:1]:
+            yield (
+                f"No subject has both {names[j]!r} and {names[k]!r}, so how they vary together is "
+                "a guess. Check that the subjects' labels agree between the outcomes."
+            )
+
     def shares(self) -> tuple[float, ...]:
         """Of the variance of a visit: the components', the serial noise's and the rest."""
         model, (gram, count) = self.model, self.objective.cohort.totals
@@ -357,5 +373,5 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
     smooth = [own for own in each if not [*own.discrete()]] if (found := of("discrete")) else each
     if smooth and NO_NOISE not in record.flaws:
         found += [*of("logs", among=smooth), *whole.gross_outliers()]
-    found += [*of("thin_stretch", "overshoot"), *whole.no_component()]
+    found += [*of("thin_stretch", "overshoot"), *whole.no_component(), *whole.never_together()]
     return replace(record, warnings=(*record.warnings, *found))

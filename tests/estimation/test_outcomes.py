@@ -225,6 +225,12 @@ def test_dask_gives_the_same(fit):
     assert geofpca.fit(data).n_components == 2
 
 
+def test_outcomes_of_different_subjects_are_pointed_out():
+    apart = FRAME[(FRAME.outcome == "a") == (FRAME.subject % 2 == 0)]
+    with pytest.warns(geofpca.FitWarning, match="No subject has both 'a' and 'b'"):
+        geofpca.fit(wrap(apart), n_basis=1, n_components=1)
+
+
 def test_copied_rows_do_not_raise_the_rank():
     with pytest.warns(geofpca.DataWarning, match="chosen without"):
         assert geofpca.fit(wrap(pd.concat([FRAME] * 2), duplicates="keep")).n_components == 2
