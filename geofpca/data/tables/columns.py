@@ -93,7 +93,7 @@ def distinct(column: pd.Series) -> tuple[Indices, pd.Series]:
 
     Mixed types are left as they are, since 1, 1.0 and True are equal.
     """
-    entries = column.array
+    entries = column
     if column.dtype == object:
         if pd.api.types.infer_dtype(column) != "string":
             return np.arange(len(column)), column
