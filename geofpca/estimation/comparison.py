@@ -125,6 +125,10 @@ class Comparison:
         self._rough, self.ranking = False, Ranking(self.problem)
         for outcome in reversed(sketches):
             self.adopt(outcome)
+            while self.ranking.leader is None:
+                # It lost a component, and so repeats a candidate that is still a sketch.
+                rank = self.outcomes[outcome.key].point.rank
+                self.adopt(outcome := self.outcomes[outcome.key._replace(n_components=rank)])
             if not self.leader.unsound:
                 break
 
