@@ -27,6 +27,8 @@ _FAR_BEHIND = 3
 _MOST_TO_COME = 3
 # Components never mimic a noise so well that it gains less than this in F beside them.
 _SOME_GAIN = 4
+# What a basis misses passes for noise, so a verdict on the noise lapses with this much more basis.
+_OUTGROWN = 2
 
 
 class Search:
@@ -142,7 +144,10 @@ class Search:
     def _deserves_another_try(self, comparison: Comparison) -> bool:
         """A simpler choice does unless it was far behind. A richer one does at a smaller size."""
         if self._size(comparison.choice) <= self._size(self.choice):
-            return self._within_reach(comparison, _FAR_BEHIND)
+            largest = max(key.n_basis for key in comparison.outcomes)
+            outgrown = self.leading.key.n_basis >= _OUTGROWN * largest
+            same_knots = comparison.choice.knots == self.choice.knots
+            return (outgrown and same_knots) or self._within_reach(comparison, _FAR_BEHIND)
         least = min(key.parameters for key in comparison.outcomes)
         return self.leading.key.parameters < least or self._within_reach(comparison)
 

@@ -149,3 +149,7 @@ def test_rows_entered_twice_add_no_components():
 def test_bad_options(options, cause):
     with pytest.raises(DataError, match=cause):
         geofpca.fit(helpers.sample(), **options)
+
+
+def test_detail_that_a_small_basis_misses_is_not_left_as_noise():
+    assert geofpca.fit(geofpca.simulate("challenging", seed=0).data).noise == "constant"
