@@ -39,6 +39,9 @@ class Visits:
     offsets: Indices
     covariates: Array | None = None  # (subjects, any number)
     lots: Array | None = None  # for each subject, from 0 to 1, to draw samples by
+    # For censored values, proportions and counts, (3, rows): the side of the censoring or the
+    # trials, the latent curve's offset, and the part of F that no parameter changes.
+    details: Array | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Visits"]) -> "Visits":
@@ -53,6 +56,9 @@ class Visits:
             np.vstack(covariates) if covariates else None,
             np.concatenate(lots)
             if (lots := [p.lots for p in parts if p.lots is not None])
+            else None,
+            np.hstack(details)
+            if (details := [p.details for p in parts if p.details is not None])
             else None,
         )
 
@@ -123,8 +129,7 @@ class Visits:
         """With each subject's outcomes in their order, which other data need not share."""
         if not (np.delete(np.diff(self.time), self.offsets[1:-1] - 1) < 0).any():
             return self
-        rows = np.lexsort((self.time, self.owner))
-        return replace(self, time=self.time[rows], value=self.value[rows])
+        return self._of(slice(None), np.lexsort((self.time, self.owner)), self.offsets)
 
     def part(self, start: int, stop: int) -> "Visits":
         offsets = self.offsets[start : stop + 1]
@@ -132,8 +137,11 @@ class Visits:
         return self._of(slice(start, stop), rows, offsets - offsets[0])
 
     def _of(self, subjects: Any, rows: Any, offsets: Indices) -> "Visits":
-        own = (None if a is None else a[subjects] for a in (self.covariates, self.lots))
-        return Visits(self.time[rows], self.value[rows], offsets, *own)
+        covariates, lots = (
+            None if a is None else a[subjects] for a in (self.covariates, self.lots)
+        )
+        details = None if self.details is None else self.details[:, rows]
+        return Visits(self.time[rows], self.value[rows], offsets, covariates, lots, details)
 
     def split(self, size: int) -> list["Visits"]:
         """Nearly equal parts of at most `size` subjects."""

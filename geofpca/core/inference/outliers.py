@@ -9,7 +9,9 @@ from scipy.special import ndtri
 from geofpca.core import Array, Indices
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.block import Block
+from geofpca.core.likelihood.correlation import Independent
 from geofpca.core.likelihood.gaussian import Likelihood
+from geofpca.core.likelihood.integrated import Integrated
 from geofpca.core.likelihood.left_out import LeftOut
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
@@ -62,6 +64,22 @@ def _of_block(
     return rows, left.error[rows], residual[rows]
 
 
+def _among_exact(
+    block: Block, terms: Likelihood, noise: Noise, limit: float
+) -> tuple[Indices, Array, Array]:
+    """As `_of_block`, for the exact Gaussian values. The others count by their working values."""
+    visits = block.visits
+    assert isinstance(terms, Integrated)
+    assert visits.details is not None
+    K = Independent(1 / terms.weights, np.ones(len(visits.time)))
+    left = LeftOut.of(visits, terms.f, terms.working, K, 1.0)
+    gaussian = np.array([own.family == "gaussian" for own in noise.each])[visits.outcome]
+    size = np.abs(residual := left.error * np.sqrt(left.d)) * (gaussian & (visits.details[0] == 0))
+    worst = size == visits.spread(np.maximum.reduceat(size, visits.offsets[:-1]))
+    rows = np.flatnonzero(worst & (size > limit))
+    return rows, left.error[rows], residual[rows]
+
+
 def find(objective: Objective, point: Point, limit: float) -> Outliers:
     """Those whose standardised left-out residual is beyond `limit`."""
     noise = replace(objective.noise, heavy=False)
@@ -83,6 +101,10 @@ def find(objective: Objective, point: Point, limit: float) -> Outliers:
 
     def search(block: Block, terms: Likelihood) -> tuple[int, int, Outliers | None]:
         visits = block.visits
+        if noise.integrated:
+            rows, error, residual = _among_exact(block, terms, noise, limit)
+            found = visits.owner[rows], rows, visits.time[rows], visits.value[rows]
+            return len(visits), len(visits.time), Outliers(*found, error, residual)
         # No visit's squared residual exceeds its subject's distance, so most need no closer look.
         if not (suspect := terms.distance > (limit * scale) ** 2).any():
             return len(visits), len(visits.time), None
@@ -94,7 +116,8 @@ def find(objective: Objective, point: Point, limit: float) -> Outliers:
 
     subjects = rows = 0
     parts = [Outliers(*np.empty((2, 0), np.intp), *np.empty((4, 0)))]
-    for n, count, own in objective.map(point, search) if most.max() > (limit * scale) ** 2 else ():
+    suspected = noise.integrated or most.max() > (limit * scale) ** 2
+    for n, count, own in objective.map(point, search) if suspected else ():
         if own:
             parts.append(own._replace(subject=own.subject + subjects, row=own.row + rows))
         subjects, rows = subjects + n, rows + count

@@ -20,8 +20,6 @@ T = TypeVar("T")
 # Blocks are kept ready up to the first size in all, and packed up to the second. Beyond that they
 # are rebuilt from the observations on every pass, which about doubles the time.
 _READY_BYTES, _PACKED_BYTES = 2**27, 3 * 2**28
-# Where subjects have many visits, so many rows fill the cache before their sums do.
-_BLOCK_VISITS = 2**15
 # A pilot takes about this many subjects, and pays once that is a quarter of them or less.
 PILOT_SUBJECTS, _LARGE = 1000, 4000
 
@@ -43,7 +41,7 @@ class Part:
     @cached_property
     def blocks(self) -> list[Block]:
         if not self.whole:
-            few = _BLOCK_VISITS * len(self.visits) // max(len(self.visits.time), 1) + 1
+            few = self.design.block_visits * len(self.visits) // max(len(self.visits.time), 1) + 1
             pieces = self.visits.split(min(self.design.block_size, few))
             self.whole[:] = [Block(self.design, piece, self.keep) for piece in pieces]
         if (row := self.omitted) is None:

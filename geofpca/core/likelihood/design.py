@@ -14,6 +14,8 @@ from geofpca.core.visits import Visits
 
 # Small enough to stay near the cache, and large enough for threads not to wait on each other.
 _BLOCK_NUMBERS = 2**19
+# So many rows fill the cache by themselves: as they are, and at the nodes of a quadrature.
+_BLOCK_VISITS = 2**15, 2**11
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Design:
     varying: tuple[int, ...] = ()  # effects on the mean that vary in time
     constant: tuple[int, ...] = ()  # effects on the mean that do not
     scaling: tuple[int, ...] = ()  # effects on the eigenvalues
+    integrated: bool = False  # whether each row is needed at many nodes of a quadrature
 
     @property
     def mean_size(self) -> int:
@@ -51,6 +54,10 @@ class Design:
     @property
     def block_size(self) -> int:
         return max(128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width))
+
+    @property
+    def block_visits(self) -> int:
+        return _BLOCK_VISITS[self.integrated]
 
     def columns(self, outcome: int) -> Indices:
         """Those that are not zero in the rows of one of several outcomes."""

@@ -31,6 +31,7 @@ class JointNoise(Noise):
             varying=len(parts) + sum(part.trend_size for part in parts),
             serial=next((part.serial for part in parts if part.serial), None),
             heavy=any(part.heavy for part in parts),
+            integrated=any(part.integrated for part in parts),
             parts=tuple(parts),
         )
 
@@ -80,8 +81,9 @@ class JointNoise(Noise):
 
     def limits(self, theta: Array) -> Array:
         limits = np.tile([[MIN_TAU], [-MIN_TAU]], 1 + len(theta))
-        for part, places in zip(self.parts, self._places, strict=True):
+        for j, (part, places) in enumerate(zip(self.parts, self._places, strict=True)):
             limits[:, 1 + places] = part.limits(theta[places])[:, 1:]
+            limits[:, j] = 0 if part.known else [part.least_tau, -MIN_TAU]
         return limits
 
     def trends(self, time: Array) -> Array:

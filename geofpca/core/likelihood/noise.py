@@ -21,6 +21,8 @@ from .block import Block
 from .correlation import Independent, Markov
 from .gaussian import Likelihood
 from .heavy import FINE, FREEDOM, ROUGH, Weighted
+from .integrated import Integrated
+from .quadrature import Grade
 from .shaped import Shaped
 
 # Of each coefficient of the log variance. That allows a factor of a million from end to end.
@@ -29,6 +31,8 @@ _STEEPEST = 4.0
 _MOST_LOG_ODDS = 7.0
 # Below this correlation at a short gap there is none, and its range means nothing.
 _NO_CORRELATION = 0.002
+# A negative binomial with less dispersion is a Poisson, and its gamma functions lose their digits.
+_LEAST_LOG_DISPERSION = -11.0
 
 
 class Serial(NamedTuple):
@@ -53,10 +57,17 @@ class Noise:
     heavy: bool = False
     warp: Warp | None = None  # the clock of those polynomials
     rough: bool = False  # whether the objective is needed only to about a hundredth
+    family: str = "gaussian"
+    integrated: bool = False  # whether the scores are integrated out numerically
+    refined: bool = False  # whether that takes more nodes than usual
+
+    @property
+    def grade(self) -> Grade:
+        return Grade.ROUGH if self.rough else Grade.REFINED if self.refined else Grade.USUAL
 
     @property
     def constant(self) -> bool:
-        return not (self.varying or self.serial or self.heavy)
+        return not (self.varying or self.serial or self.heavy or self.integrated)
 
     @property
     def trend_size(self) -> int:
@@ -95,9 +106,13 @@ class Noise:
             start[-2:] = theta[-2:]
         return start
 
+    @property
+    def least_tau(self) -> float:
+        return MIN_TAU if self.family == "gaussian" else _LEAST_LOG_DISPERSION
+
     @cached_property
     def _limits(self) -> Array:
-        limits = [np.log([self.known] * 2) if self.known else [MIN_TAU, np.inf]]
+        limits = [np.log([self.known] * 2) if self.known else [self.least_tau, np.inf]]
         limits += [[-_STEEPEST, _STEEPEST]] * self.trend_size
         if serial := self.serial:
             ranges = np.log([min(serial.usual_gap, serial.longest) / 100, serial.longest])
@@ -114,11 +129,12 @@ class Noise:
 
     @property
     def resolution(self) -> tuple[float, float]:
-        """The error of the objective, and the size of its jumps. Only heavy tails have either.
+        """The error of the objective, and the size of its jumps.
 
-        Their weights are found by iteration, and jump where a subject's outlier changes places.
+        Heavy tails' weights are found by iteration, and jump where an outlier changes places. The
+        gradient by quadrature differs a little from that of its F.
         """
-        if not self.heavy:
+        if not (self.heavy or self.integrated):
             return 0.0, 0.0
         return (ROUGH[0], 10.0) if self.rough else (FINE[0], 1.0)
 
@@ -151,10 +167,12 @@ class Noise:
 
     def likelihood(self, block: Block, point: Point) -> Likelihood:
         """F for the block's subjects, with its derivatives in every parameter."""
-        if self.constant:
+        if self.constant and block.visits.details is None:
             return Likelihood(block.plain, point)
         block, key = block.held(), tuple(part.varying for part in self.each)
         trends = block.cached(key, lambda: self.trends(block.visits.time))
+        if block.visits.details is not None:
+            return Integrated(block, point, [own.family for own in self.each], trends, self.grade)
         if self.heavy:
             return Weighted(block, point, self, trends, ROUGH if self.rough else FINE)
         gaps = block.visits.gaps

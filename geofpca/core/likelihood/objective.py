@@ -28,6 +28,8 @@ _FAKED = 1e-5
 _FLAT_MEAN = 1e-12
 # The likelihood at the latest point is kept for one block or, if it is dear, up to this size.
 _KEPT_NUMBERS = 2**23
+# About how many numbers a quadrature keeps of each visit.
+_AT_NODES = 700
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,8 @@ class Objective:
             return False
         if self.noise.constant:
             return len(cohort) <= cohort.design.block_size
-        return width * (width * len(cohort) + 3 * cohort.n_visits) <= _KEPT_NUMBERS
+        each = _AT_NODES * (1 + 4 * self.noise.refined) if self.noise.integrated else 3 * width
+        return width**2 * len(cohort) + each * cohort.n_visits <= _KEPT_NUMBERS
 
     def _on_blocks(
         self, point: Point, function: Callable[[Block, Likelihood], T]

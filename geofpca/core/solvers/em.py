@@ -64,7 +64,8 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     squares = gram[-1, -1] - 2 * solution @ target + solution @ normal @ solution
     variances, axes = np.linalg.eigh(second / len(objective.cohort))
     L = solution[:size].reshape(r, M).T @ axes * np.sqrt(np.maximum(variances, 0))
-    noise = max(squares / visits, 1e-10)
+    # Working values say nothing of the noise.
+    noise = point.noise if objective.noise.integrated else max(squares / visits, 1e-10)
     if stride != 1:
         L = point.L + stride * (L @ axes.T - point.L)
         noise *= (noise / point.noise) ** (stride - 1)
@@ -75,7 +76,7 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
 def warm_up(objective: Objective, point: Point, steps: int = 30) -> Point:
     """EM steps, for as long as they gain enough to be cheaper than Newton's."""
     best, least = point, np.inf
-    for _ in range(steps):
+    for _ in range(0 if objective.noise.integrated else steps):
         following, loss = em_step(objective, point, _STRIDE)
         if loss > least:
             return em_step(objective, best)[0]

@@ -1,0 +1,25 @@
+"""Whether a latent curve is on its way to infinity, as when a group has no event at all."""
+
+import numpy as np
+
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.block import Block
+from geofpca.core.likelihood.objective import Objective
+
+# An average chance or rate this far from the whole cohort's, on the link's scale, is a factor of
+# ten thousand. With a larger standard deviation, all but a few subjects are always 0 or always 1.
+_FAR, _WIDE = 9.0, 25.0
+# Averaging over normal scores shrinks a logit as this share of their variance would a probit.
+_SHRINKING = 0.346
+
+
+def is_separated(objective: Objective, point: Point) -> bool:
+    linked = np.array([own.family != "gaussian" for own in objective.noise.each])
+
+    def beyond(block: Block) -> bool:
+        (f, y), visits = block.loadings(point), block.visits
+        variance = (f * f).sum(0) * linked[visits.outcome]
+        far = np.abs(visits.value - y) > _FAR * np.sqrt(1 + _SHRINKING * variance)
+        return bool((far & linked[visits.outcome]).any() or variance.mean() > _WIDE**2)
+
+    return any(objective.cohort.map(beyond))

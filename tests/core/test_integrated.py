@@ -1,0 +1,97 @@
+"""The derivatives of the likelihood by quadrature, against finite differences."""
+
+from dataclasses import replace
+from itertools import product
+
+import helpers
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from geofpca.core.geometry.basis import Basis
+from geofpca.core.likelihood import integrated
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.families import FAMILIES
+from geofpca.core.likelihood.noise import Noise
+from geofpca.core.likelihood.objective import Objective
+
+DESIGN = Design(Basis(5), Basis(4), (0,), (1,), (1,), integrated=True)
+EVERY = pytest.mark.parametrize("family", FAMILIES)
+
+
+@pytest.fixture
+def fine(monkeypatch):
+    """The derivatives are those of the integral, so F must be exact to hold them against it."""
+    points, weights = np.polynomial.hermite_e.hermegauss(45)
+
+    def rule(axes, grade):
+        grid = np.array([*product(range(45), repeat=axes)], int)
+        return points[grid].T, (weights / weights.sum())[grid].prod(1)
+
+    monkeypatch.setattr(integrated, "rule", rule)
+
+
+def case(family, rank, seed=0):
+    rng, visits, gaussian = (
+        np.random.default_rng(seed),
+        helpers.curves(seed, 25, (1, 6)),
+        family == "gaussian",
+    )
+    rows = len(visits.time)
+    size = rng.integers(-1, 2, rows) if gaussian else np.full(rows, 3)
+    visits = replace(
+        visits,
+        value=visits.value if gaussian else rng.integers(0, 4, rows).astype(float),
+        covariates=rng.normal(size=(25, 2)),
+        details=np.array([size, 0.1 * rng.normal(size=rows), np.zeros(rows)]),
+    )
+    noise = Noise(
+        None if FAMILIES[family].has_s else 1.0, 2 * gaussian, family=family, integrated=True
+    )
+    point = helpers.random_point(seed, 5, rank)
+    point = replace(
+        point,
+        zeta=point.zeta - 2,
+        tau=0.0,
+        beta=0.2 * rng.normal(size=DESIGN.mean_size),
+        gamma=0.2 * rng.normal(size=(rank, 1)),
+        theta=noise.start + 0.2,
+    )
+    return Objective(Cohort.build(DESIGN, visits), noise=noise), point
+
+
+@EVERY
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_taylor_and_curvatures(family, rank, fine):
+    helpers.assert_taylor(*case(family, rank))
+    helpers.assert_curvatures(*case(family, rank), rtol=1e-5)
+
+
+@EVERY
+def test_score_slopes(family, fine):
+    objective, point = case(family, 2)
+    (block,), chart, noise = (
+        helpers.blocks(objective),
+        objective.expand(point).chart,
+        objective.noise,
+    )
+    step = 1e-4 * np.random.default_rng(0).normal(size=chart.size)
+    ahead, behind = (noise.likelihood(block, chart.move(s)).scores[0] for s in (step, -step))
+    slopes = step @ chart.jacobian @ noise.likelihood(block, point).score_slopes()
+    assert_allclose(slopes, (ahead - behind) / 2, atol=1e-8)
+
+
+@given(seed=st.integers(0, 999), rank=st.integers(0, 5))
+def test_quadrature_is_exact_for_exact_values(seed, rank):
+    objective, point = case("gaussian", rank, seed)
+    (block,) = helpers.blocks(objective)
+    values = [
+        Objective(
+            Cohort.build(DESIGN, replace(block.visits, details=details)), noise=Noise(varying=2)
+        ).value(point)
+        for details in (None, 0 * block.visits.details)
+    ]
+    assert values[0] == pytest.approx(values[1], abs=1e-8)
