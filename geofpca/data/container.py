@@ -1,7 +1,7 @@
 """The one container for longitudinal data."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -20,10 +20,18 @@ from .tables.columns import as_column
 from .tables.doubts import report
 from .tables.foreign import plain_frame
 from .tables.layouts import flatten_lists, flatten_xarray
-from .tables.roles import Columns, EmptyData, Roles
+from .tables.roles import DETAILS, Columns, EmptyData, Roles
 from .tables.timeaxis import Span, TimeAxis
 
 _PART = 5000  # subjects
+
+
+def _given(*details: Any) -> dict[str, Any]:
+    return {
+        role: own
+        for role, own in zip(DETAILS, details, strict=True)
+        if not isinstance(own, bool | None)
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +49,7 @@ class LongitudinalData(Described):
     dropped_subjects: tuple[Hashable, ...] = ()
     _outcomes: tuple[str, ...] = ()
     _kinds: Any = None  # each row's place among the outcomes, if there are several
+    _details: Mapping[str, Array] = field(default_factory=dict)  # of each row, by role
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
     _source: Source
@@ -64,6 +73,9 @@ class LongitudinalData(Described):
         origin: Hashable | None = None,
         where: Mapping[Hashable, Any] | None = None,
         fill_down: bool = False,
+        censored: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a long pandas, polars or Arrow table, with one row for each visit, in any order.
@@ -89,6 +101,12 @@ class LongitudinalData(Described):
             Keep only the rows that have these entries, such as {"PARAMCD": "SYSBP"}.
         fill_down
             An empty subject is the one in the row above.
+        censored
+            A column that is −1 where the true value is below the one given, 1 where it is above,
+            and 0 elsewhere. True reads values such as "<50".
+        trials, exposure
+            Columns for successes out of several trials, and for counts over unequal exposures.
+            These three may be dictionaries by outcome.
         time_labels
             Times for the names of visits, such as {"Baseline": 0}. "Week 4" needs none.
         missing
@@ -99,7 +117,9 @@ class LongitudinalData(Described):
             Whether labels that differ only in case are the same. If left out, they are not, and
             a warning says so.
         """
-        roles = Roles(subject, time, value, covariates, origin, where, outcome)
+        roles = Roles(
+            subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+        )
         return cls._from_columns(
             roles.columns(plain_frame(frame, roles.wanted), fill_down),
             Rules(time_unit, since_first_visit, **cleaning),
@@ -118,13 +138,16 @@ class LongitudinalData(Described):
         time_unit: str | None = None,
         since_first_visit: bool = False,
         origin: Any = None,
+        censored: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From equally long sequences, with one entry for each visit."""
         given = {"subject": subject, "time": time, "value": value}
         extra = {} if covariates is None else covariates
         columns = [as_column(column, name) for name, column in (*given.items(), *extra.items())]
-        optional = {"origin": origin, "outcome": outcome}
+        optional = {"origin": origin, "outcome": outcome, **_given(censored, trials, exposure)}
         named = {name: as_column(own, name) for name, own in optional.items() if own is not None}
         if len(set(lengths := [*map(len, [*columns, *named.values()])])) > 1:
             raise DataError(
@@ -139,6 +162,8 @@ class LongitudinalData(Described):
                 columns[3:],
                 named.get("origin"),
                 outcome=named.get("outcome"),
+                details={(role, None): named[role] for role in DETAILS if role in named},
+                signed=censored is True,
             ),
             Rules(time_unit, since_first_visit, **cleaning),
         )
@@ -155,17 +180,29 @@ class LongitudinalData(Described):
         time_unit: str | None = None,
         since_first_visit: bool = False,
         origin: Any = None,
+        censored: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From one sequence of times and one of values for each subject.
 
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
         Each covariate, and any origin, has one entry for each subject, in the same order.
-        `outcomes` is laid out like `values`, and says what each value is of.
+        `outcomes`, which says what each value is of, is laid out like `values`. So are `censored`,
+        `trials` and `exposure`.
         """
         extra = {} if covariates is None else covariates
         return cls._from_columns(
-            flatten_lists(times, values, subjects, extra, origin, outcomes),
+            flatten_lists(
+                times,
+                values,
+                subjects,
+                extra,
+                origin,
+                ({} if outcomes is None else {"outcomes": outcomes})
+                | _given(censored, trials, exposure),
+            )._replace(signed=censored is True),
             Rules(time_unit, since_first_visit, **cleaning),
         )
 
@@ -183,6 +220,9 @@ class LongitudinalData(Described):
         since_first_visit: bool = False,
         origin: Hashable | None = None,
         where: Mapping[Hashable, Any] | None = None,
+        censored: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From xarray data that are long, or subject × time and padded with NaN.
@@ -191,7 +231,10 @@ class LongitudinalData(Described):
         subject's own. `value` can be left out where only one variable could be meant.
         """
         frame, roles = flatten_xarray(
-            source, Roles(subject, time, value, covariates, origin, where, outcome)
+            source,
+            Roles(
+                subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+            ),
         )
         time_unit = time_unit or (
             source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
@@ -236,6 +279,7 @@ class LongitudinalData(Described):
             **({} if self._kinds is None else {self._source.outcome_column: self._outcome_column}),
             self.time_name: self._axis.decode(self.times),
             self.value_name: self.values,
+            **{self._source.detail_column(role): own for role, own in self._details.items()},
         }
         described = self._covariates.drop(columns=names, errors="ignore")
         return pd.DataFrame(columns).join(described.iloc[owner].reset_index(drop=True))
@@ -270,6 +314,7 @@ class LongitudinalData(Described):
             times=self.times[inside],
             values=self.values[inside],
             _kinds=None if self._kinds is None else self._kinds[inside],
+            _details={role: own[inside] for role, own in self._details.items()},
             _covariates=self._covariates[visits > 0].reset_index(drop=True),
         )
 
@@ -306,6 +351,7 @@ class LongitudinalData(Described):
             times=self.times[offsets[0] : offsets[-1]],
             values=self.values[offsets[0] : offsets[-1]],
             _kinds=None if self._kinds is None else self._kinds[offsets[0] : offsets[-1]],
+            _details={role: own[offsets[0] : offsets[-1]] for role, own in self._details.items()},
             _covariates=self._covariates.iloc[start:stop],
         )
 

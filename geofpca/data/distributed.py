@@ -134,6 +134,9 @@ class DistributedData(Described):
         since_first_visit: bool = False,
         origin: Hashable | None = None,
         where: Mapping[Hashable, Any] | None = None,
+        censored: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a Dask DataFrame with one row for each visit, in any order and any partition.
@@ -142,7 +145,9 @@ class DistributedData(Described):
         """
         if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
             raise DataError(f"from_dask needs a Dask DataFrame, not a {type(frame).__name__}.")
-        roles = Roles(subject, time, value, covariates, origin, where, outcome)
+        roles = Roles(
+            subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+        )
         rules = Rules(time_unit, since_first_visit, **cleaning)
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))
         load = partial(_load, roles=roles, rules=rules)
@@ -177,6 +182,10 @@ class DistributedData(Described):
             raise DataError(
                 f"Column {sources[0].time!r} holds different kinds or units of time in different "
                 "partitions. Make them alike, or give time_unit."
+            )
+        if len({tuple(map(tuple, s.levels.items())) for s in sources}) > 1:
+            raise DataError(
+                "The partitions hold different labels as values. Convert them to 0 and 1."
             )
         outcomes = names[0] if len(set(names)) == 1 else tuple(sorted(set().union(*names)))
         check_outcomes(len(outcomes))

@@ -19,6 +19,8 @@ class Source:
     reading: Mapping[str, Any] = field(default_factory=dict)
     # The number of rows that were "incomplete", "copied" or "out-of-range".
     left_out: Mapping[str, int] = field(default_factory=dict)
+    # For each outcome of two labels, those that stand for 0 and 1.
+    levels: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def subject_columns(self) -> list[str]:
@@ -27,6 +29,9 @@ class Source:
     @property
     def outcome_column(self) -> str:
         return self.reading.get("outcome", "outcome")
+
+    def detail_column(self, role: str) -> str:
+        return name if isinstance(name := self.reading.get(role), str) else role
 
     @property
     def n_dropped(self) -> int:

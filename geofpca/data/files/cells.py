@@ -14,6 +14,8 @@ import pandas as pd
 
 from geofpca.core import Array
 from geofpca.data.tables.columns import (
+    AT_A_LIMIT,
+    LIMIT,
     as_numbers,
     by_distinct,
     cell,
@@ -24,6 +26,7 @@ from geofpca.data.tables.columns import (
 )
 from geofpca.data.tables.doubts import report
 from geofpca.data.tables.identity import rounded
+from geofpca.data.tables.values import is_yes_or_no, without_signs
 from geofpca.errors import DataError, option
 
 _NO_LABEL = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "\\n"}
@@ -195,6 +198,8 @@ class Cells:
             example = texts[wrong].iloc[0]
             if example.casefold().lstrip("+-") in ("inf", "infinity"):
                 as_numbers(texts[wrong].iloc[:1])
+            if not remedy and LIMIT.match(example):
+                raise DataError(f"{cell(texts, wrong)}, which is not a number. {AT_A_LIMIT}")
             raise DataError(
                 f"{cell(texts, wrong)}, which is not a number. {remedy}Correct it or, to leave it "
                 f"out, give {option('missing', example[:40])}."
@@ -205,6 +210,32 @@ class Cells:
         filled = np.flatnonzero(~typed)[written.notna().to_numpy()]
         numbers[filled] = [float(text.translate(plain)) for text in texts.tolist()]
         return as_numbers(pd.Series(numbers, column.index, name=column.name))
+
+    def values(self, column: pd.Series, signed: bool) -> Any:
+        """As `numbers`, but two labels and limits such as <50 stay text, for the container."""
+        bare, sides = without_signs(column) if signed else (column, np.zeros(1))
+        try:
+            numbers = self.numbers(bare)
+        except DataError:
+            texts = by_distinct(partial(self.gapped, gaps=_NO_LABEL), bare)
+            words = texts.notna() & ~by_distinct(lambda own: [*map(is_number, own)], texts)
+            kinds = texts[words].unique()
+            if words.sum() == texts.count() and len({*map(str.casefold, kinds)}) in (2, 3):
+                return (
+                    column.array
+                    if isinstance(column.dtype, pd.CategoricalDtype)
+                    else texts.to_numpy(object)
+                )
+            if not len(kinds) or not all(map(is_yes_or_no, kinds)):
+                raise
+            numbers = self.numbers(bare.astype(object).mask(words.to_numpy()))
+            numbers = np.where(words, texts.to_numpy(object), numbers.astype(object))
+        if not sides.any():
+            return numbers
+        entries = numbers.astype(object)
+        for side, sign in ((-1, "<"), (1, ">")):
+            entries[sides == side] = [f"{sign}{number}" for number in entries[sides == side]]
+        return entries
 
     def labels(self, column: pd.Series) -> pd.Series:
         """Text, or whole numbers if writing them as such loses nothing. So 007 and 7 differ."""

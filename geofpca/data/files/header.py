@@ -117,6 +117,8 @@ class Request:
     time: str
     values: tuple[str, ...]
     outcome: str | None = None
+    details: Mapping[tuple[str, str | None], str] = field(default_factory=dict)
+    signed: bool = False
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     origin: str | None = None
@@ -144,6 +146,7 @@ class Request:
             *self.subjects,
             *self.covariates,
             *filter(None, [self.origin, self.outcome]),
+            *self.details.values(),
             *self.where,
         ]
 

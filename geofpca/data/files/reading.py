@@ -69,6 +69,9 @@ def read(
     missing: str | float | Iterable[str | float] = (),
     duplicates: str = "warn",
     ignore_case: bool | None = None,
+    censored: bool | str | Mapping[str, str] | None = None,
+    trials: str | Mapping[str, str] | None = None,
+    exposure: str | Mapping[str, str] | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
     delimiter: str | None = None,
@@ -105,7 +108,9 @@ def read(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     name = by_position if header is False else str
-    given = Roles(subject, time, value, covariates, origin, where, outcome)
+    given = Roles(
+        subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+    )
     codes = [to_text(code) for code in listed(missing)]
     rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
     request = Request(
@@ -117,6 +122,8 @@ def read(
         categorical=tuple(map(name, listed(categorical))),
         origin=None if origin is None else name(origin),
         where={name(column): wanted for column, wanted in (where or {}).items()},
+        details={key: name(column) for key, column in given.details.items()},
+        signed=censored is True,
         wide=wide,
         header=header,
         time_labels=time_labels,
@@ -148,6 +155,9 @@ def read(
         request.origin,
         request.where,
         request.outcome,
+        censored,
+        trials,
+        exposure,
     )
     remembered = {
         "wide": wide or None,

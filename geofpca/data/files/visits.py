@@ -56,6 +56,11 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
         origin,
         [table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
         outcome=None if request.outcome is None else cells.labels(column(request.outcome)),
+        details={
+            key: pd.Series(cells.numbers(column(name)), table.index, name=name)
+            for key, name in request.details.items()
+        },
+        signed=request.signed,
     )
 
 
@@ -96,7 +101,9 @@ def _stacked(
         table.columns[paired] if paired else [name for _, name in headed],
     )
     value = parsed(
-        lambda own: np.concatenate([*map(cells.numbers, own)]), values, table.columns[places.values]
+        lambda own: np.concatenate([cells.values(c, request.signed) for c in own]),
+        values,
+        table.columns[places.values],
     )
     return columns, rows, time, value
 
@@ -111,7 +118,7 @@ def visit_columns(
     else:
         written = [table.iloc[:, j] for j in places.times]
         time = as_times(written, cells, request.date_format, bool(request.time_labels))
-        value, *further = (cells.numbers(table.iloc[:, j]) for j in places.values)
+        value, *further = (cells.values(table.iloc[:, j], request.signed) for j in places.values)
     columns, doubts = _described(table, places, request, cells), []
     if request.wide:
         series = columns.subject + ([] if columns.outcome is None else [columns.outcome])

@@ -29,6 +29,7 @@ from .columns import (
 from .doubts import Doubt
 from .roles import Columns, EmptyData, check_roles, written
 from .timeaxis import TimeAxis
+from .values import as_sides, two_labels, without_signs
 from .visit_names import as_visit_times, check_labels
 
 # Rows whose working copies stay in the cache.
@@ -92,6 +93,7 @@ class _Parser:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.missing = rules, coding.Missing.of(listed(rules.missing))
         self.doubts: list[Doubt] = []
+        self.levels: dict[str, tuple[str, ...]] = {}
 
     def _spelt(self, column: pd.Series) -> pd.Series:
         if self.rules.ignore_case is None:
@@ -106,18 +108,40 @@ class _Parser:
         self.doubts += identity.unfilled(columns[-1], codes)
         return codes.astype(np.int32), labels
 
+    def _value(self, column: pd.Series, outcome: str, signed: bool) -> Array:
+        """Two rows: the numbers, and the sides of any signs."""
+        column, sides = self.missing.in_text(column), None
+        if signed:
+            column, sides = without_signs(column)
+        column, levels = two_labels(column)
+        self.levels |= {outcome: levels} if levels else {}
+        numbers = self.numbers(column)
+        return numbers[None] if sides is None else np.array([numbers, sides])
+
     def values(self, columns: Columns) -> tuple[tuple[str, ...], Any, list[Array]]:
-        """The outcomes' names, each row's outcome if a column says it, and the columns' numbers."""
+        """The outcomes' names, each row's outcome if a column says it, and the columns' values."""
         if columns.outcome is None:
-            own = [columns.value, *columns.further]
-            return tuple(str(c.name) for c in own), None, [*map(self.numbers, own)]
-        kinds, names = as_labels(self._spelt(merge_spellings(columns.outcome, spaced)))
-        check_outcomes(len(names))
-        column, values = columns.value, np.full(len(kinds), np.nan)
-        for k in range(len(names)):
+            own = {str(column.name): column for column in (columns.value, *columns.further)}
+            return (
+                tuple(own),
+                None,
+                [self._value(c, name, columns.signed) for name, c in own.items()],
+            )
+        kinds, labels = as_labels(self._spelt(merge_spellings(columns.outcome, spaced)))
+        check_outcomes(len(labels))
+        names, values = (
+            tuple(map(written, labels)),
+            np.full((1 + columns.signed, len(kinds)), np.nan),
+        )
+        for k, name in enumerate(names):
             # What is a code for missing, or far out, depends on the outcome.
-            values[kinds == k] = self.numbers(column[kinds == k])
-        return tuple(map(written, names)), kinds, [values]
+            values[:, kinds == k] = self._value(columns.value[kinds == k], name, columns.signed)
+        return names, kinds, [values]
+
+    def detail(self, role: str, column: pd.Series) -> Array:
+        if role == "censored":
+            return as_sides(column)
+        return self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
 
     def numbers(self, column: pd.Series) -> Array:
         numbers = self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
@@ -198,6 +222,24 @@ def _sorted(complete: Any, codes: Indices, times: Array, values: Array) -> Indic
     return keys.astype(np.int32)
 
 
+def _details(
+    given: Mapping[tuple[str, str | None], Array],
+    outcomes: tuple[str, ...],
+    rows: Indices,
+    places: Any,
+    sides: Array | None,
+) -> dict[str, Array]:
+    """For the sorted rows, which come from these of the table and have these outcomes."""
+    found = {} if sides is None else {"censored": sides}
+    for (role, outcome), column in given.items():
+        if outcome is not None and outcome not in outcomes:
+            raise DataError(f"{role} names {outcome!r}, but the outcomes are {listing(outcomes)}.")
+        own = True if outcome is None or places is None else places == outcomes.index(outcome)
+        found[role] = np.where(own, column[rows], found.get(role, 1.0 * (role != "censored")))
+    # Among several outcomes, those that are never censored may leave the column empty.
+    return found | {role: np.nan_to_num(found[role]) for role in found if role == "censored"}
+
+
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
     measured = [columns.time, columns.value, *columns.further]
     measured += [] if columns.outcome is None else [columns.outcome]
@@ -210,7 +252,9 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     parser.doubts += columns.doubts
     codes, labels = parser.subjects(columns.subject)
     axis, times, origins = parser.clock(columns, codes, labels)
-    outcomes, kinds, numbers = parser.values(columns)
+    outcomes, kinds, parsed = parser.values(columns)
+    numbers = [own[0] for own in parsed]
+    details = {key: parser.detail(key[0], column) for key, column in columns.details.items()}
     covariates = pd.DataFrame(
         {
             str(column.name): per_subject(parser.covariate(column), codes, labels, "Covariate")
@@ -231,6 +275,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     gaps[" or ".join(outcomes) if columns.further else columns.value.name] = reduce(
         np.logical_and, map(np.isnan, numbers)
     )
+    if len(outcomes) == 1:
+        gaps |= {columns.details[key].name: np.isnan(own) for key, own in details.items()}
     gaps |= {name: np.append(own.isna(), False)[codes] for name, own in covariates.items()}
     causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
     complete = ~reduce(np.logical_or, gaps.values())
@@ -255,6 +301,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     repeats = identity.Repeats(
         rows % total if columns.further else rows, codes, times, values[rows]
     )
+    kept: Any = slice(None)
     if rules.duplicates == "drop":
         kept = ~repeats.copied
         repeats = identity.Repeats(
@@ -263,6 +310,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     if rules.duplicates != "keep":
         parser.doubts += repeats.doubts(columns.value, columns.others, naming)
 
+    sides = np.concatenate([own[1] for own in parsed])[rows[kept]] if columns.signed else None
+    places = (repeats.codes % count).astype(np.int8) if count > 1 else None
     firsts = count * np.arange(len(labels) + 1, dtype=codes.dtype)
     visits = np.diff(np.searchsorted(repeats.codes, firsts))
     source = Source(
@@ -270,6 +319,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         str(columns.time.name),
         "value" if columns.further else str(columns.value.name),
         {**rules.reading, **reading},
+        levels=parser.levels,
     ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
     fields = {
         "subjects": labels[visits > 0],
@@ -278,7 +328,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "values": repeats.values,
         "dropped_subjects": tuple(labels[visits == 0]),
         "_outcomes": outcomes,
-        "_kinds": (repeats.codes % count).astype(np.int8) if count > 1 else None,
+        "_kinds": places,
+        "_details": _details(details, outcomes, repeats.rows, places, sides),
         "_axis": axis,
         "_covariates": covariates[visits > 0].reset_index(drop=True),
         "_source": source,

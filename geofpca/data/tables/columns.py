@@ -18,6 +18,8 @@ _DATE = re.compile(
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?\d\d(\d\d)?)([ t]\d\d?:.*)?",
     re.IGNORECASE,
 )
+LIMIT = re.compile(r"\s*([<>≤≥])=?\s*")
+AT_A_LIMIT = f"If it is a value beyond a limit of detection, give {option('censored', True)}."
 # Left to itself, pandas sizes a hash table for every row to be different.
 _FEW = 2**12
 
@@ -79,6 +81,7 @@ def as_numbers(column: pd.Series, remedy: str = "Correct it, or mark it as missi
     else:
         numbers = by_distinct(lambda own: np.array([*map(_number, own)], float), column).to_numpy()
         if (text := np.isnan(numbers) & column.notna().to_numpy()).any():
+            remedy = AT_A_LIMIT if LIMIT.match(str(column[text].iloc[0])) else remedy
             raise DataError(f"{cell(column, text)}, which is not a number. {remedy}")
     if (infinite := np.isinf(numbers)).any():
         raise DataError(

@@ -30,9 +30,9 @@ def flatten_lists(
     subjects: Any,
     covariates: Mapping[str, Any],
     origin: Any,
-    outcomes: Any,
+    beside: Mapping[str, Any],
 ) -> Columns:
-    """A long table's columns, from sequences for every subject."""
+    """A long table's columns, from sequences for every subject. `beside` go with the values."""
     if isinstance(times, Mapping) or isinstance(values, Mapping):
         both = isinstance(times, Mapping) and isinstance(values, Mapping)
         if not both or times.keys() != values.keys() or subjects is not None:
@@ -40,8 +40,10 @@ def flatten_lists(
                 "As dictionaries, times and values need the same keys, and no subjects=."
             )
         subjects = list(times)
-        if isinstance(outcomes, Mapping):
-            outcomes = [outcomes.get(label, ()) for label in subjects]
+        beside = {
+            name: [own.get(label, ()) for label in subjects] if isinstance(own, Mapping) else own
+            for name, own in beside.items()
+        }
         times, values = list(times.values()), [values[label] for label in subjects]
     times, values = _entries(times, "times"), _entries(values, "values")
     labels = as_column(range(len(times)) if subjects is None else subjects, "subjects")
@@ -52,11 +54,10 @@ def flatten_lists(
         )
     if (repeated := labels.duplicated()).any():
         raise DataError(f"subjects repeats {listing(labels[repeated])}. Give each its own label.")
-    kinds = (
-        None
-        if outcomes is None
-        else [_entries(own, "outcomes") for own in _entries(outcomes, "outcomes")]
-    )
+    beside = {
+        name: [_entries(own, name) for own in _entries(given, name)]
+        for name, given in beside.items()
+    }
     for i, label in enumerate(labels):
         times[i] = _entries(times[i], f"The times of subject {quoted(label)}")
         values[i] = _entries(values[i], f"The values of subject {quoted(label)}")
@@ -64,10 +65,9 @@ def flatten_lists(
             raise DataError(
                 f"Subject {quoted(label)} has {len(times[i])} times but {len(values[i])} values."
             )
-        if kinds is not None and (len(kinds) != len(labels) or len(kinds[i]) != len(values[i])):
-            raise DataError(
-                f"outcomes must name each value, and does not for subject {quoted(label)}."
-            )
+        for name, own in beside.items():
+            if len(own) != len(labels) or len(own[i]) != len(values[i]):
+                raise DataError(f"{name} needs an entry for each value of subject {quoted(label)}.")
         if not times[i]:
             # An incomplete row, so that the loss of this subject is reported.
             times[i], values[i] = [None], [None]
@@ -82,10 +82,17 @@ def flatten_lists(
     time, value = chain.from_iterable(times), chain.from_iterable(values)
     start = None if origin is None else extra.pop()
     columns = Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, start)
-    if kinds is None:
-        return columns
-    named = chain.from_iterable(own or [None] for own in kinds)
-    return columns._replace(outcome=as_column(named, "outcome"))
+    flat = {
+        name: as_column(
+            chain.from_iterable(own or [None] for own in lists),
+            name.removesuffix("s") if name == "outcomes" else name,
+        )
+        for name, lists in beside.items()
+    }
+    return columns._replace(
+        outcome=flat.pop("outcomes", None),
+        details={(role, None): own for role, own in flat.items()},
+    )
 
 
 def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:

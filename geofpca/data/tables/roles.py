@@ -14,6 +14,9 @@ from .columns import as_joint_labels, as_labels, caseless, pick, spaced
 from .doubts import Doubt
 from .identity import companions
 
+# What else a row may say of its value.
+DETAILS = ("censored", "trials", "exposure")
+
 
 class EmptyData(DataError):
     """No usable row is left."""
@@ -31,6 +34,9 @@ class Columns(NamedTuple):
     doubts: Sequence[Doubt] = ()  # about the choice of these rows
     outcome: pd.Series | None = None  # says what each row's value is of
     further: Sequence[pd.Series] = ()  # or else each outcome after the first has its own column
+    # By role, and by the outcome that they are for if they are not for all.
+    details: Mapping[tuple[str, str | None], pd.Series] = {}
+    signed: bool = False  # whether a value such as <50 is censored
 
     def take(self, rows: Any) -> "Columns":
         subject, covariates, others, further = (
@@ -39,8 +45,19 @@ class Columns(NamedTuple):
         )
         origin, outcome = (None if c is None else c.iloc[rows] for c in (self.origin, self.outcome))
         time, value = self.time.iloc[rows], self.value.iloc[rows]
+        details = {key: column.iloc[rows] for key, column in self.details.items()}
         return Columns(
-            subject, time, value, covariates, origin, others, self.doubts, outcome, further
+            subject,
+            time,
+            value,
+            covariates,
+            origin,
+            others,
+            self.doubts,
+            outcome,
+            further,
+            details,
+            self.signed,
         )
 
 
@@ -115,6 +132,9 @@ class Roles:
     origin: Hashable | None = None
     where: Mapping[Any, Any] | None = None
     outcome: Hashable | None = None
+    censored: Any = None
+    trials: Any = None
+    exposure: Any = None
 
     def __post_init__(self) -> None:
         if not self.subjects:
@@ -125,6 +145,11 @@ class Roles:
             raise DataError(
                 "Give several columns as value, or one with the column that names its outcome, "
                 "but not both."
+            )
+        if self.values[1:] and ("censored", None) in self.details:
+            raise DataError(
+                f"Say which outcome's censoring {self.censored!r} holds, as in "
+                f"{option('censored', {self.values[0]: self.censored})}."
             )
         check_outcomes(len(self.values))
         if not isinstance(self.where, Mapping | None):
@@ -143,10 +168,21 @@ class Roles:
         return list(self.value) if several else [self.value]
 
     @property
+    def details(self) -> dict[tuple[str, str | None], Hashable]:
+        """The columns that say more of the values."""
+        found: dict[tuple[str, str | None], Hashable] = {}
+        for role in DETAILS:
+            if isinstance(given := getattr(self, role), Mapping):
+                found |= {(role, str(outcome)): name for outcome, name in given.items()}
+            elif not isinstance(given, bool | None):
+                found[role, None] = given
+        return found
+
+    @property
     def names(self) -> list[Hashable]:
         named = [*self.subjects, self.time, *self.values, *listed(self.covariates)]
         optional = (name for name in (self.origin, self.outcome) if name is not None)
-        return [*named, *optional, *(self.where or ())]
+        return [*named, *optional, *self.details.values(), *(self.where or ())]
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -155,6 +191,7 @@ class Roles:
             "subject": list(map(str, self.subjects)) if len(self.subjects) > 1 else None,
             "value": list(map(str, self.values)) if len(self.values) > 1 else None,
             "outcome": None if self.outcome is None else str(self.outcome),
+            **{role: getattr(self, role) for role in DETAILS},
             "origin": None if self.origin is None else str(self.origin),
             "where": {str(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
         }
@@ -181,6 +218,8 @@ class Roles:
             [frame.iloc[:, j] for j in self._others(list(frame.columns))],
             outcome=None if self.outcome is None else pick(frame, self.outcome),
             further=[pick(frame, name) for name in self.values[1:]],
+            details={key: pick(frame, name) for key, name in self.details.items()},
+            signed=self.censored is True,
         )
         conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
         kept, doubts = rows_where(conditions, columns.subject, fill_down)

@@ -1,0 +1,85 @@
+"""Values that are no plain numbers: two labels, or a limit such as <50."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geofpca.core import Array
+from geofpca.errors import DataError, listing
+
+from .columns import LIMIT, as_numbers, by_distinct, caseless, cell, distinct
+
+_WORDS = {
+    word: float(event)
+    for event, words in enumerate(
+        ("no n false f absent negative neg failure", "yes y true t present positive pos success")
+    )
+    for word in words.split()
+}
+
+
+def is_yes_or_no(text: str) -> bool:
+    return caseless(text) in _WORDS
+
+
+def without_signs(column: pd.Series) -> tuple[pd.Series, Array]:
+    """The entries without a leading < or >, and −1 or 1 where they had one."""
+    if column.dtype.kind != "O":
+        return column, np.zeros(len(column))
+    column = column.astype(object)
+
+    def side(entry: Any) -> float:
+        match = LIMIT.match(entry) if isinstance(entry, str) else None
+        return 0.0 if not match else -1.0 if match[1] in "<≤" else 1.0
+
+    sides = by_distinct(lambda own: np.array([*map(side, own)], float), column).to_numpy()
+    bare = column.to_numpy(copy=True)
+    bare[sides != 0] = [LIMIT.sub("", entry) for entry in bare[sides != 0]]
+    return pd.Series(bare, column.index, object, column.name), sides
+
+
+def as_sides(column: pd.Series) -> Array:
+    sides = as_numbers(column)
+    if (wrong := ~np.isin(sides, [-1, 0, 1]) & ~np.isnan(sides)).any() or _is_flag(column):
+        if not wrong.any():
+            wrong = sides == 1
+        raise DataError(
+            f"{cell(column, wrong)}. Censoring is −1 where the true value is below the one given, "
+            "1 where it is above, and 0 where it is exact."
+        )
+    return sides
+
+
+def _is_flag(column: pd.Series) -> bool:
+    """True would pass for 1, though most limits are lower ones."""
+    return pd.api.types.infer_dtype(column) == "boolean" and bool(column.any())
+
+
+def two_labels(column: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
+    """A column of two words as 0 and 1, and the words if their order is a choice. Else as it is."""
+    if column.dtype.kind != "O":
+        return column, ()
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    entries = column.cat.categories if categorical else distinct(column)[1].dropna()
+    if not all(isinstance(e, str) and not re.match(r"\W*(\d|inf$)", e) for e in entries):
+        return column, ()
+    words, codes = list(dict.fromkeys(map(caseless, entries))), _WORDS
+    if (named := not all(map(is_yes_or_no, words))) or (
+        len(words) == 2 and len({*map(codes.get, words)}) == 1
+    ):
+        if len(words) == 3:
+            raise DataError(
+                f"Column {column.name!r} holds {listing(words)}, which are not numbers. Two labels "
+                "can be a binary outcome, but not a third. Merge it, or mark it as missing."
+            )
+        if len(words) != 2:
+            return column, ()
+        words = words if categorical else sorted(words, key=lambda w: (codes.get(w, 0.5), w))
+        codes, named = {words[0]: 0.0, words[1]: 1.0}, True
+    numbers = by_distinct(
+        lambda own: own.map(lambda e: codes[caseless(e)], na_action="ignore").astype(float),
+        column.astype(object),
+    )
+    return numbers, tuple(words) if named else ()
