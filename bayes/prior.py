@@ -65,6 +65,9 @@ class Coordinates:
             raise DataError(f"Give the result of geofpca.fit, not a {type(fit).__name__}.")
         if fit.outcomes[1:]:
             raise DataError("The posterior is for one outcome. Fit each by itself to check it.")
+        if Inside(fit).model.noise.integrated:
+            kind = "censored values" if fit.family == "gaussian" else f"family={fit.family!r}"
+            raise DataError(f"The posterior is for exact Gaussian values, and not for {kind}.")
         priors, point = priors or Priors(), Inside(fit).model.point
         objective, M = (
             Inside(fit).objective("Sampling the posterior"),

@@ -6,7 +6,7 @@ from typing import Any
 from .data.container import LongitudinalData
 from .data.distributed import Data, DistributedData
 from .errors import DataError, check_choice, is_number, quoted
-from .estimation import copies
+from .estimation import copies, families
 from .estimation.options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
 from .estimation.outcomes import Wish, by_outcome, check_scale, prepare_outcomes
 from .estimation.preparation import prepare
@@ -43,6 +43,7 @@ def fit(
     basis: str = "bspline",
     knots: str | Mapping[str, str] | None = None,
     noise: str | Iterable[str] | Mapping[str, Any] | None = None,
+    family: str | Mapping[str, str] = "gaussian",
     scale: str | float | Mapping[str, str | float] = "sd",
     method: str = "newton",
     penalty: float | Iterable[float] | str = 0,
@@ -81,6 +82,9 @@ def fit(
         "constant" (the paper's), "auto", or any of "varying" (in time), "serial" (correlated) and
         "heavy" (tails). Both this and `knots` are "auto" if `n_basis` is left out and the other
         options allow it, and otherwise the paper's.
+    family
+        "gaussian", "binomial" (logit link), "poisson" or "negative_binomial" (log link). Curves
+        are then on the link's scale. It may be a dictionary by outcome.
     scale
         What each of several outcomes is divided by when the components are made orthonormal: "sd"
         for the standard deviation of its values, or a number.
@@ -118,7 +122,15 @@ def fit(
     check_is_data(data)
 
     def wish(
-        n_basis: Any, mean: Any, knots: Any, noise: Any, mean_n_basis: Any, ends: Any, scale: Any
+        n_basis: Any,
+        mean: Any,
+        knots: Any,
+        noise: Any,
+        mean_n_basis: Any,
+        ends: Any,
+        scale: Any,
+        family: str,
+        name: str,
     ) -> Wish:
         free = n_basis is None and method == "newton"
         if noise is None:
@@ -143,6 +155,9 @@ def fit(
             varying_effects=effects[1],
             eigenvalue_effects=effects[2],
             n_outcomes=len(data.outcomes),
+            family=family,
+            censored=name in censored and family == "gaussian",
+            beside_latent=bool(censored) or any(kind != "gaussian" for kind in kinds),
         )
         return Wish(options, mean, ends, scale)
 
@@ -162,9 +177,11 @@ def fit(
         "domain": domain,
         "scale": scale,
     }
-    wishes = list(
-        map(wish, *(by_outcome(key, _reusable(given), data.outcomes) for key, given in own.items()))
-    )
+    kinds = [kind or "gaussian" for kind in by_outcome("family", family, data.outcomes)]
+    censored = families.censored_outcomes(data)
+    each = [by_outcome(key, _reusable(given), data.outcomes) for key, given in own.items()]
+    wishes = list(map(wish, *each, kinds, data.outcomes))
+    families.check_uses(data, kinds)
     with one_blas_thread():
         if distinct := copies.without_copies(data, wishes[0].options):
             settled = copies.chosen(problems(distinct, wishes), [w.options for w in wishes])

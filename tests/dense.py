@@ -3,7 +3,8 @@
 from itertools import product
 
 import numpy as np
-from scipy.stats import gamma, multivariate_normal
+from scipy.special import logsumexp, softmax
+from scipy.stats import binom, gamma, multivariate_normal, nbinom, norm, poisson
 
 
 def log_density(time, value, mean, covariance, noise):
@@ -59,3 +60,30 @@ def heavy_log_density(covariance, scales, value, freedom=4):
     squares = np.linalg.inv(matrices) @ value @ value
     densities = np.exp(-squares / 2) / np.sqrt(np.linalg.det(2 * np.pi * matrices))
     return np.log(densities @ chances[grid].prod(1))
+
+
+def by_brute_force(fit, frame, reading):
+    """Each subject's log density and expected scores, by sums over an even grid of scores."""
+    axis = np.linspace(-7, 7, 141)
+    z = np.array([*product(axis, repeat=fit.n_components)])
+    prior = norm.logpdf(z).sum(1) + fit.n_components * np.log(axis[1] - axis[0])
+    scores, found = z * fit.eigenvalues.values**0.5, []
+    for _, own in frame.groupby("subject"):
+        time, y = own.time.to_numpy(), own.value.to_numpy()
+        latent = fit.mean(time).values + scores @ fit.eigenfunctions(time).values
+        size = own["size"].to_numpy() if reading else 1
+        if fit.family == "gaussian":
+            given = norm(latent, fit.noise_sd(time).values)
+            sides = [own.side.to_numpy() == side for side in (-1, 0, 1)]
+            each = np.select(sides, [given.logcdf(y), given.logpdf(y), given.logsf(y)])
+        elif fit.family == "binomial":
+            each = binom.logpmf(y, size, 1 / (1 + np.exp(-latent)))
+        elif fit.family == "poisson":
+            each = poisson.logpmf(y, size * np.exp(latent))
+        else:
+            each = nbinom.logpmf(
+                y, 1 / fit.dispersion, 1 / (1 + fit.dispersion * size * np.exp(latent))
+            )
+        joint = each.sum(1) + prior
+        found.append([logsumexp(joint), *softmax(joint) @ scores])
+    return np.array(found)[:, 0], np.array(found)[:, 1:]

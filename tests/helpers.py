@@ -135,3 +135,25 @@ def losses(objective, point):
 
 def blocks(objective):
     return objective.cohort.map(lambda block: block)
+
+
+def of_family(kind, seed=0, n=120):
+    """A table with a latent curve of two components, and the keywords to read and to fit it."""
+    frame, rng = table(seed, n, (4, 9), noise=0), np.random.default_rng([seed, 1])
+    latent, size = frame.value - 1, rng.integers(1, 6, len(frame))
+    chance, rate = 1 / (1 + np.exp(-latent)), size * np.exp(latent)
+    noisy = latent + 0.4 * rng.normal(size=len(frame))
+    limited = noisy.clip(np.where(size > 2, 0, -0.5), 2.5)
+    value, reading, family = {
+        "binary": (rng.binomial(1, chance), {}, "binomial"),
+        "trials": (rng.binomial(size, chance), {"trials": "size"}, "binomial"),
+        "poisson": (rng.poisson(rate), {"exposure": "size"}, "poisson"),
+        "dispersed": (
+            rng.negative_binomial(3, 3 / (3 + rate)),
+            {"exposure": "size"},
+            "negative_binomial",
+        ),
+        "censored": (limited, {"censored": "side"}, "gaussian"),
+    }[kind]
+    frame = frame.assign(value=value, size=size, side=np.sign(noisy - limited))
+    return frame, reading, {"family": family}

@@ -12,6 +12,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.inference import crossval, tails
 from geofpca.core.inference.crossval import CurveScores
+from geofpca.core.inference.separation import is_separated
 from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.parts import Local
 from geofpca.core.solvers.newton import Solution, Stop
@@ -26,7 +27,8 @@ GIVEN_UP = "given up, as it could not win"
 ZERO_EIGENVALUE = "zero eigenvalue"
 NOT_IDENTIFIED = "not identified"
 NO_NOISE = "no noise"
-SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE})
+SEPARATED = "separation"
+SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
 
 # A sketch refits only the curves whose terms are this many times too large, and so could decide.
 # Where refits are dear, the chosen model leaves out those that would change its score by tenths.
@@ -74,7 +76,10 @@ class Candidate:
             objective, solution = solve(problem, objective, rank, hints, cutoff)
         cv = problem.options.cv
         list_all = cv == "exact" or isinstance(objective.cohort.parts, Local)
-        dear = not (problem.options.n_basis or objective.noise.constant or cv == "exact")
+        dear = (
+            not (problem.options.n_basis or objective.noise.constant) or objective.noise.integrated
+        )
+        dear &= cv != "exact"
         leniency = _SKETCH_LENIENCY if rough else _DEAR_LENIENCY if dear else 1
         scores = crossval.approximate(
             objective,
@@ -157,6 +162,10 @@ class Candidate:
     def n_refitted(self) -> int:
         return int(np.isfinite(self.scores.refitted).sum())
 
+    @cached_property
+    def separated(self) -> bool:
+        return self.objective.noise.integrated and is_separated(self.objective, self.solution.point)
+
     @property
     def flaws(self) -> tuple[str, ...]:
         solution = self.solution
@@ -166,10 +175,11 @@ class Candidate:
             ZERO_EIGENVALUE: solution.point.rank < self.rank,
             NOT_IDENTIFIED: solution.converged and not solution.end.identified,
             NO_NOISE: solution.point.tau <= MIN_TAU,
+            SEPARATED: self.separated,
         }
         return tuple(flaw for flaw, present in found.items() if present)
 
     @property
     def unsound(self) -> bool:
         """Whether the expansion behind the CV score does not hold at all."""
-        return not (self.solution.converged and self.solution.end.identified)
+        return self.separated or not (self.solution.converged and self.solution.end.identified)

@@ -160,7 +160,7 @@ class _Checks:
             yield (
                 f"The values are all {low:g} or {high:g}, like yes and no. The model is for "
                 "continuous values, so its curves may leave that range and its bands do not hold. "
-                "Read the curves as rough proportions, or use a logistic mixed model."
+                "Give family='binomial' (--family binomial)."
             )
         elif (
             not fractional
@@ -169,8 +169,8 @@ class _Checks:
         ):
             yield (
                 f"The values look like counts: small whole numbers from {low:g} to {high:g}. The "
-                "model is for continuous values, so its bands may reach below zero. Fit their "
-                "square roots, or use a Poisson mixed model."
+                "model is for continuous values, so its bands may reach below zero. Give "
+                "family='poisson' or 'negative_binomial' (--family poisson)."
             )
 
     def gross_outliers(self) -> Iterator[str]:
@@ -190,6 +190,8 @@ class _Checks:
             remedy = (
                 "The heavy-tailed noise gives such values little weight."
                 if all(heavy[name] for name in found.get("outcome", data.outcomes))
+                else "They can distort the whole fit."
+                if self.model.noise.integrated
                 else f"They can distort the whole fit, unless you give {option('noise', 'heavy')}."
             )
             yield (
@@ -363,6 +365,8 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
             f"Outcome {own.problem.data.value_name!r}: " * model.several + message
             for own in among
             for name in names
+            # The other checks take the values for exact and continuous.
+            if name == "thin_stretch" or not own.problem.options.latent
             for message in getattr(own, name)()
         ]
 
@@ -371,7 +375,11 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
         # That is the cause of whatever else is wrong.
         return replace(record, warnings=tuple(found))
     smooth = [own for own in each if not [*own.discrete()]] if (found := of("discrete")) else each
-    if smooth and NO_NOISE not in record.flaws:
+    if (
+        smooth
+        and any(own.model.own.family == "gaussian" for own in each)
+        and NO_NOISE not in record.flaws
+    ):
         found += [*of("logs", among=smooth), *whole.gross_outliers()]
     found += [*of("thin_stretch", "overshoot"), *whole.no_component(), *whole.never_together()]
     return replace(record, warnings=(*record.warnings, *found))

@@ -44,7 +44,7 @@ class Choice(NamedTuple):
 
     def rivals(self, part: str, options: Options, knots: list[str]) -> Iterator["Choice"]:
         """The choices that differ from this one by one step in that part."""
-        free = options.noise is None
+        free = options.noise is None and options.family == "gaussian"
         if part == "knots":
             yield from (self._replace(knots=other) for other in knots if other != self.knots)
         elif part == "varying" and self.varying:
@@ -53,7 +53,7 @@ class Choice(NamedTuple):
         elif part == "varying" and free:
             # A line would miss a variance that is largest in the middle, or at both ends.
             yield from (self._replace(varying=size) for size in VARIANCE_SIZES[:2])
-        elif free:
+        elif free and not options.beside_latent:
             yield self._replace(**{part: not getattr(self, part)})  # type: ignore[arg-type]
             if part == "heavy" and not self.heavy and self.noise:
                 # The other parts may be there only to make room for the outliers.

@@ -24,6 +24,7 @@ def without_copies(data: Data, options: Options) -> LongitudinalData | None:
     """The distinct rows, if copies would mislead an automatic search."""
     if (
         options.n_basis
+        or options.family != "gaussian"
         or options.method == "local_linear"
         or not isinstance(data, LongitudinalData)
     ):

@@ -23,7 +23,8 @@ from .survey import lots_of
 def stacked(designs: list[Design], weights: tuple[float, ...] | None) -> Design:
     means = [design.mean for design in designs if design.mean]
     basis = Stacked.of([design.basis for design in designs], weights)
-    return replace(designs[0], basis=basis, mean=Stacked.of(means) if means else None)
+    mean, integrated = Stacked.of(means) if means else None, any(d.integrated for d in designs)
+    return replace(designs[0], basis=basis, mean=mean, integrated=integrated)
 
 
 @dataclass(frozen=True, kw_only=True)

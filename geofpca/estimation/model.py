@@ -14,6 +14,7 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.families import FAMILIES, Family
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import unexplained
@@ -153,13 +154,30 @@ class Model:
         return self.eigenvalues / (self.eigenvalues.sum() or 1)
 
     @property
-    def noise_variance(self) -> float:
+    def family(self) -> Family:
+        return FAMILIES[self.own.family]
+
+    @property
+    def families(self) -> list[str]:
+        return [own.own.family for own in self.each]
+
+    @property
+    def noise_level(self) -> float:
+        """The noise variance or the dispersion, whichever the family has."""
         return self.point.noise * self.t_scale * self.noise_means[0] * self.own.spread**2
+
+    @property
+    def noise_variance(self) -> float:
+        return self.noise_level if self.own.family == "gaussian" else np.nan
+
+    @property
+    def dispersion(self) -> float:
+        return self.noise_level if self.own.family == "negative_binomial" else np.nan
 
     def noise_variances(self, times: Array) -> Array:
         trends = self.noise.trends(self.own.clock(times))
         relative = self.noise.relative_variance(self.point.theta, trends)
-        return relative * (self.point.noise * self.t_scale * self.own.spread**2)
+        return relative * (self.noise_variance / self.noise_means[0])
 
     @property
     def choice(self) -> Choice:
@@ -207,6 +225,11 @@ class Model:
         curves = self.point.beta @ self.mean_slopes(times, derivative)
         curves[0] += self.own.level(times, derivative)
         return curves
+
+    def population_mean(self, times: Array) -> Array:
+        """The response averaged over subjects who have the reference covariates."""
+        sd = np.sqrt(self.eigenvalues @ self.eigenfunctions(times) ** 2)
+        return self.family.moments(self.mean_and_effects(times)[0], sd)[0]
 
     def per_unit(self, gamma: Array) -> Array:
         """Effects on the log eigenvalues, for one of each covariate's own units."""
@@ -260,15 +283,26 @@ class Model:
             )
         )
         visits = np.diff(data.offsets)
-        return -self.scaling.by_subject(F, data) / 2, chdtrc(visits, np.maximum(distance, 0))
+        chance = chdtrc(visits, np.nan if self.scaling.detailed(data) else np.maximum(distance, 0))
+        return -self.scaling.by_subject(F, data) / 2, chance
 
     def residuals(self, data: LongitudinalData) -> Array:
-        """Each value less its subject's estimated curve."""
+        """Each value less its subject's estimated curve, as a proportion or rate if it is one."""
         point, M = self.point, self.design.basis.size
 
         def of_block(block: Block) -> tuple[Array]:
             rows, u = block.rows, self.noise.likelihood(block, point).scores[0]
             own = (rows[:, :M] @ point.L * u.T[block.visits.owner]).sum(1)
-            return (block.visits.value - rows[:, self.design.mean_columns] @ point.beta - own,)
+            visits, curve = block.visits, rows[:, self.design.mean_columns] @ point.beta + own
+            residuals = visits.value - curve
+            for j, noise in enumerate(self.noise.each):
+                if noise.family != "gaussian" and visits.details is not None:
+                    size, offset, _ = visits.details[:, mine := visits.outcome == j]
+                    family = FAMILIES[noise.family]
+                    expected = family.response(
+                        curve[mine] + offset - np.log(size) * (family.link == "log")
+                    )
+                    residuals[mine] = visits.value[mine] / size - expected
+            return (residuals,)
 
         return self._cohort(data).join(of_block)[0] * self.scaling.spreads(data)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from geofpca.core.likelihood.families import FAMILIES
 from geofpca.errors import DataError, check_choice, check_count, is_number, listed, listing, quoted
 from geofpca.limits import MAX_BASIS, MAX_PARAMETERS
 
@@ -86,6 +87,9 @@ class Options:
     varying_effects: tuple[str, ...] = ()
     eigenvalue_effects: tuple[str, ...] = ()
     n_outcomes: int = 1
+    family: str = "gaussian"
+    censored: bool = False  # whether this outcome has censored values
+    beside_latent: bool = False  # whether any outcome is censored or of another family
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, ("bspline", "natural"))
@@ -101,6 +105,34 @@ class Options:
         self._check_sizes()
         self._check_mean()
         self._check_method()
+        self._check_family()
+
+    @property
+    def latent(self) -> bool:
+        """Whether the values show the curve only through a family or a limit."""
+        return self.censored or self.family != "gaussian"
+
+    def _check_family(self) -> None:
+        check_choice("family", self.family, list(FAMILIES))
+        noise, plain = self.noise or (), self.family == "gaussian"
+        refused = {
+            f"method={self.method!r}": self.method != "newton",
+            "mean='local_linear'": self.mean == "local_linear",
+            f"start={self.start!r}": self.start != "auto",
+            "noise='serial'": "serial" in noise,
+            "noise='heavy'": "heavy" in noise,
+            "noise='varying'": "varying" in noise and not plain,
+            "noise_variance": self.noise_variance is not None and not plain,
+        }
+        cause = (
+            "censored values"
+            if self.censored
+            else "censored or non-Gaussian outcomes"
+            if plain
+            else f"family={self.family!r}"
+        )
+        for name in (name for name, given in refused.items() if given and self.beside_latent):
+            raise DataError(f"{name} cannot be used with {cause}. Leave it out.")
 
     def settled(
         self, n_basis: int, rank: int, penalty: float, knots: str, noise: tuple[str, ...]

@@ -130,6 +130,7 @@ def prepare_outcomes(
         problem = problems[choice.knots]
         assert problem.survey
         sd = problem.survey.spread / np.sqrt(1 - 1 / own.n_observations)
+        sd = sd if wish.options.family == "gaussian" else 1.0
         scales.append(float(wish.scale if is_number(wish.scale) else sd))
         each.append(replace(problem, scaling=replace(problem.scaling, encoding=encoding)))
         choices.append(choice)
@@ -161,7 +162,7 @@ def again(problem: Problem, model: Model, rank: int) -> dict[str, Problem]:
 
     def settled(own: Model) -> Options:
         choice, mean = own.choice, own.alone.design.mean
-        options = problem.options.settled(
+        options = replace(problem.options, noise=(), **own.own.kind).settled(
             own.block[1].size, rank, model.penalty, choice.knots, choice.noise
         )
         return replace(options, mean_n_basis=mean.size if mean else None)

@@ -17,6 +17,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
 
+from . import families
 from .covariates import Encoding, joined
 from .known_mean import tabulate
 from .options import Options
@@ -128,6 +129,7 @@ def prepare(
     if not isinstance(data, LongitudinalData):
         workers = Workers()
     parts = data._parts(workers.threads)
+    level = families.level(data, options.family) if options.latent else 0.0
     survey = Survey.of(data, parts)
     domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
     if ends is not None:
@@ -139,13 +141,16 @@ def prepare(
     if "serial" in (options.noise or ()) and not serial:
         raise DataError("Serial noise needs subjects who are seen at more than one time.")
     gross = False
-    if sample and (options.noise is None or "heavy" in options.noise):
+    if sample and not options.beside_latent and (options.noise is None or "heavy" in options.noise):
         low, high = sample.fences
         if gross := bool(survey.lowest < low or survey.highest > high):
             parts = parts.apply(sample.tamed)
             survey = Survey.of(data, parts)
 
-    if options.mean == "local_linear":
+    linked = options.family != "gaussian"
+    if linked and options.mean == "joint":
+        centre = constant(level, domain)
+    elif options.mean == "local_linear":
         centre, bandwidth = _smooth(parts, survey, domain)
     elif options.mean == "joint":
         # Taking out the trend first keeps the rounding of later sums small.
@@ -154,8 +159,10 @@ def prepare(
         centre = PPoly(line, [domain.start, domain.end])
     else:
         centre = _known(mean, parts, domain)
-    spread = _spread(data, parts, centre, survey, options.noise_variance)
-    scaling = Scaling(domain, centre, spread, encoding_of(parts, options))
+    spread = 1.0 if linked else _spread(data, parts, centre, survey, options.noise_variance)
+    scaling = Scaling(
+        domain, centre, spread, encoding_of(parts, options), 0.0, options.family, options.latent
+    )
 
     problems, warps = {}, _warps(options, sample, survey, domain)
     for knots, warp in warps.items():
@@ -166,7 +173,11 @@ def prepare(
                 mean_n_basis=options.mean_n_basis or _mean_size(parts, survey, domain, warp),
             )
             # A line in time is no spline in the clock, and would run on through a thin tail.
-            scaled = replace(scaling, centre=constant(survey.level, domain)) if warp else scaling
+            scaled = (
+                replace(scaling, centre=constant(survey.level, domain))
+                if warp and not linked
+                else scaling
+            )
         problems[knots] = Problem(
             data, own, scaled, bandwidth, workers, warp, serial, gross, len(warps) > 1, survey
         )

@@ -12,6 +12,7 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.geometry.warp import Warp
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.parts import Local, Parts
@@ -63,18 +64,22 @@ def design_of(options: Options, encoding: Encoding, n_basis: int, warp: Warp | N
         encoding.columns(options.varying_effects),
         encoding.columns(options.constant_effects),
         encoding.columns(options.eigenvalue_effects),
+        options.latent,
     )
 
 
 def noise_of(
     choice: Choice, options: Options, scaling: Scaling, warp: Warp | None, serial: Serial | None
 ) -> Noise:
+    known = options.noise_variance and options.noise_variance / scaling.spread**2
     return Noise(
-        options.noise_variance and options.noise_variance / scaling.spread**2,
+        known if FAMILIES[options.family].has_s else 1.0,
         choice.varying,
         serial if choice.serial else None,
         choice.heavy,
         warp,
+        family=options.family,
+        integrated=options.latent,
     )
 
 
@@ -190,7 +195,7 @@ class Problem:
 
     def is_noise_free(self, basis: Basis, point: Point) -> bool:
         """Whether the noise at `point` is mere rounding, or the error of the smoothed mean."""
-        if self.options.noise_variance:
+        if self.options.noise_variance or self.options.latent:
             return False
         scaling, count, domain = self.scaling, self.data.n_observations, self.scaling.domain
         centre = scaling.centre(np.linspace(domain.start, domain.end, 101))

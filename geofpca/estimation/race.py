@@ -78,7 +78,12 @@ def _rematch(
 
 def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
     """Whether other subjects lie so much further out than any in the sample that it matters."""
-    if problem.options.noise is not None or sample.choice.heavy or problem.each[1:]:
+    if (
+        problem.options.noise is not None
+        or sample.choice.heavy
+        or problem.each[1:]
+        or problem.options.beside_latent
+    ):
         return False
     scores = sample.leader.scores
     furthest = (scores.distance - scores.counts).max()

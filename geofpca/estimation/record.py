@@ -13,7 +13,15 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
 from geofpca.errors import counted
 
-from .candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SINGULAR, ZERO_EIGENVALUE, Merit
+from .candidate import (
+    NO_NOISE,
+    NOT_CONVERGED,
+    NOT_IDENTIFIED,
+    SEPARATED,
+    SINGULAR,
+    ZERO_EIGENVALUE,
+    Merit,
+)
 from .choice import Choice
 from .comparison import Key, Outcome
 from .model import Model
@@ -64,6 +72,11 @@ def _warning(flaw: str, positive: int, stop: str) -> str:
         NOT_IDENTIFIED: (
             "The fit is singular: the visit times do not identify this model, and other estimates "
             "fit equally well. Use a smaller n_basis or n_components, or a penalty."
+        ),
+        SEPARATED: (
+            "The fit is singular through separation: some times, covariates or subjects have only "
+            "zeros or only successes, and the latent curves would run off to infinity. They were "
+            "stopped at finite values that mean little. Merge categories, or keep a narrower range."
         ),
         NO_NOISE: (
             "The fit is singular: the noise variance is practically zero, apart from any error of "

@@ -15,6 +15,7 @@ from geofpca.data.distributed import Data
 from geofpca.data.tables.timeaxis import Span, TimeAxis
 from geofpca.errors import DataError, counted, listing, quoted
 
+from . import families
 from .covariates import Encoding
 
 # Within this share of its domain's length, one outcome's curves have had little time to change.
@@ -84,6 +85,8 @@ class Scaling:
     spread: float
     encoding: Encoding
     offset: float = 0.0  # where this outcome's time starts in the core
+    family: str = "gaussian"  # for any other, the centre is an offset on the link's scale
+    latent: bool = False  # whether the fit was by quadrature
 
     @property
     def each(self) -> tuple["Scaling", ...]:
@@ -93,6 +96,11 @@ class Scaling:
     def unit(self) -> float:
         """Of an eigenvalue."""
         return self.spread**2 * self.domain.length
+
+    @property
+    def kind(self) -> dict[str, Any]:
+        """The options that say what the values are."""
+        return {"family": self.family, "censored": self.latent and self.family == "gaussian"}
 
     def clock(self, times: Array) -> Array:
         return self.offset + self.domain.unit(times).clip(0, 1)
@@ -118,9 +126,25 @@ class Scaling:
 
     def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
-        values = (data.values - self.centre(times)) / self.spread
+        values, details = self._values(data, np.ones(len(times), bool), times, self.detailed(data))
         covariates = self.encoding.encode(data._covariates)
-        return Visits(self.domain.unit(times), values, data.offsets, covariates)
+        return Visits(self.domain.unit(times), values, data.offsets, covariates, None, details)
+
+    def detailed(self, data: LongitudinalData) -> bool:
+        return any(own.latent for own in self.each) or bool(
+            np.any(data._details.get("censored", 0))
+        )
+
+    def _values(
+        self, data: LongitudinalData, rows: Any, times: Array, detailed: bool
+    ) -> tuple[Array, Array | None]:
+        """The marked rows' values as the core sees them, and their details."""
+        y, centre = data.values[rows], self.level(times)
+        values = (y - centre) / self.spread if self.family == "gaussian" else y
+        if not detailed:
+            return values, None
+        size = families.sizes(data, rows, self.family)
+        return values, families.details(y, size, self.family, centre, self.spread)
 
     def deviance(self, F: Any, visits: Any) -> Any:
         """−2 log-likelihood in the user's units, from the core's F."""
@@ -181,6 +205,7 @@ class JointScaling(Scaling):
     def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
         places, (clock, values) = self.places(data), np.empty((2, data.n_observations))
+        details = np.empty((3, len(times))) if self.detailed(data) else None
         for j, (name, part) in enumerate(zip(self.names, self.parts, strict=True)):
             own = times[rows := places == j]
             if (outside := own[~part.covers(own)]).size:
@@ -190,8 +215,12 @@ class JointScaling(Scaling):
                     "visits out, or fit with a wider domain."
                 )
             clock[rows] = part.clock(own)
-            values[rows] = (data.values[rows] - part.level(own)) / part.spread
-        return Visits(clock, values, data.offsets, self.encoding.encode(data._covariates))
+            values[rows], own_details = part._values(data, rows, own, details is not None)
+            if details is not None:
+                details[:, rows] = own_details
+        return Visits(
+            clock, values, data.offsets, self.encoding.encode(data._covariates), None, details
+        )
 
 
 def constant(value: float, domain: Domain) -> PPoly:

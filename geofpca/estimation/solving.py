@@ -1,12 +1,15 @@
 """How hard the optimum of one candidate is looked for."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.likelihood.block import Block
+from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.alternating import alternating
 from geofpca.core.solvers.em import em, em_step
@@ -38,6 +41,8 @@ _NEARLY_THERE, _LARGE_TOLERANCE = 1e-4, 1e-7
 _LOSING_TOLERANCE, _WINNING_TOLERANCE = 1.0, 0.03
 # A sketch that needs more steps than this is too ill-posed to win.
 _SKETCH_ITERATIONS = 30
+# In a subject's log density, on average. That moves no estimate by much of its standard error.
+_QUADRATURE_ERROR = 0.001
 
 
 def _rungs(one: tuple[float, ...], other: tuple[float, ...]) -> float:
@@ -72,6 +77,22 @@ def sketch(
     return objective, with_covariates(objective, solution, solver)
 
 
+def _graded(objective: Objective, point: Point) -> Objective:
+    """With a refined quadrature, if the usual one differs too much from both its neighbours."""
+    usual = replace(objective.noise, refined=False)
+
+    def gap(other: Noise) -> float:
+        def of_block(block: Block) -> tuple[float]:
+            F, rival = (noise.likelihood(block, point).value for noise in (usual, other))
+            return (np.abs(F - rival).sum() / 2,)
+
+        return objective.cohort.sum(of_block)[0] / len(objective.cohort)
+
+    rough, refined = replace(usual, rough=True), replace(usual, refined=True)
+    needed = gap(rough) > _QUADRATURE_ERROR and gap(refined) > _QUADRATURE_ERROR
+    return replace(objective, noise=refined if needed else usual)
+
+
 def solve(
     problem: Problem,
     objective: Objective,
@@ -92,8 +113,14 @@ def solve(
                 _HASTY_TOLERANCE if hasty and dear else _LARGE_TOLERANCE if large else TOLERANCE
             )
             solver = partial(solver, straight_above=_NEARLY_THERE, tolerance=tolerance)
-        rungs = _HASTY_SMOOTHNESS * (hasty and dear)
-    if options.start == "auto" and options.method != "em":
+        rungs = _HASTY_SMOOTHNESS * ((hasty and dear) or objective.noise.integrated)
+    if objective.noise.integrated:
+        # A coarse quadrature leads most of the way.
+        rough = replace(objective, noise=replace(objective.noise, rough=True))
+        rough, near = sketch(problem, rough, rank, hints, np.inf)
+        objective = _graded(objective.smoothed(rough.smoothing), near.point)
+        solution = settle(objective, near.point, rank, solver)
+    elif options.start == "auto" and options.method != "em":
         starts = starting_points(objective, rank, hints)
         start = next(starts)
         if options.mean_penalty is None:

@@ -28,7 +28,8 @@ class _Curves:
             own.level(times, derivative),
             model.own_noise[0] if noise else Noise(),
         )
-        self._white = noise * model.white_share * model.noise_variances(times) / own.spread**2
+        white = model.white_share * model.noise_variances(times) / own.spread**2
+        self._white = white if noise else np.zeros(len(times))
 
     def of(
         self,
@@ -65,6 +66,7 @@ def trajectories(
     noise: bool,
     derivative: int,
     simultaneous: bool,
+    response: bool,
 ) -> tuple[Array, ...]:
     """Each subject's curve, its sd and its band. Plug-in without `uncertainty`.
 
@@ -93,5 +95,8 @@ def trajectories(
     if model.several:
         estimate[:, unknown := ~np.array([own.own.covers(times) for own in model.each])] = np.nan
         sd[:, unknown] = np.nan
-    arrays = estimate, sd, estimate - half, estimate + half
+    arrays = estimate, sd, lower, upper = estimate, sd, estimate - half, estimate + half
+    for j, family in enumerate(own.family for own in model.each if response):
+        estimate[:, j], sd[:, j] = family.moments(estimate[:, j], sd[:, j])
+        lower[:, j], upper[:, j] = family.response(lower[:, j]), family.response(upper[:, j])
     return arrays if model.several else tuple(array[:, 0] for array in arrays)

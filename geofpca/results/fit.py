@@ -20,13 +20,13 @@ from geofpca.errors import (
     check_choice,
     check_level,
     is_number,
-    listing,
     quoted,
     warn,
 )
 from geofpca.estimation.checks import outlying
 from geofpca.estimation.estimate import estimate
 from geofpca.estimation.model import Model
+from geofpca.estimation.new_data import check_new
 from geofpca.estimation.options import Options
 from geofpca.estimation.outcomes import again
 from geofpca.estimation.problem import Problem, in_memory
@@ -45,9 +45,11 @@ def _copy(table: Table) -> Table:
     return {name: column.copy() for name, column in table.items()}
 
 
-def _check_derivative(derivative: int) -> None:
+def _check_derivative(derivative: int, response: bool = False) -> None:
     if derivative not in (0, 1):
         raise DataError(f"derivative must be 0 or 1, not {quoted(derivative)}.")
+    if derivative and response:
+        raise DataError("Slopes are on the link's scale. Give response=True or derivative=1.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +57,8 @@ class Fit:
     """Functional principal components, in the data's own units. Made by `geofpca.fit`.
 
     Wherever `time` is left out it is 101 evenly spaced times across the domain, and wherever
-    `data` is left out it is the data that were fitted. `derivative=1` gives slopes in time.
+    `data` is left out it is the data that were fitted. `derivative=1` gives slopes in time. With
+    a `family`, curves are on the link's scale unless `response` is set.
     """
 
     _model: Model
@@ -107,6 +110,11 @@ class Fit:
     def noise(self) -> Any:
         """The noise model: "constant", or those of "varying", "serial" and "heavy" that it has."""
         return self._by_outcome(lambda own: own.choice.noise or "constant")
+
+    @property
+    def family(self) -> Any:
+        """The distribution of a value, given its subject's curve."""
+        return self._by_outcome(lambda own: own.own.family)
 
     @property
     def method(self) -> str:
@@ -180,16 +188,20 @@ class Fit:
     def noise_variance(self) -> Any:
         """With any serial part, and averaged over the visits. For heavy tails, a squared scale.
 
-        It is a float, or an array along several outcomes.
+        It is a float, or an array along several outcomes that is NaN for other families.
         """
-        if self._model.several:
-            variances = np.array([own.noise_variance for own in self._model.each])
-            return self._labels.array("noise_variance", variances)
-        return self._options.noise_variance or self._model.noise_variance
+        self._require_family("noise_variance")
+        return self._options.noise_variance or self._of_noise("noise_variance")
+
+    @property
+    def dispersion(self) -> Any:
+        """The negative binomial's α, in its variance μ + αμ². Shaped like `noise_variance`."""
+        self._require_family("dispersion", "negative_binomial")
+        return self._of_noise("dispersion")
 
     @property
     def log_likelihood(self) -> float:
-        """The full log-likelihood, without any penalty. It is approximate for heavy tails."""
+        """The full log-likelihood, without any penalty. `print(fit)` names any approximation."""
         return self._record.log_likelihood
 
     @property
@@ -248,12 +260,21 @@ class Fit:
         )
         return self._labels.dataset(table, ("subject",), subject=subjects)
 
-    def mean(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
-        """The mean curve."""
-        _check_derivative(derivative)
-        return self._labels.curves(
-            "mean_function", time, lambda own, t: own.mean_and_effects(t, derivative)[0]
-        )
+    def mean(
+        self, time: Any = None, *, derivative: int = 0, response: bool = False
+    ) -> xr.DataArray:
+        """The mean curve. As a `response` it is the typical subject's, whose scores are zero."""
+        _check_derivative(derivative, response)
+
+        def curve(own: Model, times: Any) -> Any:
+            latent = own.mean_and_effects(times, derivative)[0]
+            return own.family.response(latent) if response else latent
+
+        return self._labels.curves("mean_function", time, curve)
+
+    def population_mean(self, time: Any = None) -> xr.DataArray:
+        """The probability or rate averaged over subjects. For Gaussian values it is `mean`."""
+        return self._labels.curves("population_mean", time, Model.population_mean)
 
     def effects(self, time: Any = None) -> xr.DataArray:
         """The change in the mean for one unit of each covariate."""
@@ -268,6 +289,7 @@ class Fit:
 
     def noise_sd(self, time: Any = None) -> xr.DataArray:
         """The noise's standard deviation, with any serial part. For heavy tails, the t's scale."""
+        self._require_family("noise_sd")
         return self._labels.curves("noise_sd", time, lambda own, t: np.sqrt(own.noise_variances(t)))
 
     def covariance(self, time: Any = None) -> xr.DataArray:
@@ -294,7 +316,7 @@ class Fit:
         """The log density of each subject's values.
 
         Its coordinate `p_value`, the chance of lying further from the mean, compares subjects with
-        different numbers of visits.
+        different numbers of visits. It is NaN with censored values or another family.
         """
         data = self._subjects(data)
         density, p_value = data._by_subject(self._model.log_density, 2)
@@ -318,6 +340,7 @@ class Fit:
         `observation` is the row in `data.to_frame()`. Data that follow the model have none, 99
         times in 100.
         """
+        self._require_family("outliers")
         found = _copy(self._outliers)
         found["time"] = self._model.scaling.domain.axis.decode(found["time"])
         return self._labels.dataset(found, ("observation",), observation=found.pop("observation"))
@@ -332,16 +355,20 @@ class Fit:
         simultaneous: bool = False,
         derivative: int = 0,
         plug_in: bool = False,
+        response: bool = False,
     ) -> xr.Dataset:
         """Each subject's curve given its visits, with a band.
 
         The band allows for the uncertainty of the fitted parameters and for unusually variable
         subjects, unless `plug_in` is set or the fit is no optimum of the likelihood. `noise` widens
         it to hold a new observation, whose estimate then takes in any serial correlation.
-        `simultaneous` widens it to hold at all the times at once.
+        `simultaneous` widens it to hold at all the times at once. `response` gives the subject's
+        expected probability, or rate for one unit of exposure.
         """
         check_level(level)
-        _check_derivative(derivative)
+        _check_derivative(derivative, response)
+        if noise:
+            self._require_family("noise=True")
         if noise and derivative:
             raise DataError("Noise has no derivative. Give either noise=True or derivative=1.")
         data, times = self._subjects(data), self._labels.times(time)
@@ -355,6 +382,7 @@ class Fit:
             noise=noise,
             derivative=derivative,
             simultaneous=simultaneous,
+            response=response,
         )
         names = "estimate", "sd", "lower", "upper"
         shape = (len(self.outcomes),) * self._model.several + (len(times),)
@@ -451,7 +479,8 @@ class Fit:
         )
         curves = self.eigenvalues, self.explained_variance_ratio, self.mean(), self.eigenfunctions()
         overview = xr.Dataset({curve.name: curve for curve in curves}).assign(
-            noise_variance=self.noise_variance, log_likelihood=self.log_likelihood
+            noise_variance=self._options.noise_variance or self._of_noise("noise_variance"),
+            log_likelihood=self.log_likelihood,
         )
         return storage.to_tree(contents, overview)
 
@@ -476,6 +505,10 @@ class Fit:
     def _by_outcome(self, of: Callable[[Model], Any]) -> Any:
         found = [*map(of, self._model.each)]
         return dict(zip(self.outcomes, found, strict=True)) if self._model.several else found[0]
+
+    def _of_noise(self, name: str) -> Any:
+        found = [getattr(own, name) for own in self._model.each]
+        return self._labels.array(name, np.array(found)) if self._model.several else found[0]
 
     def _of_outcome(self, outcome: int) -> "Fit":
         """With the curves and noise of that one of several outcomes, in one outcome's shapes."""
@@ -519,27 +552,13 @@ class Fit:
         if data is None:
             return self.data
         check_is_data(data)
-        known = getattr(self._model.scaling, "names", None)
-        if (data.outcomes[1:] and not known) or (known and not set(data.outcomes) <= set(known)):
-            raise DataError(
-                f"The data hold {listing(data.outcomes)}, but the fit is of "
-                f"{listing(known or self.outcomes)}. Keep only the fit's outcomes, by its names."
-            )
-        relative = self._model.scaling.domain.axis.relative and data._axis.kind == "numbers"
-        if (
-            relative
-            and not data._axis.relative
-            and isinstance(data, LongitudinalData)
-            and data.times[data.offsets[:-1]].any()
-        ):
-            warn(
-                "The fit counts time from each subject's first visit, but these subjects do not "
-                "all start at 0. Build the data with since_first_visit=True.",
-                DataWarning,
-            )
         if data is not self._data:
-            self._model.scaling.domain.check_covers(data)
+            check_new(data, self._model, self._record.source)
         return data
+
+    def _require_family(self, what: str, family: str = "gaussian") -> None:
+        if family not in (own := self._model.families):
+            raise DataError(f"{what} is for family={family!r}, and this fit has family={own[0]!r}.")
 
     def _require_optimum(self, what: str) -> None:
         if self._record.cv_score is None:

@@ -11,7 +11,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.parameters import Unpacked
 from geofpca.core.inference.standard_errors import critical_value, root
 from geofpca.errors import listing
-from geofpca.estimation.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED
+from geofpca.estimation.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED
 from geofpca.estimation.model import Model
 
 from .labels import Labels
@@ -19,6 +19,8 @@ from .sampling import Uncertainty
 
 # Equal eigenvalues look this many standard errors apart about once in a hundred times.
 _DISTINCT = 3.0
+# The family that has each.
+_OF_NOISE = {"noise_variance": "gaussian", "dispersion": "negative_binomial"}
 
 
 class Margins(Protocol):
@@ -116,9 +118,10 @@ def _own_bounds(
         "eigenvalues": unbounded(
             scaled(model.eigenvalues[: point.rank], errs.zeta, shifts.zeta), 0
         ),
-        "noise_variance": scaled(
-            np.array(model.noise_variance), log_noise(errs), log_noise(shifts)
-        ),
+        **{
+            name: scaled(np.array(getattr(model, name)), log_noise(errs), log_noise(shifts))
+            for name in _OF_NOISE
+        },
         "eigenfunctions": unbounded(shapes, -np.inf),
         "mean_function": means[0],
     }
@@ -139,8 +142,11 @@ def _bounds(
     bounds, labels = each[0], Labels(model, "", ())
     for name in {"eigenfunctions", "mean_function", "effects"} & set(bounds):
         bounds[name] = labels.stack([own[name] for own in each], times, -2)
-    if model.several:
-        bounds["noise_variance"] = np.array([own["noise_variance"] for own in each])
+    for name, family in _OF_NOISE.items():
+        if family not in model.families:
+            del bounds[name]
+        elif model.several:
+            bounds[name] = np.array([own[name] for own in each])
     return bounds
 
 
@@ -199,7 +205,7 @@ def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> dict[str, Seq
             f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and its "
             "intervals are unbounded."
         ] = lost
-    for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE):
+    for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE, SEPARATED):
         if flaw in flaws:
             state = "unreliable" if flaw == NOT_CONVERGED else "singular"
             message = f"The fit is {state} ({flaw}), so no component's intervals hold."

@@ -17,7 +17,9 @@ _DIMS = {
     "eigenvalues": ("component",),
     "explained_variance_ratio": ("component",),
     "noise_variance": (),
+    "dispersion": (),
     "noise_sd": ("time",),
+    "population_mean": ("time",),
     "mean_function": ("time",),
     "eigenfunctions": ("component", "time"),
     "covariance": ("time", "time_2"),
@@ -74,7 +76,7 @@ class Labels:
         after: tuple[str, ...] = (),
         before: tuple[str, ...] = (),
     ) -> xr.DataArray:
-        dims = before + self.dims(_DIMS[name] + after, name == "noise_variance")
+        dims = before + self.dims(_DIMS[name] + after, not _DIMS[name])
         return xr.DataArray(values, self.coords(dims, times), dims, name, self.attrs)
 
     def dims(self, dims: tuple[str, ...], first: bool = False) -> tuple[str, ...]:

@@ -40,6 +40,7 @@ def _outcome_node(model: Model) -> xr.Dataset:
         noise_means=model.noise_means,
         t_scale=model.t_scale,
         spread=scaling.spread,
+        kind=scaling.kind,
         domain=asdict(scaling.domain),
     )
 
@@ -58,6 +59,7 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
             "theta": ("shape", point.theta),
         },
         tau=point.tau,
+        refined=model.noise.refined,
         penalty=model.penalty,
         smoothing=model.smoothing,
         covariates=[asdict(covariate) for covariate in scaling.encoding.covariates],
@@ -72,10 +74,15 @@ def _outcome(
     saved: dict[str, Any], options: Options, encoding: Encoding
 ) -> tuple[Scaling, Design, Noise, NoiseLevel]:
     domain = Domain(**saved["domain"] | {"axis": TimeAxis(**saved["domain"]["axis"])})
-    scaling = Scaling(domain, PPoly(saved["centre"], saved["breaks"]), saved["spread"], encoding)
+    options = replace(
+        options, mean_n_basis=saved["mean_n_basis"], noise=(), **saved.get("kind", {})
+    )
+    centre = PPoly(saved["centre"], saved["breaks"])
+    scaling = Scaling(
+        domain, centre, saved["spread"], encoding, 0.0, options.family, options.latent
+    )
     choice, serial = Choice(**saved["choice"]), saved["serial"]
     warp = Warp(*saved["warp"]) if choice.knots == "visits" else None
-    options = replace(options, mean_n_basis=saved["mean_n_basis"])
     return (
         scaling,
         design_of(options, encoding, saved["n_basis"], warp),
@@ -108,6 +115,7 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
         scaling = JointScaling.of(scalings, saved["outcomes"], saved["scales"], None)
         scaling = replace(scaling, spread=saved["spread"])
         design, noise = stacked(list(designs), scaling.weights), JointNoise.of(noises)
+    noise = replace(noise, refined=saved.get("refined", False))
     point = Point(*(saved[name] for name in ("B", "zeta", "tau", "beta", "gamma", "theta")))
     spare, penalty, smoothing = (saved[name] for name in ("null_functions", "penalty", "smoothing"))
     return Model(scaling, design, noise, point, spare, penalty, smoothing, levels), options

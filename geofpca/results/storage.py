@@ -14,6 +14,7 @@ import xarray as xr
 from geofpca.core.inference.bias import Bias
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
+from geofpca.data.tables.roles import DETAILS
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError
 from geofpca.estimation.comparison import Key
@@ -69,6 +70,7 @@ def _data_node(data: LongitudinalData) -> xr.Dataset:
     }
     if data._kinds is not None:
         variables["kinds"] = "observation", data._kinds
+    variables |= {role: ("observation", own) for role, own in data._details.items()}
     categories = []
     for j, (name, column) in enumerate(data._covariates.items()):
         number = column.dtype.kind == "f"
@@ -108,6 +110,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         dropped_subjects=tuple(map(from_json, settings["dropped_subjects"])),
         _outcomes=settings.get("outcomes", ()),
         _kinds=arrays.get("kinds"),
+        _details={role: arrays[role] for role in DETAILS if role in arrays},
         _axis=axis,
         _source=record.source,
         _covariates=pd.DataFrame(covariates, pd.RangeIndex(len(labels))),

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from geofpca.core.likelihood.quadrature import rule
 from geofpca.errors import counted
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
@@ -13,6 +14,7 @@ from geofpca.estimation.record import Record
 from geofpca.estimation.scaling import JointScaling
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
+_LEFT_OUT = "one Newton step without each subject", "a refit without each subject"
 _PARTS = ("components", "serial noise", "independent noise")
 
 
@@ -39,12 +41,29 @@ def _basis(model: Model, options: Options) -> str:
     return counted(model.block[1].size, functions) + following
 
 
+def _quadrature(model: Model) -> str:
+    """How the scores were integrated out, if not exactly."""
+    if not model.noise.integrated:
+        return ""
+    nodes = len(rule(model.point.rank, model.noise.grade)[1])
+    return f" (adaptive quadrature, {counted(nodes, 'node')})"
+
+
+def _of_family(model: Model, labels: Sequence[str] | None) -> dict[str, str]:
+    event = f", for {labels[1]!r} against {labels[0]!r}" if labels else ""
+    facts = {"Family": f"{model.own.family.replace('_', ' ')}, {model.family.link} link{event}"}
+    return facts | ({} if np.isnan(model.dispersion) else {"Dispersion": f"{model.dispersion:.5g}"})
+
+
 def _of_noise(
-    model: Model, shares: Sequence[float], options: Options, rivals: int
+    model: Model, shares: Sequence[float], options: Options, rivals: int, labels: Any
 ) -> dict[str, str]:
+    if model.own.family != "gaussian":
+        return _of_family(model, labels)
     noise = model.own_noise[0]
     fixed = " (fixed)" if options.noise_variance else " (the squared scale)" * noise.heavy
     return {
+        **({"Family": "gaussian, with censored values"} if model.own.latent else {}),
         "Noise": _noise(model) + (f" (chosen from {rivals} by CV)" if rivals > 1 else ""),
         "Noise variance": f"{model.noise_variance:.5g}{fixed}",
         "Variance": ", ".join(
@@ -66,7 +85,9 @@ def _of_outcomes(
     ):
         facts = {"Domain": str(own.own.domain)} if own.own.domain != scaling.domain else {}
         facts |= {"Basis": _basis(own, options), "Scale": f"{scale:.5g}"}
-        found.append((name, facts | _of_noise(own, shares, options, 0)))
+        found.append(
+            (name, facts | _of_noise(own, shares, options, 0, record.source.levels.get(name)))
+        )
     return found
 
 
@@ -83,7 +104,8 @@ def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     rivals = len(set(record.choices["noise"]))
-    noise = {} if model.several else _of_noise(model, sum(record.shares, ()), options, rivals)
+    labels, shares = next(iter(record.source.levels.values()), None), sum(record.shares, ())
+    noise = {} if model.several else _of_noise(model, shares, options, rivals, labels)
     lines = {
         "Data": data,
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
@@ -92,10 +114,13 @@ def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
         "Mean effects": ", ".join(model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
         **noise,
-        "Log-likelihood": f"{record.log_likelihood:.2f}",
+        "Log-likelihood": f"{record.log_likelihood:.2f}"
+        + (" (approximate, for heavy tails)" if model.noise.heavy else _quadrature(model)),
         "CV score": "none, away from an optimum"
         if record.cv_score is None
-        else f"{record.cv_score:.2f}",
+        else f"{record.cv_score:.2f}"
+        + f" (by the same quadrature, and {_LEFT_OUT[options.cv == 'exact']})"
+        * model.noise.integrated,
         "Status": f"{options.method}, {status}{', SINGULAR' if record.singular else ''}",
     }
     return {name: line for name, line in lines.items() if line}
