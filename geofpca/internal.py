@@ -4,6 +4,7 @@ The command line, the report, the plots, scikit-learn and bayes import from here
 a private attribute themselves.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from .core.visits import even_cuts
 from .data.container import LongitudinalData
 from .data.distributed import Data
 from .data.source import Source
+from .data.tables.roles import DETAILS
 from .data.tables.timeaxis import SECONDS, TimeAxis
 from .estimation.model import Model
 from .estimation.problem import in_memory
@@ -27,12 +29,14 @@ from .results.labels import Labels
 from .results.netcdf import write as write_netcdf
 
 __all__ = [
+    "DETAILS",
     "SECONDS",
     "Array",
     "Inside",
     "Objective",
     "Point",
     "complement",
+    "details_of",
     "one_blas_thread",
     "one_subject",
     "outcome_of_rows",
@@ -90,6 +94,17 @@ class Inside:
         count = len(self.fit.outcomes)
         return [self.fit._of_outcome(j) for j in range(count)] if count > 1 else [self.fit]
 
+    @property
+    def linked(self) -> bool:
+        """Whether no outcome is Gaussian, so that there is no noise and no outlier."""
+        return "gaussian" not in self.model.families
+
+    def sizes(self, data: LongitudinalData) -> Array:
+        """What turns one outcome's values into proportions or rates. It is 1 for Gaussian ones."""
+        role = "trials" if self.model.own.family == "binomial" else "exposure"
+        ones = np.ones(data.n_observations)
+        return data._details.get(role, ones) if self.linked else ones
+
     def own_rows(self, data: LongitudinalData) -> Any:
         """Marks the rows of this fit's outcomes."""
         if self.model.outcome is None:
@@ -117,6 +132,11 @@ def time_axis(data: Data) -> TimeAxis:
 
 def source_of(data: Data) -> Source:
     return data._source
+
+
+def details_of(data: LongitudinalData) -> Mapping[str, Array]:
+    """Those of "censored", "trials" and "exposure" that the rows have."""
+    return data._details
 
 
 def outcome_of_rows(data: LongitudinalData) -> Any:

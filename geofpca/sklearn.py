@@ -8,7 +8,7 @@ import pandas as pd
 
 from . import Fit, LongitudinalData, fit
 from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
-from .internal import Array, Inside, outcome_of_rows, time_axis, with_times
+from .internal import DETAILS, Array, Inside, details_of, outcome_of_rows, time_axis, with_times
 
 require("sklearn", "sklearn")
 
@@ -48,20 +48,22 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
     """One row for each subject, so that any split of the rows is a split of the subjects.
 
     The columns `times` and `values` hold an array each, and so does `outcomes` if there are
-    several. The covariates follow. Each row remembers the whole range of time, so that a fit to
-    some rows can score all the others.
+    several. Any censoring, trials and exposure are such columns too, with a leading underscore.
+    Each row remembers the whole range of time, so that a fit to some rows can score all the others.
     """
     if taken := {"times", "values", *["outcomes"] * len(data.outcomes[1:])} & set(data.covariates):
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
     times, cuts, table = time_axis(data).decode(data.times), data.offsets[1:-1], data.covariates
     table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
+    for role, column in details_of(data).items():
+        table[f"_{role}"] = pd.Series(np.split(column, cuts), table.index, object)
     if data.outcomes[1:]:
         table.insert(
             0, "outcomes", pd.Series(np.split(outcome_of_rows(data), cuts), table.index, object)
         )
-    for name, column in (("values", np.split(data.values, cuts)), ("times", own)):
-        table.insert(0, name, pd.Series(column, table.index, object))
+    for name, arrays in (("values", np.split(data.values, cuts)), ("times", own)):
+        table.insert(0, name, pd.Series(arrays, table.index, object))
     return table
 
 
@@ -97,6 +99,7 @@ def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
         covariates=columns,
         time_unit=_cohort(X)[1],
         duplicates="keep",
+        **{role: X[f"_{role}"] for role in DETAILS if f"_{role}" in X},
     )
     if data.dropped_subjects:
         raise DataError(f"Row {X.index[data.dropped_subjects[0]]!r} of X has no visits.")

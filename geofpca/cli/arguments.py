@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from geofpca import __version__
+from geofpca import DataError, __version__
 
 
 def number_or_text(text: str) -> str | float:
@@ -34,6 +34,11 @@ def _scale(text: str) -> Any:
     return _label(text) if "=" in text else number_or_text(text)
 
 
+def _by_outcome(text: str) -> Any:
+    return _pair(text) if "=" in text else text
+
+
+_EACH: dict[str, Any] = {"type": _by_outcome, "action": "append", "metavar": "[OUTCOME=]COLUMN"}
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
 _RANGE: dict[str, Any] = {"type": number_or_text, "nargs": 2, "metavar": ("START", "END")}
@@ -46,6 +51,14 @@ READING: dict[str, dict[str, Any]] = {
     "time": _COLUMN | {"help": "the column of times: numbers, dates or durations"},
     "value": _COLUMNS | {"help": "the column of measurements, or one for each outcome"},
     "outcome": _COLUMN | {"help": "the column that says which outcome each row is of"},
+    "censored": _EACH
+    | {
+        "nargs": "?",
+        "const": True,
+        "help": "read values such as <50, or a column of -1 (below), 0 (exact) and 1 (above)",
+    },
+    "trials": _EACH | {"help": "the number of trials, if the values are successes"},
+    "exposure": _EACH | {"help": "the time or size over which each count was made"},
     "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
     "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
     "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},
@@ -97,6 +110,11 @@ FITTING: dict[str, dict[str, Any]] = {
         "metavar": "R",
         "help": "one number, or candidates",
     },
+    "family": _EACH
+    | {
+        "metavar": "[OUTCOME=]FAMILY",
+        "help": "gaussian (the default), binomial, poisson or negative_binomial",
+    },
     "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
     "domain": _RANGE | {"help": "the range of time"},
     "basis": {"choices": ["bspline", "natural"]},
@@ -142,9 +160,14 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
         found["where"] = {name: [e for n, e in pairs if n == name] for name, _ in pairs}
     if "time_labels" in found:
         found["time_labels"] = dict(found["time_labels"])
-    if scales := found.get("scale"):
-        named = all(isinstance(scale, tuple) for scale in scales)
-        found["scale"] = dict(scales) if named else scales if scales[1:] else scales[0]
+    for name in {"scale", "family", "censored", "trials", "exposure"} & set(found):
+        entries = found[name]
+        if all(isinstance(entry, tuple) for entry in entries):
+            found[name] = dict(entries)
+        elif entries[1:]:
+            raise DataError(f"--{name} takes one entry, or OUTCOME=ENTRY for each outcome.")
+        else:
+            found[name] = entries[0]
     return found
 
 
@@ -203,6 +226,10 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     )
     predict.add_argument("--level", type=float, default=0.95, help="of the bands (0.95)")
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
+    for one in (fit, predict):
+        one.add_argument(
+            "--response", action="store_true", help="trajectories as probabilities or rates"
+        )
     for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
         one.add_argument(
             "--subject-tables",

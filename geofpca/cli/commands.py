@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import geofpca
 from geofpca.errors import NoColumn, listed, require, warn
-from geofpca.internal import Inside, source_of, time_axis, write_netcdf
+from geofpca.internal import DETAILS, Inside, source_of, time_axis, write_netcdf
 
 from . import tables
 from .arguments import FITTING, READING, SAMPLING, given
@@ -32,6 +32,8 @@ _OF_SUBJECTS = {
 _OPTIONAL = {
     "effects.csv": {"constant_effects", "varying_effects"},
     "eigenvalue_effects.csv": {"eigenvalue_effects"},
+    "response.csv": {"family"},
+    "dispersion.csv": {"family"},
     "outcomes.csv": {"several"},
     "outcome_shares.csv": {"several"},
 }
@@ -77,7 +79,12 @@ def _read_some(args: Namespace, usual: dict[str, Any]) -> geofpca.LongitudinalDa
             f"The file has no column {error.name!r}, so it is predicted from the others.",
             geofpca.DataWarning,
         )
-        return _read_some(args, usual | {"value": others})
+        details = {
+            role: {name: column for name, column in usual[role].items() if name != error.name}
+            for role in DETAILS
+            if isinstance(usual.get(role), dict)
+        }
+        return _read_some(args, usual | details | {"value": others})
 
 
 def _times(given: list[Any] | None, data: geofpca.LongitudinalData) -> Any:
@@ -101,6 +108,7 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
 
     print(result, flush=True)
     parts = Inside(result).source.subject_columns
+    folder = folder.without([f"{name}.csv" for name in tables.lacking(result)])
     with folder.writing() as drafts:
         with _stage("Saving the fit and its intervals"):
             bounds = result.intervals() if Inside(result).at_optimum else None
@@ -109,7 +117,8 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
                 if f"{name}.csv" in folder.names:
                     tables.write([table], result, drafts / f"{name}.csv", parts)
         if args.subject_tables != "none":
-            _write_subjects(result, result.data, drafts, args.subject_tables)
+            response = bool(vars(args).get("response"))
+            _write_subjects(result, result.data, drafts, args.subject_tables, response=response)
         with _stage("Drawing the report"):
             (drafts / "report.html").write_text(page(result, notes, bounds), encoding="utf-8")
     print(
@@ -164,7 +173,16 @@ def predict(args: Namespace, notes: list[str]) -> None:
     data = _read_some(args, usual)
     kind, time = args.subject_tables, _times(args.at, data)
     with folder.writing() as drafts:
-        _write_subjects(saved, data, drafts, kind, time, level=args.level, noise=args.noise)
+        _write_subjects(
+            saved,
+            data,
+            drafts,
+            kind,
+            time,
+            level=args.level,
+            noise=args.noise,
+            response=args.response,
+        )
     print(f"{data!r}\nWrote {', '.join(folder.names)} to {folder.path}.")
 
 

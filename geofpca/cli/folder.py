@@ -6,7 +6,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -24,6 +24,8 @@ _STARTS = {
     "subjects.csv": r"subject,p_value,log_density,visits(,.*,.*)?\n",
     "eigenvalues.csv": rf"component,estimate{_BOUNDS},explained\n",
     "noise_variance.csv": rf"quantity,(outcome,)?estimate{_BOUNDS}\nnoise_variance,",
+    "dispersion.csv": rf"quantity,(outcome,)?estimate{_BOUNDS}\ndispersion,",
+    "response.csv": r"(outcome,)?time,typical_subject,population_mean\n",
     "mean.csv": rf"(outcome,)?time,estimate{_BOUNDS}\n",
     "eigenfunctions.csv": rf"component,(outcome,)?time,estimate{_BOUNDS}\n",
     "selection.csv": r"n_basis,n_components,.*,selected,reason\b",
@@ -93,6 +95,11 @@ class Folder:
         folder._check_writable()
         folder._check_free()
         return folder
+
+    def without(self, names: Sequence[str]) -> Self:
+        """For a result that turns out not to have these files."""
+        kept = [name for name in self.names if name not in names]
+        return replace(self, names=kept, outdated=[*{*self.outdated, *names}])
 
     def _check_writable(self) -> None:
         nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))

@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -110,21 +110,41 @@ def with_bounds(estimate: xr.DataArray, bounds: xr.Dataset | None) -> xr.Dataset
     return table
 
 
+def lacking(fit: Fit) -> list[str]:
+    """The tables that the fit's families do not have."""
+    families = set(Inside(fit).model.families)
+    return [
+        *["noise_variance", "noise_sd", "outliers"] * ("gaussian" not in families),
+        *["dispersion"] * ("negative_binomial" not in families),
+        *["response"] * (families == {"gaussian"}),
+    ]
+
+
 def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
-    noise = xr.DataArray(fit.noise_variance).rename("noise_variance")
+    def number(name: str) -> xr.Dataset:
+        estimate = xr.DataArray(getattr(fit, name)).rename(name)
+        return with_bounds(estimate, bounds).expand_dims(quantity=[name])
+
+    by_family: dict[str, Callable[[], xr.Dataset]] = {
+        "noise_variance": lambda: number("noise_variance"),
+        "dispersion": lambda: number("dispersion"),
+        "noise_sd": lambda: fit.noise_sd().to_dataset(),
+        "outliers": fit.outliers,
+        "response": lambda: xr.Dataset(
+            {"typical_subject": fit.mean(response=True), "population_mean": fit.population_mean()}
+        ),
+    }
     tables = {
         "eigenvalues": with_bounds(fit.eigenvalues, bounds).assign(
             explained=fit.explained_variance_ratio
         ),
-        "noise_variance": with_bounds(noise, bounds).expand_dims(quantity=["noise_variance"]),
         "mean": with_bounds(fit.mean(), bounds),
         "eigenfunctions": with_bounds(fit.eigenfunctions(), bounds),
         "selection": fit.selection,
         "choices": fit.choices,
-        "outliers": fit.outliers(),
-        "noise_sd": fit.noise_sd().to_dataset(),
         "outcomes": xr.Dataset({"scale": fit.scale, "explained": fit.outcome_explained}),
         "outcome_shares": fit.outcome_shares.to_dataset(name="share"),
+        **{name: table() for name, table in by_family.items() if name not in lacking(fit)},
     }
     return tables | {
         str(a.name): with_bounds(a, bounds)

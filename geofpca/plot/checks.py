@@ -72,13 +72,18 @@ def follow_up(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None
 @by_outcome
 def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
     """Each value less its subject's curve, over time, with the noise's two standard deviations."""
-    whole, times = Inside(fit).observations(data, "This plot"), style.observations(fit, data)[1]
-    ax, sd = style.axes(ax), fit.noise_sd()
-    style.dots(ax, times, fit.residuals(whole).values[Inside(fit).own_rows(whole)])
+    whole, (own, times) = Inside(fit).observations(data, "This plot"), style.observations(fit, data)
+    ax, left = style.axes(ax), fit.residuals(whole).values[Inside(fit).own_rows(whole)]
+    exact = style.sides(own) == 0
+    style.dots(ax, times[exact], left[exact])
     ax.axhline(0, color="black", lw=1)
-    time, name = style.label_time(ax, sd.time), "scale" if "heavy" in fit.noise else "sd"
-    for sign, label in ((1, f"±2 noise {name}"), (-1, None)):
-        ax.plot(time, 2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
+    time = style.label_time(ax, fit.mean().time)
+    if Inside(fit).linked:
+        style.averages(ax, own, times, left, np.ones(len(left)))
+    else:
+        sd, name = fit.noise_sd(), "scale" if "heavy" in fit.noise else "sd"
+        for sign, label in ((1, f"±2 noise {name}"), (-1, None)):
+            ax.plot(time, 2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
     ax.set_ylabel(f"Residual of {style.value_name(fit)}")
     ax.legend()
     return ax

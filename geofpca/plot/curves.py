@@ -25,29 +25,36 @@ def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
 
 @by_outcome
 def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
-    """The observations, if the fit has them, and the mean with its pointwise band."""
-    ax, curve = style.axes(ax), fit.mean()
-    if Inside(fit).has_observations:
+    """The observations, if the fit has them, and the mean with its pointwise band.
+
+    Probabilities and rates have two curves: the typical subject's, and the population's average.
+    """
+    ax, curve, inside = style.axes(ax), fit.mean(response=True), Inside(fit)
+    if inside.has_observations:
         data, times = style.observations(fit, None)
-        style.dots(ax, times, data.values)
-    time = style.label_time(ax, curve.time)
-    ax.plot(
-        time,
-        curve,
-        color=style.COLOURS[0],
-        lw=2,
-        label="Reference subject's mean" if fit.effects([]).term.size else "Mean",
-    )
+        if inside.linked:
+            style.averages(ax, data, times, data.values, inside.sizes(data))
+        else:
+            exact = (sides := style.sides(data)) == 0
+            style.dots(ax, times[exact], data.values[exact])
+            style.marks(ax, times, data.values, sides, style.COLOURS[1], alpha=0.4)
+    time, adjusted = style.label_time(ax, curve.time), bool(fit.effects([]).term.size)
+    label = "Reference subject's mean" if adjusted else "Mean"
+    if inside.linked:
+        label = "Typical" + " reference" * adjusted + " subject"
+        average = "Average of reference subjects" if adjusted else "Population average"
+        ax.plot(time, fit.population_mean(), "--", color=style.COLOURS[1], lw=2, label=average)
+    ax.plot(time, curve, color=style.COLOURS[0], lw=2, label=label)
     if bounds := _intervals(fit, level):
         ax.fill_between(
             time,
-            *bounds.mean_function.values.T,
+            *inside.model.family.response(bounds.mean_function.values.T),
             color=style.COLOURS[0],
             alpha=0.3,
             lw=0,
             label=f"{level:.0%} band",
         )
-    ax.set_ylabel(style.value_name(fit))
+    ax.set_ylabel(style.response_name(fit))
     ax.legend()
     return ax
 
@@ -102,10 +109,11 @@ def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
     ax, centre = style.axes(ax), fit.mean()
     step = (2 * fit.eigenvalues**0.5 * fit.eigenfunctions()).sel(component=component)
     time = style.label_time(ax, centre.time)
-    ax.plot(time, centre + step, "--", color=style.COLOURS[1], label="+2 sd")
-    ax.plot(time, centre, color="black", label="Mean")
-    ax.plot(time, centre - step, ":", color=style.COLOURS[0], lw=2, label="−2 sd")
-    ax.set_ylabel(style.value_name(fit))
+    high, middle, low = Inside(fit).model.family.response([centre + step, centre, centre - step])
+    ax.plot(time, high, "--", color=style.COLOURS[1], label="+2 sd")
+    ax.plot(time, middle, color="black", label="Typical" if Inside(fit).linked else "Mean")
+    ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label="−2 sd")
+    ax.set_ylabel(style.response_name(fit))
     ax.legend(title=f"Component {component}", fontsize="small")
     return ax
 
@@ -135,7 +143,7 @@ def _surface(surface: xr.DataArray, label: str, limit: float, ax: Axes | None) -
 
 def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The covariance of the curves between any two times. Several outcomes are scaled."""
-    surface, label = fit.covariance(), f"Covariance of {style.value_name(fit)}"
+    surface, label = fit.covariance(), f"Covariance of {style.latent_name(fit)}"
     if fit.outcomes[1:]:
         surface = surface / fit.scale / fit.scale.rename(outcome="outcome_2")
         label = "Covariance of the scaled outcomes"

@@ -54,8 +54,8 @@ def by_outcome(draw: Callable[..., Axes]) -> Callable[..., Axes]:
         axes = _panels(options.pop("ax", None), len(each))
         for (name, own), ax in zip(each.items(), axes, strict=True):
             draw(own, *arguments, **options | {"ax": ax})
-            if ax.get_ylabel() != (title := style.literal(name)):
-                ax.set_title(title, loc="left", fontsize="medium")
+            if ax.get_ylabel() != style.response_name(own):
+                ax.set_title(style.literal(name), loc="left", fontsize="medium")
             if ax is not axes[0] and (legend := ax.get_legend()):
                 legend.remove()
         return axes[0]

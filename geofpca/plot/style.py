@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError, check_count
-from geofpca.internal import SECONDS, Inside, time_axis
+from geofpca.internal import SECONDS, Inside, details_of, time_axis
 
 # Okabe and Ito's colours. Lines differ in dashes too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -60,6 +60,17 @@ def value_name(fit: Fit) -> str:
     return literal(", ".join(fit.outcomes))
 
 
+def response_name(fit: Fit) -> str:
+    """Of one outcome's values, as proportions or rates if it has a link."""
+    link = Inside(fit).model.family.link
+    return {"logit": "Probability of ", "log": "Rate of "}.get(link, "") + value_name(fit)
+
+
+def latent_name(fit: Fit) -> str:
+    link = Inside(fit).model.family.link
+    return {"logit": "log odds of ", "log": "log rate of "}.get(link, "") + value_name(fit)
+
+
 def observations(fit: Fit, data: LongitudinalData | None) -> tuple[LongitudinalData, Any]:
     """The given or the fitted data, and where their times go on the fit's axis."""
     data = Inside(fit).own_observations(data, "This plot")
@@ -81,6 +92,28 @@ def dots(ax: Axes, x: Any, y: Any, colour: str = "0.45") -> None:
     ax.plot(x[shown], y[shown], ".", color=colour, alpha=alpha, markersize=5, markeredgewidth=0)
     if len(shown) < len(x):
         ax.set_title(f"{len(shown):,} of {len(x):,} points", loc="right", fontsize="small")
+
+
+def marks(ax: Axes, x: Any, y: Any, sides: Any, colour: str, **look: Any) -> None:
+    """Censored values, as open triangles that point to where the true ones lie."""
+    for side, marker in ((-1, "v"), (1, "^")):
+        if (rows := np.flatnonzero(sides == side)).size:
+            rows = rows[thinned(len(rows), 2000)]
+            ax.plot(x[rows], y[rows], marker, color=colour, mfc="none", markersize=4, **look)
+
+
+def sides(data: LongitudinalData) -> Any:
+    return details_of(data).get("censored", np.zeros(data.n_observations))
+
+
+def averages(ax: Axes, data: LongitudinalData, x: Any, y: Any, sizes: Any) -> None:
+    """Of y over sizes, in a dozen stretches of time that have equally many visits."""
+    edges = np.unique(np.quantile(data.times, np.arange(12) / 12, method="lower"))
+    bins = np.searchsorted(edges, data.times, "right") - 1
+    order, counts = np.argsort(data.times), np.bincount(bins)
+    middles = x[order[counts.cumsum() - counts // 2 - 1]]
+    pooled = np.bincount(bins, y) / np.bincount(bins, sizes)
+    ax.plot(middles, pooled, "o", color="0.3", markersize=4, label="Observed average")
 
 
 def check_component(fit: Fit, component: int) -> None:

@@ -62,20 +62,21 @@ def trajectories(
         )
         if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
             raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
-    ax, centre = style.axes(ax), fit.mean()
+    ax, centre = style.axes(ax), fit.mean(response=True)
     time = style.label_time(ax, centre.time)
-    ax.plot(time, centre, color="0.6", lw=1, label="Mean")
+    ax.plot(time, centre, color="0.6", lw=1, label="Typical" if Inside(fit).linked else "Mean")
+    values, sides = data.values / np.where(own, Inside(fit).sizes(data), 1), style.sides(data)
     for index, i in enumerate(places):
         curve, look = (
-            fit.predict(one_subject(data, i), level=level).isel(subject=0),
+            fit.predict(one_subject(data, i), level=level, response=True).isel(subject=0),
             style.line(index),
         )
         rows = data.offsets[i] + np.flatnonzero(own[data.offsets[i] : data.offsets[i + 1]])
         ax.plot(time, curve.estimate, label=style.literal(data.subjects[i], 24), **look)
         ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
-        ax.plot(
-            times[rows], data.values[rows], "os^Dv"[index % 5], color=look["color"], markersize=4
-        )
-    ax.set_ylabel(style.value_name(fit))
+        style.marks(ax, times[rows], values[rows], sides[rows], look["color"])
+        rows = rows[sides[rows] == 0]
+        ax.plot(times[rows], values[rows], "os^Dv"[index % 5], color=look["color"], markersize=4)
+    ax.set_ylabel(style.response_name(fit))
     ax.legend(title=style.literal(data.subject_name), fontsize="small", ncols=2)
     return ax

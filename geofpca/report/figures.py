@@ -37,8 +37,16 @@ def _drawn(draw: Callable[..., Any], fit: Fit, caption: str, **options: Any) -> 
 
 def population(fit: Fit) -> list[Picture]:
     shares = "How much of each component lies in each outcome."
+    caption = "The observations and their mean."
+    if any(Inside(own).linked for own in Inside(fit).each):
+        caption += (
+            " The typical subject has scores of zero. The population's average is over all scores,"
+            " and is the curve that observed averages should follow."
+        )
+    elif Inside(fit).model.noise.integrated:
+        caption += " Triangles are censored values, drawn at their limits."
     return [
-        _drawn(plot.mean, fit, "The observations and their mean."),
+        _drawn(plot.mean, fit, caption),
         _drawn(plot.follow_up, fit, "Where few subjects are seen, all the curves are less sure."),
         _drawn(
             plot.scree,
@@ -72,7 +80,9 @@ def subjects(fit: Fit) -> list[Picture]:
 def checks(fit: Fit) -> list[Picture]:
     caption = "Pairs of times seen in one subject. Where there are none, the covariance is a guess."
     found = [_drawn(plot.design, fit, caption)]
-    caption = "Residuals should show no trend, and a spread that follows the dashed lines."
+    caption = "Residuals should show no trend, and a spread that follows any dashed lines."
+    if any(own.latent and own.family == "gaussian" for own in Inside(fit).model.scaling.each):
+        caption += " Censored values are left out, which tilts the others near a limit."
     found.append(_drawn(plot.residuals, fit, caption))
     if Inside(fit).at_optimum:
         caption = (

@@ -16,7 +16,7 @@ _NOISE = {
 
 
 def _mean(fit: Fit) -> str:
-    inside, curve = Inside(fit), fit.mean()
+    inside, curve = Inside(fit), fit.population_mean()
     values, times = curve.values, inside.axis.encode(curve.time.values)
     ends = sorted(values[[0, -1]])
     turns = [
@@ -31,8 +31,10 @@ def _mean(fit: Fit) -> str:
     middle = "".join(
         f", {verb} to {at[k]}".replace("peaks to", "peaks at") for k, verb in sorted(turns)
     )
+    kinds = {"logit": "population's probability", "log": "population's rate"}
+    kind = kinds.get(inside.model.family.link, "mean")
     return (
-        f"Over {inside.source.time}, the mean of {fit.outcomes[0]} starts from {at[0]}{middle} "
+        f"Over {inside.source.time}, the {kind} of {fit.outcomes[0]} starts from {at[0]}{middle} "
         f"and ends with {at[-1]}."
     )
 
@@ -49,7 +51,8 @@ def _shape(fit: Fit, k: int) -> str:
 
 
 def _of_one(fit: Fit) -> list[str]:
-    shares, explained = Inside(fit).shares, fit.explained_variance_ratio.values
+    linked, explained = Inside(fit).linked, fit.explained_variance_ratio.values
+    shares = () if linked else Inside(fit).shares
     sentences = [
         _mean(fit),
         f"Subjects' curves differ in {counted(fit.n_components, 'way')}"
@@ -60,6 +63,8 @@ def _of_one(fit: Fit) -> list[str]:
             if explained[k]
         ),
     ]
+    if linked:
+        return [*sentences, f"The components are on the {Inside(fit).model.family.link} scale."]
     parts = " and ".join(text for name, text in _NOISE.items() if name in fit.noise)
     sentences.append(f"The rest is noise, which {parts or 'has the same size at all times'}.")
     return sentences
@@ -67,10 +72,13 @@ def _of_one(fit: Fit) -> list[str]:
 
 def _of_several(fit: Fit) -> list[str]:
     each, explained = Inside(fit).each, fit.explained_variance_ratio.values
-    parts = (f"{own.item():.0%} for {own.outcome.item()}" for own in fit.outcome_explained)
+    known = fit.outcome_explained.dropna("outcome")
+    parts = ", ".join(f"{own.item():.0%} for {own.outcome.item()}" for own in known)
     sentences = [
         f"Subjects' curves differ in {counted(fit.n_components, 'way')}, which the "
-        f"{len(each)} outcomes share. Of the variance of a visit these make up {', '.join(parts)}."
+        f"{len(each)} outcomes share."
+        + f" Of the variance of a visit these make up {parts}."
+        * bool(parts)
     ]
     for k, shares in enumerate(fit.outcome_shares.values[:3]):
         if explained[k]:
@@ -84,6 +92,8 @@ def _of_several(fit: Fit) -> list[str]:
 
 def findings(fit: Fit) -> str:
     sentences = _of_several(fit) if fit.outcomes[1:] else _of_one(fit)
+    if Inside(fit).linked:
+        return " ".join(sentences)
     count = fit.outliers().sizes["observation"]
     sentences.append(
         f"The table of outliers below has {counted(count, 'visit')}."

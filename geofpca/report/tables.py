@@ -63,10 +63,14 @@ def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
         for term, on, size, ends in found
     ]
     caption = "For one unit of each covariate. Effects on the mean are at the middle of the domain."
+    if set(Inside(fit).model.families) != {"gaussian"}:
+        caption += " For probabilities they are log odds ratios, and for rates log ratios."
     return [Table(rows, caption)] if rows else []
 
 
 def unusual_subjects(fit: Fit) -> list[Table]:
+    if Inside(fit).model.noise.integrated:
+        return []
     table = fit.log_density().sortby("p_value")[:5].to_dataframe()
     rows = [
         {"Subject": row.Index, "Log density": f"{row.log_density:.1f}", "p": f"{row.p_value:.2g}"}
@@ -78,6 +82,8 @@ def unusual_subjects(fit: Fit) -> list[Table]:
 
 
 def outliers(fit: Fit) -> list[Table]:
+    if Inside(fit).linked:
+        return []
     found, axis = fit.outliers().to_dataframe(), Inside(fit).axis
     rows = [
         {

@@ -250,3 +250,23 @@ def test_several_outcomes(tmp_path, capsys):
     only = geofpca.LongitudinalData.from_frame(long[long.outcome == "b"], outcome="outcome")
     written = pd.read_csv(tmp_path / "new" / "trajectories.csv")
     assert_allclose(written.estimate, fit.predict(only, [0.5]).estimate.values.ravel())
+
+
+@pytest.mark.parametrize("kind", ["dispersed", "censored"])
+def test_families_from_the_file_to_the_report(kind, tmp_path):
+    frame, counts = helpers.of_family(kind, n=50)[0], kind == "dispersed"
+    options = "--exposure size --family negative_binomial" if counts else "--censored"
+    if not counts:
+        frame["value"] = frame.side.map({-1: "<", 0: "", 1: ">"}) + frame.value.astype(str)
+    frame.to_csv(file := tmp_path / "visits.csv", index=False)
+    out, new = tmp_path / "out", tmp_path / "new"
+    assert (
+        run("fit", file, "--out", out, "--n-basis", 3, "--n-components", 1, *options.split()) == 0
+    )
+    assert all(map(_is_ours, out.iterdir()))
+    assert (out / "response.csv").exists() == (out / "dispersion.csv").exists() == counts
+    assert (out / "noise_sd.csv").exists() != counts
+    assert "adaptive quadrature" in (out / "report.html").read_text(encoding="utf-8")
+    assert run("predict", out / "fit.nc", file, "--out", new, "--response") == 0
+    link, response = (pd.read_csv(own / "trajectories.csv").upper for own in (out, new))
+    assert_allclose(response.apply("log") if counts else response, link)
