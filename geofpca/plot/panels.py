@@ -51,13 +51,15 @@ def by_outcome(draw: Callable[..., Axes]) -> Callable[..., Axes]:
         if data := options.get("data"):
             Inside(fit).observations(data, "This plot")
             each = {name: own for name, own in each.items() if name in data.outcomes}
-        axes = _panels(options.pop("ax", None), len(each))
+        axes, explained = _panels(options.pop("ax", None), len(each)), set[str]()
         for (name, own), ax in zip(each.items(), axes, strict=True):
             draw(own, *arguments, **options | {"ax": ax})
             if ax.get_ylabel() != style.response_name(own):
                 ax.set_title(style.literal(name), loc="left", fontsize="medium")
-            if ax is not axes[0] and (legend := ax.get_legend()):
+            labels = set(ax.get_legend_handles_labels()[1])
+            if labels <= explained and (legend := ax.get_legend()):
                 legend.remove()
+            explained |= labels
         return axes[0]
 
     signature = inspect.signature(draw)

@@ -41,7 +41,7 @@ def population(fit: Fit) -> list[Picture]:
     if any(Inside(own).linked for own in Inside(fit).each):
         caption += (
             " The typical subject has scores of zero. The population's average is over all scores,"
-            " and is the curve that observed averages should follow."
+            " and observed averages follow it unless subjects drop out selectively."
         )
     elif Inside(fit).model.noise.integrated:
         caption += " Triangles are censored values, drawn at their limits."

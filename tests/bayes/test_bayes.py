@@ -183,3 +183,10 @@ def test_other_knots_and_noise_can_be_sampled():
     assert np.isfinite(idata.posterior_predictive["value"]).all()
     assert idata.posterior.noise_variance.median() == pytest.approx(fit.noise_variance, rel=3)
     assert set(bayes.mle_point(fit)) == {v.name for v in bayes.model(fit).free_RVs}
+
+
+def test_other_families_are_refused_by_name():
+    data = geofpca.LongitudinalData.from_frame(helpers.of_family("binary")[0])
+    fit = geofpca.fit(data, family="binomial", n_basis=1, n_components=1)
+    with pytest.raises(geofpca.DataError, match="not for family='binomial'"):
+        geofpca.bayes.sample(fit)

@@ -193,3 +193,12 @@ def test_format_2_of_several_outcomes_still_opens():
     curves = fit.predict(time=[0.2, 0.7], noise=True).sel(subject=0)
     assert_allclose([curves.estimate, curves.upper], expected, rtol=1e-6)
     assert fit.noise == {"a": ("heavy",), "b": ("varying", "serial")}
+
+
+def test_format_2_of_families_still_opens():
+    folder = Path(__file__).parents[1] / "reference"
+    expected = json.loads((folder / "format-2.json").read_text())["families"]
+    fit = geofpca.load(folder / "format-2-families.nc")
+    curves = fit.predict(time=[0.2, 0.7], response=True).sel(subject=0)
+    assert_allclose([curves.estimate, curves.upper], expected, rtol=1e-5)
+    assert [*fit.family.values()] == ["gaussian", "negative_binomial", "poisson", "binomial"]
