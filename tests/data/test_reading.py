@@ -188,7 +188,7 @@ REFUSED = {
     ),
     r"'value' holds '1,234' in row 3.*decimal='\.'": long([1, 1], [0, 1], [980, '"1,234"']),
     r"'value' holds '1\.234' in row 2.*--decimal": "subject;time;value\n1;0;1.234\n",
-    r"'value' holds '<50' in row 4.*missing='<50'": CLEAN.replace("-7.25", "<50"),
+    r"'value' holds '<50' in row 4.*censored=True": CLEAN.replace("-7.25", "<50"),
     r"'time' holds 'baseline' in row 2": CLEAN.replace("1,0,", "1,baseline,"),
     r"'time' holds '31/02/2020' in row 3": long([1, 1], ["25/01/2020", "31/02/2020"], [1, 2]),
     r"nor a date like the others": long([1, 1], ["25/01/2020", "01/26/2020"], [1, 2]),
