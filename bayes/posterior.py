@@ -10,7 +10,7 @@ import xarray as xr
 
 from geofpca import DataError, Fit
 from geofpca.errors import check_choice, check_count, listed
-from geofpca.internal import Array, Inside, Point, one_blas_thread, time_axis
+from geofpca.internal import Array, Inside, NoiseLevel, Point, one_blas_thread, time_axis
 from geofpca.limits import check_result
 
 from . import compat
@@ -59,7 +59,7 @@ class _Quantities:
         point = replace(point, B=point.B * np.where((point.B * self._reference).sum(0) < 0, -1, 1))
         model = replace(self._model, point=point, null_functions=point.B[:, :0])
         variances = model.noise.relative_variance(point.theta, self._trends)
-        model = replace(model, levels=(model.levels[0]._replace(means=(float(variances.mean()),)),))
+        model = replace(model, levels=(NoiseLevel((float(variances.mean()),), model.t_scale),))
         means, functions = point.beta @ self._slopes, point.B.T @ self._functions
         found = {
             "eigenvalues": model.eigenvalues,

@@ -20,7 +20,7 @@ from .data.distributed import Data
 from .data.source import Source
 from .data.tables.roles import DETAILS
 from .data.tables.timeaxis import SECONDS, TimeAxis
-from .estimation.model import Model
+from .estimation.model import Model, NoiseLevel
 from .estimation.problem import in_memory
 from .estimation.workers import one_blas_thread
 from .results import summary
@@ -33,6 +33,7 @@ __all__ = [
     "SECONDS",
     "Array",
     "Inside",
+    "NoiseLevel",
     "Objective",
     "Point",
     "complement",
