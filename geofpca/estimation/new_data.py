@@ -1,5 +1,6 @@
 """Whether a fit can speak of data that it has not seen."""
 
+from geofpca.core.likelihood.families import FAMILIES
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.source import Source
@@ -42,6 +43,15 @@ def _check_values(data: Data, model: Model, source: Source) -> None:
                 f"In {name!r}, 0 and 1 stand for {listing(labels)}, but in the fit for "
                 f"{listing(known)}. Convert them to 0 and 1, or to categories in the fit's order."
             )
+    counts = {
+        name
+        for name, own in zip(
+            getattr(model.scaling, "names", data.outcomes), model.scaling.each, strict=True
+        )
+        if name in data.outcomes and FAMILIES[own.family].link == "log"
+    }
+    if counts and "exposure" in source.reading and "exposure" not in data._source.reading:
+        warn("The fit had an exposure and these data have none, so it is taken as 1.", DataWarning)
     if (model.noise.serial or model.noise.heavy) and families.censored_outcomes(data):
         raise DataError("A fit with serial or heavy-tailed noise cannot take censored values.")
 

@@ -283,3 +283,9 @@ def test_a_typo_among_censored_values_is_found():
     with pytest.warns(FitWarning):
         fit = geofpca.fit(LongitudinalData.from_frame(frame, **reading), **SIZE)
     assert fit.outliers().time[0] == frame.time[row]
+
+
+def test_new_counts_without_their_exposure_are_warned_of():
+    frame, _, fit = case("poisson")
+    with pytest.warns(geofpca.DataWarning, match="taken as 1"):
+        fit.scores(LongitudinalData.from_frame(frame))

@@ -318,7 +318,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         ", ".join(naming),
         str(columns.time.name),
         "value" if columns.further else str(columns.value.name),
-        {**rules.reading, **reading},
+        {**{role: role for role, _ in details}, **rules.reading, **reading},
         levels=parser.levels,
     ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
     fields = {
