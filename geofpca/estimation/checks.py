@@ -37,6 +37,8 @@ _OVERSHOOT = 1.0
 # Logs must gain this much in −2 log L for each visit, like errors that are 12% smaller,
 # and more in all than chance gives. They are tried if a rough estimate reaches half of it.
 _LOG_GAIN, _CLEAR_LOG_GAIN = 0.25, 30.0
+# What is left of normal values beyond a limit is skewed too, but gains well under this a visit.
+_CENSORED_LOG_GAIN = 1.0
 # Pure noise gives this gain in CV over no component at all in fewer than one sample in twenty, even
 # to the best of many models.
 _CLEAR_COMPONENT = 4.0
@@ -254,6 +256,16 @@ class _Checks:
             + scaling.spread * visits.value
         )
         logs = np.log(np.maximum(values, self.range[0]))
+        if visits.details is not None and self.problem.options.censored:
+            exact = visits.details[0] == 0
+            if np.ptp(logs[exact] if exact.any() else 0):
+                gain = np.log(values[exact].var() / logs[exact].var()) - 2 * logs[exact].mean()
+                if gain > _CENSORED_LOG_GAIN:
+                    yield (
+                        f"The logarithms of {self.problem.data.value_name} would fit much better, "
+                        "as its exact values are very skewed. Take logs of values and limits alike."
+                    )
+            return
 
         def rough(y: Array) -> float:
             """−2 log L for a level of each subject's own, with all else as noise."""
@@ -366,7 +378,9 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
             for own in among
             for name in names
             # The other checks take the values for exact and continuous.
-            if name == "thin_stretch" or not own.problem.options.latent
+            if not own.problem.options.latent
+            or name == "thin_stretch"
+            or (name == "logs" and own.problem.options.censored)
             for message in getattr(own, name)()
         ]
 

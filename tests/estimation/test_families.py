@@ -289,3 +289,15 @@ def test_new_counts_without_their_exposure_are_warned_of():
     frame, _, fit = case("poisson")
     with pytest.warns(geofpca.DataWarning, match="taken as 1"):
         fit.scores(LongitudinalData.from_frame(frame))
+
+
+def test_raw_viral_loads_are_told_to_take_logs():
+    frame = helpers.of_family("censored", n=40)[0]
+    raw = LongitudinalData.from_frame(
+        frame.assign(value=50 * 30**frame.value, side=frame.side.clip(upper=0)), censored="side"
+    )
+    with pytest.warns(FitWarning) as caught:
+        geofpca.fit(raw, n_basis=2, n_components=1)
+    assert any("Take logs" in str(own.message) for own in caught)
+    positive = LongitudinalData.from_frame(frame.assign(value=frame.value + 0.6), censored="side")
+    assert not geofpca.fit(positive, **SIZE).warnings
