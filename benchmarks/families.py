@@ -95,9 +95,9 @@ def beside_glmmtmb(kind, seed):
     ]
 
 
-def default(kind, seed):
+def default(kind, seed, **size):
     (frame, scores), t = simulated(kind, 500, seed), np.linspace(0, 1, 21)
-    fit = fitted(kind, frame)
+    fit = fitted(kind, frame, **size)
     bounds, bands, r = fit.intervals(time=t), fit.predict(time=t), min(fit.n_components, 2)
     signs = np.sign((fit.eigenfunctions(t).values[:r] * functions(t)[:r]).sum(1, keepdims=True))
     curves = mean(t) + scores @ functions(t)
@@ -113,6 +113,10 @@ def default(kind, seed):
         "curves": covered(np.stack([bands.lower, bands.upper], -1), curves),
     }
     return [row]
+
+
+def given(kind, seed):
+    return default(kind, seed, **SIZE)
 
 
 def trial(name, seed):
@@ -142,7 +146,7 @@ def _one_fit(n):
 
 def main():
     parser = arguments(__doc__, 100)
-    parts = ["trials", "bias", "peer", "default", "growth"]
+    parts = ["trials", "bias", "peer", "default", "given", "growth"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
 
@@ -160,9 +164,12 @@ def main():
     if "peer" in args.only:
         results = study(beside_glmmtmb, ["binary", "counts"], 10).groupby(["kind", "method"])
         show("500 subjects", results.agg(mean_and_error))
-    if "default" in args.only:
-        results = study(default, KINDS, 1).set_index("kind") * 100
-        show("The default, in percent", results.groupby("kind").agg(mean_and_error, 1))
+    for model in (model for model in (default, given) if model.__name__ in args.only):
+        results = study(model, KINDS, 1).set_index("kind") * 100
+        show(
+            f"The {model.__name__} model, in percent",
+            results.groupby("kind").agg(mean_and_error, 1),
+        )
     if "growth" in args.only:
         with threadpool_limits(1):
             (small, _, least), (large, _, most) = (alone(_one_fit, n) for n in (5_000, 50_000))
