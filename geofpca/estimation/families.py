@@ -72,8 +72,14 @@ def details(y: Array, size: Array, family: str, centre: Array, spread: float) ->
     return np.array([size, centre + np.log(size), constant])
 
 
+def _roles(data: Data) -> list[str]:
+    if isinstance(data, LongitudinalData):
+        return list(data._details)
+    return data._parts().gather(lambda part: list(part._details))[0]
+
+
 def check_uses(data: Data, families: list[str]) -> None:
-    for role in data._parts().gather(lambda part: list(part._details))[0]:
+    for role in _roles(data):
         if role != "censored" and not set(families) & set(_USES[role]):
             raise DataError(
                 f"The data have {role}, which only {option('family', _USES[role][0])} uses."
@@ -85,7 +91,7 @@ def censored_outcomes(data: Data) -> set[str]:
         marked = part._details.get("censored", np.zeros(1)) != 0
         return [part.outcomes[j] for j in np.unique(part._places[marked])] if marked.any() else []
 
-    return set().union(*data._parts().gather(names))
+    return set().union(*data._parts().gather(names)) if "censored" in _roles(data) else set()
 
 
 def level(data: Data, family: str) -> float:

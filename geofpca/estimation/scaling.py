@@ -126,7 +126,9 @@ class Scaling:
 
     def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
-        values, details = self._values(data, np.ones(len(times), bool), times, self.detailed(data))
+        detailed = self.detailed(data)
+        rows = np.ones(len(times), bool) if detailed else slice(None)
+        values, details = self._values(data, rows, times, detailed)
         covariates = self.encoding.encode(data._covariates)
         return Visits(self.domain.unit(times), values, data.offsets, covariates, None, details)
 
