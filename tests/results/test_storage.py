@@ -175,11 +175,16 @@ def test_format_1_still_opens(name):
     assert fit.cv_score == expected["cv_score"]
 
 
-def test_format_2_still_opens():
-    """A fit with knots that follow the visits and every part of the noise."""
+def format_2(kind):
+    """That saved fit, and the figures recorded for all of them."""
     folder = Path(__file__).parents[1] / "reference"
     expected = json.loads((folder / "format-2.json").read_text())
-    fit = geofpca.load(folder / "format-2-noise.nc")
+    return geofpca.load(folder / f"format-2-{kind}.nc"), expected
+
+
+def test_format_2_still_opens():
+    """A fit with knots that follow the visits and every part of the noise."""
+    fit, expected = format_2("noise")
     curve = fit.predict(time=[0.2, 0.7], noise=True).sel(subject=("a", 0))
     assert_allclose([curve.estimate, curve.upper], expected["curve"], rtol=1e-6)
     assert_allclose(fit.intervals().noise_variance, expected["noise_variance"], rtol=1e-9)
@@ -187,18 +192,14 @@ def test_format_2_still_opens():
 
 
 def test_format_2_of_several_outcomes_still_opens():
-    folder = Path(__file__).parents[1] / "reference"
-    expected = json.loads((folder / "format-2.json").read_text())["outcomes"]
-    fit = geofpca.load(folder / "format-2-outcomes.nc")
+    fit, expected = format_2("outcomes")
     curves = fit.predict(time=[0.2, 0.7], noise=True).sel(subject=0)
-    assert_allclose([curves.estimate, curves.upper], expected, rtol=1e-6)
+    assert_allclose([curves.estimate, curves.upper], expected["outcomes"], rtol=1e-6)
     assert fit.noise == {"a": ("heavy",), "b": ("varying", "serial")}
 
 
 def test_format_2_of_families_still_opens():
-    folder = Path(__file__).parents[1] / "reference"
-    expected = json.loads((folder / "format-2.json").read_text())["families"]
-    fit = geofpca.load(folder / "format-2-families.nc")
+    fit, expected = format_2("families")
     curves = fit.predict(time=[0.2, 0.7], response=True).sel(subject=0)
-    assert_allclose([curves.estimate, curves.upper], expected, rtol=1e-5)
+    assert_allclose([curves.estimate, curves.upper], expected["families"], rtol=1e-5)
     assert [*fit.family.values()] == ["gaussian", "negative_binomial", "poisson", "binomial"]
