@@ -11,32 +11,49 @@ from geofpca import DataError, Fit, FitWarning
 from geofpca.errors import check_level, counted
 from geofpca.internal import Array, Inside
 
-from . import compat
+from . import compat, draws
+from .recheck import recheck
+from .wording import summary
 
-MAX_R_HAT, MIN_ESS, MAX_PARETO_K = 1.01, 400, 0.7
+MAX_R_HAT, MIN_ESS = 1.01, 400
 _DRAW = ("chain", "draw")
+_OF_NOISE = {"noise_variance": "gaussian", "dispersion": "negative_binomial"}
 _SOURCE = xr.DataArray(["mle", "posterior"], dims="source", name="source")
 
 
-def _draws(fit: Fit, idata: Any) -> tuple[xr.Dataset, xr.DataArray]:
-    posterior, by_subject = compat.group(idata, "posterior"), compat.group(idata, "log_likelihood")
-    if posterior is None or by_subject is None or "eigenfunctions" not in posterior:
-        raise DataError("idata must be what bayes.sample returns.")
+def _posterior(fit: Fit, idata: Any) -> xr.Dataset:
+    """The reported quantities, with curves at enough times."""
+    posterior = compat.group(idata, "posterior")
+    if posterior is None or not {"eigenfunctions", "loadings"} & set(posterior):
+        raise DataError("idata must come from bayes.sample, or from sampling bayes.model.")
     if posterior.sizes["component"] != fit.n_components:
         raise DataError(
             f"The fit has {counted(fit.n_components, 'component')}, but the posterior has "
             f"{posterior.sizes['component']}. Sample from this fit."
         )
-    if not np.array_equal(by_subject.subject, compat.subject_labels(fit.data.subjects)):
-        raise DataError("The posterior is of other subjects than the fit. Sample from this fit.")
-    posterior = posterior.sortby("time")
-    if len(np.unique(posterior.time)) < max(10, 2 * fit.n_components):
+    if len(np.unique(posterior.get("time", ()))) >= max(draws.FEW_TIMES + 1, 2 * fit.n_components):
+        return posterior.sortby("time")
+    sampled = compat.group(idata, "sampled") or posterior
+    if "loadings" not in sampled:
         raise DataError("Comparing curves needs more times. Sample with time left out.")
-    return posterior, by_subject["value"]
+    return draws.reported(fit, sampled, Inside(fit).labels.times(None))
+
+
+def _by_subject(fit: Fit, idata: Any) -> xr.DataArray | None:
+    """The draws of each subject's log density, if there are any. They must be of the fit's data."""
+    places = {"log_likelihood": "value", "sampled": "log_likelihood", "posterior": "log_likelihood"}
+    arrays = ((compat.group(idata, group) or xr.Dataset()).get(v) for group, v in places.items())
+    found = next((a for a in arrays if a is not None and "subject" in a.dims), None)
+    same = found is None or np.array_equal(found.subject, compat.subject_labels(fit.data.subjects))
+    observed = compat.group(idata, "observed_data") or xr.Dataset()
+    # An edited model may observe something else, such as the values' logarithms.
+    if same and observed.sizes.get("observation", 0) in (0, fit.data.n_observations):
+        return found
+    raise DataError("The posterior is of other subjects than the fit. Sample from this fit.")
 
 
 def _estimates(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
-    time = posterior.time
+    time, model = posterior.time, Inside(fit).model
     curves = [
         fit.eigenvalues,
         fit.eigenfunctions(time),
@@ -44,16 +61,30 @@ def _estimates(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
         fit.effects(time),
         fit.eigenvalue_effects,
     ]
-    estimates = xr.Dataset({a.name: a for a in curves if a.size and a.name in posterior})
-    return estimates.assign(noise_variance=fit.noise_variance).assign_coords(time=time)
+    found: dict[Any, Any] = {array.name: array for array in curves if array.size}
+    found |= {name: getattr(fit, name) for name, f in _OF_NOISE.items() if f in model.families}
+    if serial := [own for own in model.each if own.own_noise[0].serial]:
+        share, reach = np.transpose(
+            [n.correlation(theta) for n, theta in (o.own_noise for o in serial)]
+        )
+        found["serial_share"] = "serial_outcome", share
+        found["serial_range"] = "serial_outcome", reach * [own.own.domain.length for own in serial]
+    shared = [
+        name
+        for name, array in xr.Dataset(found).items()
+        if name in posterior and posterior[name].shape[2:] == array.shape
+    ]
+    return xr.Dataset(found)[shared].assign_coords(posterior[shared].drop_vars(_DRAW).coords)
 
 
 def _bounds(fit: Fit, mle: xr.Dataset, level: float) -> xr.Dataset:
+    """The fit's intervals, and NaN where it has none."""
+    bounds = xr.full_like(mle, np.nan).expand_dims(bound=["lower", "upper"], axis=-1)
     if not Inside(fit).at_optimum:
-        return xr.full_like(mle, np.nan).expand_dims(bound=["lower", "upper"], axis=-1)
+        return bounds
     # Close eigenvalues are dealt with below, by their span.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return fit.intervals(level, mle.time).assign_coords(time=mle.time)
+        return bounds.assign(fit.intervals(level, mle.time).assign_coords(time=mle.time))
 
 
 def _groups(eigenvalues: xr.DataArray) -> Array:
@@ -63,9 +94,9 @@ def _groups(eigenvalues: xr.DataArray) -> Array:
     return np.maximum.accumulate(apart * np.arange(1, len(apart) + 1))
 
 
-def _spans(mle: Array, draws: Array, level: float) -> tuple[Array, bool]:
+def _spans(mle: Array, sampled: Array, level: float) -> tuple[Array, bool]:
     """Principal angles to the posterior's central span, and whether few draws lie further out."""
-    ours, theirs = (np.linalg.qr(a.mT)[0] for a in (mle, draws))
+    ours, theirs = (np.linalg.qr(a.mT)[0] for a in (mle, sampled))
     centre = np.linalg.eigh(np.tensordot(theirs, theirs, ((0, 2), (0, 2))))[1][:, -len(mle) :]
     overlap = ((centre.T @ theirs) ** 2).sum((1, 2))
     cosines = np.linalg.svd(centre.T @ ours, compute_uv=False)
@@ -73,20 +104,24 @@ def _spans(mle: Array, draws: Array, level: float) -> tuple[Array, bool]:
     return np.degrees(np.arccos(np.minimum(cosines, 1))), bool(outside)
 
 
-def _shapes(mle: xr.DataArray, posterior: xr.Dataset, level: float) -> tuple[xr.Dataset, list[str]]:
+def _shapes(
+    fit: Fit, mle: xr.DataArray, posterior: xr.Dataset, level: float
+) -> tuple[xr.Dataset, list[str]]:
     """Distances between eigenfunctions, angles between spans, and where the two disagree."""
     position = pd.to_numeric(posterior.indexes["time"]).to_numpy(float)
     edges = np.concatenate([position[:1], (position[1:] + position[:-1]) / 2, position[-1:]])
     root = np.sqrt(np.diff(edges) / np.ptp(edges))
-    ours = mle.values * root
-    draws = posterior.eigenfunctions.values.reshape(-1, *ours.shape) * root
-    centre = draws.mean(0)
+    # Several outcomes lie end to end, each in its own scale. Beyond its domain each is NaN.
+    root = root / fit.scale.values[:, None] if fit.outcomes[1:] else root
+    ours = np.nan_to_num(mle.values * root).reshape(len(mle), -1)
+    sampled = np.nan_to_num(posterior.eigenfunctions.values * root).reshape(-1, *ours.shape)
+    centre = sampled.mean(0)
     units = [a / np.linalg.norm(a, axis=1, keepdims=True) for a in (ours, centre)]
 
     groups, angles, where = _groups(posterior.eigenvalues), np.empty(len(ours)), []
     for first in np.unique(groups):
         members = np.flatnonzero(groups == first)
-        angles[members], outside = _spans(ours[members], draws[:, members], level)
+        angles[members], outside = _spans(ours[members], sampled[:, members], level)
         if outside:
             several = f"the span of eigenfunctions {first} to {members[-1] + 1}"
             where.append(several if len(members) > 1 else f"eigenfunction {first}")
@@ -101,9 +136,9 @@ def _shapes(mle: xr.DataArray, posterior: xr.Dataset, level: float) -> tuple[xr.
 def _outliers(result: xr.Dataset, varying: xr.Dataset, level: float) -> list[str]:
     """The numbers outside their posterior interval, and the curves outside their band."""
     where = []
-    for name, draws in varying.drop_vars("eigenfunctions", errors="ignore").items():
-        if "time" in draws.dims:
-            worst = (abs(draws - draws.mean(_DRAW)) / draws.std(_DRAW)).max("time")
+    for name, own in varying.drop_vars("eigenfunctions", errors="ignore").items():
+        if "time" in own.dims:
+            worst = (abs(own - own.mean(_DRAW)) / own.std(_DRAW, skipna=False)).max("time")
             outside = abs(result[f"{name}_difference"]).max("time") > worst.quantile(level, _DRAW)
         else:
             mle, bounds = (
@@ -128,114 +163,91 @@ def _doubts(r_hat: float, ess: float, divergences: int) -> list[str]:
     return [message for message, passed in checks.items() if not passed]
 
 
-def _summary(result: xr.Dataset) -> str:
-    attrs = result.attrs
-    lines = [
-        f"Verdict: {attrs['verdict']}. {attrs['reason']}",
-        f"Sampler: R-hat at most {attrs['r_hat']:.3f}, bulk ESS at least {attrs['ess_bulk']:.0f}, "
-        f"{counted(attrs['divergences'], 'divergence')}.",
-        "",
-        f"{'':16}{'MLE':<36}{'Posterior':<36}Difference",
-    ]
-    rows = [
-        (f"Eigenvalue {k}", "eigenvalues", result.sel(component=k)) for k in result.component.values
-    ]
-    for label, name, row in [*rows, ("Noise variance", "noise_variance", result)]:
-        cells = [
-            f"{row[name].values[j]:.4g} "
-            + "({:.4g} to {:.4g})".format(*row[f"{name}_interval"].values[j])
-            for j in (0, 1)
-        ]
-        lines.append(
-            f"{label:<16}{cells[0]:<36}{cells[1]:<36}{row[f'{name}_difference'].item():+.2f} sd"
-        )
-    lines.append("")
-    for first, span in result[["principal_angle", "eigenfunction_distance", "span"]].groupby(
-        "span"
-    ):
-        angles = ", ".join(f"{angle:.1f}°" for angle in span.principal_angle.values)
-        if (size := span.sizes["component"]) > 1:
-            lines.append(
-                f"Eigenfunctions {first} to {first + size - 1} have close eigenvalues. "
-                f"Angles between the spans: {angles}."
-            )
-        else:
-            lines.append(
-                f"Eigenfunction {first}: distance {span.eigenfunction_distance.item():.3f}, "
-                f"angle {angles}."
-            )
-    cv, loo = result.elpd.sum("subject", skipna=False).values
-    high = counted(int((result.pareto_k > MAX_PARETO_K).sum()), "subject")
-    ending = f", {loo:.1f} by PSIS-LOO. Pareto k is above {MAX_PARETO_K} for {high}."
-    if np.isnan(loo):
-        ending = ". PSIS-LOO needs more draws."
-    lines.append(f"Left-out log density: {cv:.1f} by CV{ending}")
-    return "\n".join(lines)
+def _mixing(varying: xr.Dataset) -> tuple[float, float, float]:
+    """The largest R-hat, the least ESS, and the eigenvalues' ESS as a share of the draws."""
+    columns = [own.values.reshape(*own.shape[:2], -1) for own in varying.values()]
+    values = np.concatenate(columns, axis=2)
+    values = values[..., ~np.isnan(values).all((0, 1))]
+    r_hat, ess = (own.x.values for own in compat.mixing(xr.Dataset({"x": ((*_DRAW, "k"), values)})))
+    first = np.nan_to_num(ess[: varying.sizes["component"]], nan=1)
+    return float(r_hat.max()), float(ess.min()), float(first.mean()) / values[..., 0].size
+
+
+def _side_by_side(
+    fit: Fit, mle: xr.Dataset, posterior: xr.Dataset, varying: xr.Dataset, level: float
+) -> xr.Dataset:
+    ours, centre, result = _bounds(fit, mle, level), posterior.mean(_DRAW), xr.Dataset()
+    theirs = posterior.quantile([(1 - level) / 2, (1 + level) / 2], _DRAW, skipna=False)
+    theirs = theirs.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
+    for name in mle:
+        result[name] = xr.concat([mle[name], centre[name]], _SOURCE)
+        both = xr.concat([ours[name], theirs[name]], _SOURCE)
+        result[f"{name}_interval"] = both.transpose(..., "bound")
+        spread = varying[name].std(_DRAW, skipna=False) if name in varying else np.inf
+        result[f"{name}_difference"] = (mle[name] - centre[name]) / spread
+    return result
+
+
+def _left_out(fit: Fit, by_subject: xr.DataArray | None, efficiency: float) -> xr.Dataset:
+    cv = loo = pareto_k = np.full(fit.data.n_subjects, np.nan)
+    if by_subject is not None:
+        loo, pareto_k = compat.loo(by_subject, efficiency)
+    if Inside(fit).at_optimum:
+        cv = -fit.cross_validation.cv_score.values / 2
+    return xr.Dataset(
+        {"elpd": (("source", "subject"), [cv, loo]), "pareto_k": ("subject", pareto_k)},
+        {"subject": compat.subject_labels(fit.data.subjects)},
+    )
+
+
+def _verdict(fault: str, doubts: list[str], where: list[str], level: float) -> tuple[str, str]:
+    outside = f"Outside the posterior's central {level:.0%}: {'; '.join(where)}."
+    if fault:
+        return "disagrees", fault + f" {outside}" * bool(where and not doubts)
+    if doubts:
+        advice = "Raise draws, tune or target_accept."
+        return "cannot tell", f"The draws are not reliable: {'; '.join(doubts)}. {advice}"
+    if where:
+        return "disagrees", outside
+    return "agrees", f"Every estimate lies within the posterior's central {level:.0%}."
 
 
 def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
-    """The fit beside the posterior, along the dimension `source`.
+    """The fit beside the posterior from `sample` or `pm.sample`, along the dimension `source`.
 
     `attrs["verdict"]` is "agrees", "disagrees" or "cannot tell", `attrs["reason"]` says why, and
     `attrs["summary"]` is a text to print. The fit disagrees wherever it lies outside the
-    posterior's central region at `level`.
+    posterior's central region at `level`, and if independent code finds another log-likelihood.
     """
     check_level(level)
-    posterior, by_subject = _draws(fit, idata)
+    posterior, by_subject = _posterior(fit, idata), _by_subject(fit, idata)
+    if (stats := compat.group(idata, "sample_stats")) is None:
+        raise DataError("idata has no sample_stats, so divergences cannot be ruled out.")
     mle = _estimates(fit, posterior)
     posterior = posterior[list(mle)]
-    flipped = xr.dot(posterior.eigenfunctions, mle.eigenfunctions, dim="time") < 0
+    along = [dim for dim in mle.eigenfunctions.dims if dim != "component"]
+    scaled = mle.eigenfunctions / fit.scale**2 if fit.outcomes[1:] else mle.eigenfunctions
+    flipped = (posterior.eigenfunctions * scaled).sum(along) < 0
     posterior["eigenfunctions"] = posterior.eigenfunctions * (1 - 2 * flipped)
     # A known mean or noise is the same in every draw, so it has no spread and no diagnostics.
-    spread = posterior.max(_DRAW) - posterior.min(_DRAW)
-    varying = posterior[
-        [name for name in posterior if (spread[name] > 1e-12 * abs(mle[name])).any()]
-    ]
+    spread = posterior.max(_DRAW, skipna=False) - posterior.min(_DRAW, skipna=False)
+    fixed = [name for name in mle if not (spread[name] > 1e-12 * abs(mle[name])).any()]
+    varying = posterior.drop_vars(set(fixed) - {"eigenvalues"})
 
-    ours, centre = _bounds(fit, mle, level), posterior.mean(_DRAW)
-    theirs = posterior.quantile([(1 - level) / 2, (1 + level) / 2], _DRAW)
-    theirs = theirs.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
-    result, where = _shapes(mle.eigenfunctions, posterior, level)
-    for name in mle:
-        result[name] = xr.concat([mle[name], centre[name]], _SOURCE)
-        result[f"{name}_interval"] = xr.concat([ours[name], theirs[name]], _SOURCE).transpose(
-            ..., "bound"
-        )
-        gap = mle[name] - centre[name]
-        result[f"{name}_difference"] = (
-            gap / varying[name].std(_DRAW) if name in varying else 0 * gap
+    shapes, where = _shapes(fit, mle.eigenfunctions, posterior, level)
+    r_hat, ess, efficiency = _mixing(varying)
+    result = shapes.assign(_side_by_side(fit, mle, posterior, varying, level))
+    result = result.assign(_left_out(fit, by_subject, efficiency)).drop_attrs(deep=False)
+
+    again, divergences = recheck(fit), int(stats.diverging.sum())
+    rechecked, fault = float(again.log_density.sum()), ""
+    if not abs(rechecked - fit.log_likelihood) <= again.tolerance:
+        fault = (
+            f"The fit's log-likelihood is {fit.log_likelihood:.2f}, but independent code finds "
+            f"{rechecked:.2f} at the same estimates."
         )
     where = _outliers(result, varying, level) + where
-
-    r_hats, sizes = compat.mixing(varying)
-    r_hat = float(r_hats.max(skipna=False).to_dataarray().max(skipna=False))
-    ess = float(sizes.min(skipna=False).to_dataarray().min(skipna=False))
-    stats = compat.group(idata, "sample_stats")
-    if stats is None:
-        raise DataError("idata has no sample_stats, so divergences cannot be ruled out.")
-    divergences = int(stats.diverging.sum())
-
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    loo, pareto_k = compat.loo(by_subject, float(sizes.eigenvalues.fillna(1).mean()) / total)
-    cv = (
-        np.full_like(loo, np.nan)
-        if not Inside(fit).at_optimum
-        else -fit.cross_validation.cv_score.values / 2
-    )
-    result["elpd"], result["pareto_k"] = (("source", "subject"), [cv, loo]), ("subject", pareto_k)
-
-    verdict, reason = "agrees", f"Every estimate lies within the posterior's central {level:.0%}."
-    if doubts := _doubts(r_hat, ess, divergences):
-        verdict = "cannot tell"
-        reason = (
-            f"The draws are not reliable: {'; '.join(doubts)}. Raise draws, tune or target_accept."
-        )
-    elif where:
-        verdict, reason = (
-            "disagrees",
-            f"Outside the posterior's central {level:.0%}: {'; '.join(where)}.",
-        )
-    result = result.assign_coords(subject=by_subject.subject.values).drop_attrs(deep=False)
+    verdict, reason = _verdict(fault, _doubts(r_hat, ess, divergences), where, level)
     result.attrs = {
         "verdict": verdict,
         "reason": reason,
@@ -243,5 +255,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
         "ess_bulk": ess,
         "divergences": divergences,
         "level": level,
+        "log_likelihood": fit.log_likelihood,
+        "log_likelihood_rechecked": rechecked,
     }
-    return result.assign_attrs(summary=_summary(result))
+    return result.assign_attrs(summary=summary(result))

@@ -7,10 +7,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geofpca.plot.style import COLOURS, label_time, whole_ticks
+from geofpca.plot.style import COLOURS, label_time, literal, whole_ticks
 
-from .comparison import MAX_PARETO_K
+from .wording import MAX_PARETO_K
 
+# With several outcomes each takes a row of panels, and later components say little.
+_MOST_SHOWN = 4
 _SOURCES = (("mle", "MLE", COLOURS[0], "-"), ("posterior", "Posterior", COLOURS[1], "--"))
 
 
@@ -45,19 +47,37 @@ def _left_out(ax: Axes, comparison: xr.Dataset) -> None:
 
 def plot(comparison: xr.Dataset) -> Figure:
     """The mean, eigenfunctions, eigenvalues and left-out densities of both analyses."""
-    count = comparison.sizes["component"] + 3
-    columns = 2 if count == 4 else 3
+    several = "outcome" in comparison.dims
+    each = (
+        [comparison.sel(outcome=name) for name in comparison.outcome] if several else [comparison]
+    )
+    others = [_eigenvalues, *[_left_out] * bool(comparison.pareto_k.notnull().any())]
+    width = min(comparison.sizes["component"], _MOST_SHOWN if several else 99) + 1
+    count = len(each) * width + len(others)
+    columns = width if several else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(3.6 * columns, 2.8 * rows + 0.6), layout="constrained")
-    mean, *shapes, values, left_out = (
-        figure.add_subplot(rows, columns, k + 1) for k in range(count)
-    )
-    _curves(mean, comparison, "mean_function", "Mean")
-    for k, ax in enumerate(shapes, 1):
-        _curves(ax, comparison.sel(component=k), "eigenfunctions", f"Eigenfunction {k}")
-    _eigenvalues(values, comparison)
-    _left_out(left_out, comparison)
-    mean.legend()
+    axes = (figure.add_subplot(rows, columns, k + 1) for k in range(count))
+    for own in each:
+        of = f", {literal(own.outcome.item(), 20)}" if several else ""
+        _curves(next(axes), own, "mean_function", f"Mean{of}")
+        for k in range(1, width):
+            _curves(next(axes), own.sel(component=k), "eigenfunctions", f"Eigenfunction {k}{of}")
+    for draw in others:
+        draw(next(axes), comparison)
+    figure.axes[0].legend()
     level, verdict = comparison.attrs["level"], comparison.attrs["verdict"]
     figure.suptitle(f"MLE against posterior, with {level:.0%} intervals: {verdict}")
+    return figure
+
+
+def traces(eigenvalues: xr.DataArray) -> Figure:
+    """Each chain's path, for the first few eigenvalues."""
+    shown = eigenvalues.isel(component=slice(_MOST_SHOWN))
+    figure = Figure(figsize=(10.8, 2.8), layout="constrained")
+    (axes,) = figure.subplots(1, shown.sizes["component"], squeeze=False)
+    for ax, k in zip(axes, shown.component.values, strict=True):
+        ax.set_prop_cycle(color=COLOURS)
+        ax.plot(shown.sel(component=k).T, lw=0.5, alpha=0.7)
+        ax.set(title=f"Eigenvalue {k}", xlabel="Draw")
     return figure

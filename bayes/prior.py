@@ -1,14 +1,18 @@
 """The priors, and the coordinates in which they are sampled."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from geofpca import DataError, Fit
 from geofpca.errors import is_number, quoted
-from geofpca.internal import Array, Inside, Objective, Point, complement
+from geofpca.internal import Array, Inside, Model, complement
 
+from .rows import Rows
+
+# Log odds have no spread of their own to be measured in. This one spans chances of 1% to 99%.
+_LOGIT_UNIT = 2.5
 # A component is anchored if the error of its direction has a smaller variance than this.
 _FIRM = 0.1
 
@@ -22,7 +26,8 @@ class Priors:
     component_sd
         The root mean square of each column of L, whose entries are independent normals.
     noise_sd
-        The scale of the half-normal prior on the noise's standard deviation.
+        The scale of the half-normal prior on the noise's standard deviation, or on the root of a
+        negative binomial's dispersion.
     mean_sd
         The standard deviation of each coefficient of a joint mean, before its smoothness prior.
     effect_sd
@@ -40,6 +45,54 @@ class Priors:
                 raise DataError(f"{name} must be a positive number, not {quoted(value)}.")
 
 
+def _weighted(model: Model, rows: Rows, times: Array) -> Array:
+    """The columns of the basis and the mean, divided by roughly the noise at each visit."""
+    weights, level = np.empty(len(times)), rows.centre + rows.predictors @ model.point.beta
+    for j, own in enumerate(model.each):
+        mine = rows.outcome == j
+        expected = own.family.response(level[mine].clip(-5, 20))
+        if own.own.family == "gaussian":
+            weights[mine] = 1 / own.noise_variances(times[mine])
+        else:
+            binomial = own.own.family == "binomial"
+            weights[mine] = rows.size[mine] * expected * (1 - binomial * expected)
+    return np.hstack([rows.functions, rows.predictors]) * np.sqrt(weights)[:, None]
+
+
+def _information(model: Model, rows: Rows, columns: Array) -> Array:
+    """About the coefficients of these weighted columns, with the scores integrated out."""
+    loadings = columns[:, : len(model.point.B)] @ model.point.L
+    if model.point.gamma.size:
+        loadings *= np.exp(rows.covariates @ model.point.gamma.T / 2)[rows.subject]
+    across, within = (
+        np.array([np.add.reduceat(f[:, None] * other, rows.starts) for f in loadings.T])
+        .reshape(model.point.rank, len(rows.starts), other.shape[1])
+        .transpose(1, 0, 2)
+        for other in (columns, loadings)
+    )
+    explained = np.linalg.solve(within + np.eye(model.point.rank), across)
+    return columns.T @ columns - np.tensordot(across, explained, ((0, 1), (0, 1)))
+
+
+def _entry_sd(model: Model) -> Array:
+    """Of each row of L, for the columns to have a root mean square of 1 in each outcome."""
+    sd = np.empty(model.design.basis.size)
+    for own in model.each:
+        rows, basis = own.block
+        # The first function is constant, and has the outcome's weight as its value.
+        weight = model.design.basis(np.array([own.own.offset]))[0, rows.start]
+        unit = _LOGIT_UNIT if own.family.link == "logit" else 1.0
+        sd[rows] = unit / (weight * np.sqrt(basis.size))
+    return sd
+
+
+def _mean_precision(model: Model, mean_sd: float) -> Array:
+    curves = [basis.roughness for _, basis in model.design.curves]
+    penalty = block_diag(np.empty((0, 0)), *map(np.multiply, model.smoothing, curves))
+    size = model.design.mean_size
+    return np.eye(size) / mean_sd**2 + np.pad(penalty, (0, size - len(penalty)))
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """L = frame·T and β = mean_root·z, where T and z have standard priors.
@@ -52,95 +105,40 @@ class Coordinates:
     Weak components stay free, because their diagonal would be caught at zero.
     """
 
-    objective: Objective
+    fit: Fit
+    rows: Rows
     priors: Priors
-    rank: int
     anchored: int
-    frame: Array  # (M, M), orthogonal times the prior's scale
+    frame: Array  # (M, M), the prior's scales times an orthogonal matrix
     mean_root: Array  # (p, p)
 
     @classmethod
     def of(cls, fit: Fit, priors: Priors | None) -> "Coordinates":
         if not isinstance(fit, Fit):
             raise DataError(f"Give the result of geofpca.fit, not a {type(fit).__name__}.")
-        if fit.outcomes[1:]:
-            raise DataError("The posterior is for one outcome. Fit each by itself to check it.")
-        if Inside(fit).model.noise.integrated:
-            kind = "censored values" if fit.family == "gaussian" else f"family={fit.family!r}"
-            raise DataError(f"The posterior is for exact Gaussian values, and not for {kind}.")
-        priors, point = priors or Priors(), Inside(fit).model.point
-        objective, M = (
-            Inside(fit).objective("Sampling the posterior"),
-            len(point.B),
-        )
+        priors, model, rows = priors or Priors(), Inside(fit).model, Rows.of(fit)
+        columns, sd = _weighted(model, rows, fit.data.times), _entry_sd(model)
+        information, M = _information(model, rows, columns), len(sd)
 
-        pooled, of_mean = objective.sum(
-            point, lambda terms: (terms.pooled_A(slice(M)), terms.pooled_A(terms.mean))
-        )
-        outside = complement(point.B)
-        seen, axes = np.linalg.eigh(outside.T @ pooled @ outside)
-        frame = np.hstack([point.B, outside @ axes]) * priors.component_sd / np.sqrt(M)
-        firm = np.exp(point.zeta) * _FIRM > (1 / np.maximum(seen, 1e-12)).sum()
+        inside, lengths = np.linalg.qr(model.point.L / sd[:, None])
+        inside *= np.sign(lengths.diagonal())
+        outside = complement(inside)
+        seen, axes = np.linalg.eigh((outside.T * sd) @ information[:M, :M] @ (outside.T * sd).T)
+        frame = np.hstack([inside, outside @ axes]) * sd[:, None] * priors.component_sd
+        firm = lengths.diagonal() ** 2 * _FIRM > (1 / np.maximum(seen, 1e-12)).sum()
         # The last column has nothing left to rotate against.
         anchored = min(int(firm.sum()), fit.n_components - 1)
 
-        precision = np.eye(point.beta.size) / priors.mean_sd**2
-        if objective.mean_penalty is not None:
-            precision = precision + objective.mean_penalty
-        root = np.linalg.inv(np.linalg.cholesky(precision)).T
-        mean_root = root @ np.linalg.eigh(root.T @ of_mean @ root)[1]
-        return cls(objective, priors, fit.n_components, anchored, frame, mean_root)
+        root = np.linalg.inv(np.linalg.cholesky(_mean_precision(model, priors.mean_sd))).T
+        mean_root = root @ np.linalg.eigh(root.T @ information[M:, M:] @ root)[1]
+        return cls(fit, rows, priors, anchored, frame, mean_root)
 
     @property
-    def known_noise(self) -> float | None:
-        return self.objective.noise.known
-
-    @property
-    def limits(self) -> Array:
-        """Of the noise's shape θ, between which its prior is uniform."""
-        noise = self.objective.noise
-        return noise.limits(noise.start)[:, 1:]
-
-    @property
-    def places(self) -> Any:
-        """Of the likelihood's flat parameters."""
-        design, M = self.objective.cohort.design, len(self.frame)
-        sizes: Any = (M, self.rank), self.rank, design.mean_size, (self.rank, len(design.scaling))
-        B, zeta, beta, gamma = map(np.zeros, sizes)
-        return Point(B, zeta, 0.0, beta, gamma, self.objective.noise.start).flat
+    def model(self) -> Model:
+        return Inside(self.fit).model
 
     @property
     def free(self) -> np.ndarray:
         """Which entries of T are normal."""
-        rows, columns = np.indices((len(self.frame), self.rank))
+        rows, columns = np.indices((len(self.frame), self.fit.n_components))
         return (rows > columns) | (rows >= self.anchored)
-
-    def values(self, point: Point) -> dict[str, Array]:
-        """The model's free variables at a point."""
-        L = np.pad(point.L, ((0, 0), (0, self.rank - point.rank)))
-        T = np.linalg.solve(self.frame, L)
-        T = T @ np.linalg.qr(T[: self.rank].T)[0]
-        T *= np.where(T.diagonal() < 0, -1, 1)
-        gamma = np.zeros((self.rank, len(self.objective.cohort.design.scaling)))
-        gamma[: point.rank, : point.gamma.shape[1]] = point.gamma
-        return {
-            "anchors_squared": T.diagonal()[: self.anchored] ** 2,
-            "entries": T[self.free],
-            "noise_sd": np.array(np.sqrt(point.noise)),
-            "mean_z": np.linalg.solve(self.mean_root, point.beta),
-            "gamma": gamma,
-            # Just inside, where the sampler's own coordinates are finite.
-            "noise_shape": point.theta.clip(*self.limits + np.array([[1e-9], [-1e-9]])),
-        }
-
-    def point(self, values: dict[str, Array]) -> Point:
-        """The point for one draw of the free variables."""
-        T = np.zeros(self.free.shape)
-        T[self.free] = values["entries"]
-        T[np.diag_indices(self.anchored)] = np.sqrt(values.get("anchors_squared", ()))
-        noise = self.known_noise or float(values["noise_sd"]) ** 2
-        point = Point.from_loadings(
-            self.frame @ T, noise, self.mean_root @ values.get("mean_z", np.empty(0))
-        )
-        gamma, theta = values.get("gamma", point.gamma), values.get("noise_shape", point.theta)
-        return replace(point, gamma=gamma, theta=theta)

@@ -10,19 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from .core import Array
+from .core import Array, Indices
 from .core.geometry.parameters import Point
 from .core.geometry.stiefel import complement
-from .core.likelihood.objective import Objective
+from .core.likelihood.block import Block
+from .core.likelihood.cohort import Cohort
+from .core.likelihood.heavy import FREEDOM
+from .core.likelihood.left_out import LeftOut
+from .core.likelihood.noise import Noise
 from .core.visits import even_cuts
 from .data.container import LongitudinalData
 from .data.distributed import Data
 from .data.source import Source
 from .data.tables.roles import DETAILS
 from .data.tables.timeaxis import SECONDS, TimeAxis
-from .estimation.model import Model, NoiseLevel
+from .estimation.model import Model
 from .estimation.problem import in_memory
-from .estimation.workers import one_blas_thread
+from .estimation.workers import Workers, one_blas_thread
 from .results import summary
 from .results.fit import Fit
 from .results.labels import Labels
@@ -30,12 +34,18 @@ from .results.netcdf import write as write_netcdf
 
 __all__ = [
     "DETAILS",
+    "FREEDOM",
     "SECONDS",
     "Array",
+    "Block",
+    "Cohort",
+    "Indices",
     "Inside",
-    "NoiseLevel",
-    "Objective",
+    "LeftOut",
+    "Model",
+    "Noise",
     "Point",
+    "Workers",
     "complement",
     "details_of",
     "one_blas_thread",
@@ -120,11 +130,6 @@ class Inside:
     def observations(self, data: Data | None, task: str) -> LongitudinalData:
         """The given or the fitted data, checked against the fit. `task` names who needs them."""
         return in_memory(self.fit._subjects(data), task)
-
-    def objective(self, task: str) -> Objective:
-        """What the fit minimised."""
-        self.observations(None, task)
-        return self.fit._problem.objective_of(self.model)
 
 
 def time_axis(data: Data) -> TimeAxis:

@@ -200,6 +200,11 @@ class Model:
     def eigenvalue_terms(self) -> list[str]:
         return [self.scaling.encoding.terms[j] for j in self.design.scaling]
 
+    def terms_of(self, data: LongitudinalData) -> Array:
+        """What multiplies each effect on the mean, in its own units: (subject, term)."""
+        encoding, columns = self.scaling.encoding, self.design.varying + self.design.constant
+        return (encoding.encode(data._covariates) * encoding.spreads)[:, columns]
+
     def functions(self, times: Array, derivative: int = 0) -> Array:
         """The orthonormal basis over the domain, shape (M, time)."""
         factor = self.own.spread / np.sqrt(self.scaling.unit)

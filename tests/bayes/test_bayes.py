@@ -11,13 +11,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import geofpca
+from geofpca.core.likelihood.block import Block
 
 with warnings.catch_warnings(action="ignore"):
     bayes = pytest.importorskip("geofpca.bayes", exc_type=ImportError)
     import arviz as az
     import pymc as pm
     import pytensor
-    from geofpca.bayes import compat
+    from geofpca.bayes import chains, compat
     from geofpca.bayes.prior import Coordinates
 
 pytestmark = pytest.mark.filterwarnings("default")
@@ -63,7 +64,7 @@ def test_model_at_the_mle_has_the_fits_log_likelihood(kind):
 def test_gradient_equals_finite_differences(kind):
     model = bayes.model(geofpca.fit(helpers.with_covariates(), **SIZE | KINDS[kind]))
     with pytensor.config.change_flags(cxx=""):
-        compiled = compat.compile_model(model)
+        compiled = chains.around_numpy(model)
     density = compiled._make_logp_func()
     at, step = np.random.default_rng(0).normal(size=(2, compiled.n_dim)) * [[0.5], [1e-6]]
     change = (density(at + step)[0] - density(at - step)[0]) / 2
@@ -173,20 +174,25 @@ def test_arviz_takes_it_as_it_is(fit, idata, tmp_path):
     assert bayes.compare(fit.prune(0.5), az.from_netcdf(path)).attrs["divergences"] == 0
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_other_knots_and_noise_can_be_sampled():
-    options = {"knots": "visits", "noise": ["varying", "serial", "heavy"]}
-    fit = geofpca.fit(helpers.sample(n=30), n_basis=2, n_components=1, mean_n_basis=4, **options)
-    idata = bayes.sample(
-        fit, draws=10, tune=15, chains=1, random_seed=0, include="posterior_predictive"
+def test_a_fault_in_the_cores_likelihood_is_found(monkeypatch):
+    grams = Block.grams
+
+    def doubled(*arguments):
+        return replace(found := grams(*arguments), counts=2 * found.counts)
+
+    monkeypatch.setattr(Block, "grams", doubled)
+    fit = geofpca.fit(helpers.sample(n=100, noise=0.5), n_basis=2, n_components=1)
+    idata = bayes.sample(fit, draws=50, tune=100, chains=2, random_seed=1)
+    comparison = bayes.compare(fit, idata)
+    # The fast form shares the fault, so only the recheck can see it.
+    assert abs(comparison.noise_variance_difference) < 1
+    assert comparison.verdict == "disagrees"
+    assert "independent code" in comparison.reason
+
+
+def test_cores_change_no_draw(fit):
+    one, two = (
+        bayes.sample(fit, draws=10, tune=20, chains=2, random_seed=2, cores=n) for n in (1, 2)
     )
-    assert np.isfinite(idata.posterior_predictive["value"]).all()
-    assert idata.posterior.noise_variance.median() == pytest.approx(fit.noise_variance, rel=3)
-    assert set(bayes.mle_point(fit)) == {v.name for v in bayes.model(fit).free_RVs}
-
-
-def test_other_families_are_refused_by_name():
-    data = geofpca.LongitudinalData.from_frame(helpers.of_family("binary")[0])
-    fit = geofpca.fit(data, family="binomial", n_basis=1, n_components=1)
-    with pytest.raises(geofpca.DataError, match="not for family='binomial'"):
-        geofpca.bayes.sample(fit)
+    xr.testing.assert_allclose(one.posterior["eigenvalues"], two.posterior["eigenvalues"])
+    assert (one.posterior["eigenvalues"].std("chain") > 0).all()

@@ -1,0 +1,163 @@
+"""The parameters and their priors as PyMC variables, which both forms of the model share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from geofpca.internal import Array, Model
+
+from .compat import subject_labels
+from .prior import Coordinates
+
+
+class Curves(NamedTuple):
+    """In the units of `Rows`."""
+
+    L: Any  # (basis, column), in any rotation
+    axes: Any  # L @ axes has the components as its columns, largest first
+    beta: Any
+    gamma: Any
+
+
+class Noises(NamedTuple):
+    """The first has an entry for every outcome, and the last two for those with serial noise."""
+
+    sd: Any  # or the root of the dispersion, or 1 where there is neither
+    trend: Any
+    share: Any
+    reach: Any
+
+
+def _noisy(model: Model) -> list[int]:
+    """The outcomes whose noise or dispersion is estimated."""
+    return [j for j, noise in enumerate(model.noise.each) if not noise.known]
+
+
+def serial_outcomes(model: Model) -> list[int]:
+    return [j for j, noise in enumerate(model.noise.each) if noise.serial]
+
+
+def _limits(model: Model) -> tuple[Array, Array]:
+    """The fit's own, for the coefficients of the log variance and for the log ranges."""
+    each = [(noise, noise.limits(noise.start)[:, 1:]) for noise in model.noise.each]
+    trends = np.hstack([limits[:, : noise.trend_size] for noise, limits in each])
+    return trends, np.reshape([limits[:, -1] for noise, limits in each if noise.serial], (-1, 2)).T
+
+
+def coords(space: Coordinates) -> dict[str, Any]:
+    fit, model = space.fit, space.model
+    found = {
+        "subject": subject_labels(fit.data.subjects),
+        "observation": np.arange(fit.data.n_observations),
+        "basis": np.arange(1, len(space.frame) + 1),
+        "component": np.arange(1, fit.n_components + 1),
+        "column": np.arange(1, fit.n_components + 1),
+        "anchor": np.arange(1, space.anchored + 1),
+        "entry": np.arange(space.free.sum()),
+        "mean_coefficient": np.arange(model.design.mean_size),
+        "eigenvalue_term": model.eigenvalue_terms,
+        "trend": np.arange(space.rows.trends.shape[1]),
+        "outcome": fit.outcomes if model.several else (),
+        "noisy_outcome": [fit.outcomes[j] for j in _noisy(model) if model.several],
+        "serial_outcome": [fit.outcomes[j] for j in serial_outcomes(model)],
+    }
+    return {name: labels for name, labels in found.items() if len(labels)}
+
+
+def curves(space: Coordinates) -> Curves:
+    model, r, M = space.model, space.fit.n_components, len(space.frame)
+    # Each row of `places` is what one entry of T adds to L, flattened column by column.
+    places = np.einsum("kl,jm->mklj", np.eye(r), space.frame)
+    flat = pm.Normal("entries", dims="entry") @ places[space.free].reshape(-1, r * M)
+    if space.anchored:
+        # A χ variable is the root of a χ² one.
+        squares = pm.ChiSquared("anchors_squared", r - np.arange(space.anchored), dims="anchor")
+        flat += pt.sqrt(squares) @ places[np.diag_indices(space.anchored)].reshape(-1, r * M)
+    L, beta, gamma = flat.reshape((r, M)).T, pt.zeros(0), pt.zeros((r, 0))
+    if model.design.mean:
+        beta = space.mean_root @ pm.Normal("mean_z", dims="mean_coefficient")
+        pm.Deterministic("mean_coefficients", beta, dims="mean_coefficient")
+    if model.design.scaling:
+        dims = "component", "eigenvalue_term"
+        gamma = pm.Normal("gamma", 0, space.priors.effect_sd, dims=dims)
+        pm.Deterministic("eigenvalue_effects", model.per_unit(np.ones(1)) * gamma, dims=dims)
+    if model.penalty:
+        # The penalty tr(BᵀRB) = tr((LᵀL)⁻¹LᵀRL), as a prior on the span of L.
+        roughness = pt.linalg.solve(L.T @ L, L.T @ model.design.basis.roughness @ L)
+        pm.Potential("smoothness", -model.penalty / 2 * (roughness * np.eye(r)).sum())
+
+    squares, axes = pt.linalg.eigh(L.T @ L)
+    axes, fitted = axes[:, ::-1], np.hstack([model.point.B, model.null_functions])
+    axes = axes * pt.switch((L @ axes * fitted).sum(0) < 0, -1, 1)
+    pm.Deterministic("eigenvalues", squares[::-1] * model.scaling.unit, dims="component")
+    pm.Deterministic(
+        "loadings", L @ axes * np.sqrt(model.scaling.unit), dims=("basis", "component")
+    )
+    return Curves(L, axes, beta, gamma)
+
+
+def noises(space: Coordinates) -> Noises:
+    model, rows, (trends, ranges) = space.model, space.rows, _limits(space.model)
+    sd = pt.as_tensor(np.sqrt([noise.known or 1.0 for noise in model.noise.each]))
+    if noisy := _noisy(model):
+        dims = "noisy_outcome" if model.several else None
+        sd = sd[noisy].set(pm.HalfNormal("noise_sd", space.priors.noise_sd, dims=dims))
+    trend = pm.Uniform("noise_trend", *trends, dims="trend") if trends.size else pt.zeros(0)
+    share = reach = pt.zeros(0)
+    if serial := serial_outcomes(model):
+        share = pm.Beta("serial_share", 2, 2, dims="serial_outcome")
+        reach = pt.exp(pm.Uniform("serial_log_range", *ranges, dims="serial_outcome"))
+        lengths = np.array([model.each[j].own.domain.length for j in serial])
+        pm.Deterministic("serial_range", reach * lengths, dims="serial_outcome")
+
+    marks = rows.outcome == np.arange(len(model.each))[:, None]
+    relative = marks @ pt.exp(rows.trends @ trend) / marks.sum(1) if trends.size else 1
+    level = sd**2 * relative * np.array([own.own.spread for own in model.each]) ** 2
+    for name, family in (("noise_variance", "gaussian"), ("dispersion", "negative_binomial")):
+        if model.several and family in model.families:
+            own = np.where(np.array(model.families) == family, 1, np.nan)
+            pm.Deterministic(name, level * own, dims="outcome")
+        elif family in model.families:
+            pm.Deterministic(name, level[0])
+    return Noises(sd, trend, share, reach)
+
+
+def flattened(curve: Curves, noise: Noises) -> Any:
+    """As the core takes them: L with the components as its columns, τ, β, γ and θ."""
+    # Without effects on the eigenvalues any rotation will do, and spares the gradient of eigh.
+    L = curve.L @ curve.axes if curve.gamma.type.shape[1] != 0 else curve.L
+    levels = 2 * pt.log(noise.sd)
+    pairs = pt.stack([pt.log(noise.share / (1 - noise.share)), pt.log(noise.reach)], axis=1)
+    parts = L.T, levels[:1], curve.beta, curve.gamma, levels[1:] - levels[0], noise.trend, pairs
+    return pt.concatenate([part.ravel() for part in parts])
+
+
+def estimates(space: Coordinates) -> dict[str, Array]:
+    """The free variables at the fit."""
+    model, r = space.model, space.fit.n_components
+    point, (trends, ranges) = model.point, _limits(model)
+    T = np.linalg.solve(space.frame, np.pad(point.L, ((0, 0), (0, r - point.rank))))
+    T = T @ np.linalg.qr(T[:r].T)[0]
+    T *= np.where(T.diagonal() < 0, -1, 1)
+    gamma = np.zeros((r, len(model.design.scaling)))
+    gamma[: point.rank, : point.gamma.shape[1]] = point.gamma
+
+    each = [own.own_noise for own in model.each]
+    variances = [model.noise.own(point, j).noise * model.each[j].t_scale for j in _noisy(model)]
+    share, reach = np.reshape([n.correlation(theta) for n, theta in each if n.serial], (-1, 2)).T
+    # Just inside the limits, where the sampler's own coordinates are finite.
+    inward = np.array([[1e-9], [-1e-9]])
+    trend = np.concatenate([theta[: noise.trend_size] for noise, theta in each])
+    found = {
+        "anchors_squared": T.diagonal()[: space.anchored] ** 2,
+        "entries": T[space.free],
+        "noise_sd": np.sqrt(variances) if model.several else np.sqrt(variances).squeeze(),
+        "mean_z": np.linalg.solve(space.mean_root, point.beta),
+        "gamma": gamma,
+        "noise_trend": trend.clip(*trends + inward),
+        "serial_share": share,
+        "serial_log_range": np.log(reach).clip(*ranges + inward),
+    }
+    return {name: value for name, value in found.items() if value.size}

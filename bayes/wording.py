@@ -1,0 +1,87 @@
+"""A comparison in words and rows, for the console and for the page."""
+
+import numpy as np
+import xarray as xr
+
+from geofpca.errors import counted
+
+MAX_PARETO_K = 0.7
+_NUMBERS = {
+    "eigenvalues": "Eigenvalue",
+    "noise_variance": "Noise variance",
+    "dispersion": "Dispersion",
+    "serial_share": "Serial share",
+    "serial_range": "Serial range",
+}
+
+
+def _cell(estimate: float, lower: float, upper: float) -> str:
+    return f"{estimate:.4g}" + f" ({lower:.4g} to {upper:.4g})" * (not np.isnan(lower))
+
+
+def numbers(result: xr.Dataset) -> list[dict[str, str]]:
+    """A row for each eigenvalue and each parameter of the noise."""
+    rows = []
+    for name in filter(result.__contains__, _NUMBERS):
+        differences = result[f"{name}_difference"]
+        for index in np.ndindex(differences.shape):
+            own = result.isel(dict(zip(differences.dims, index, strict=True)))
+            if np.isnan(own[name][0]):
+                continue
+            labels = [
+                str(own[dim].item())
+                for dim in differences.dims
+                if dim == "component" or "outcome" in result.dims
+            ]
+            mle, posterior = (
+                _cell(own[name].values[j], *own[f"{name}_interval"].values[j]) for j in (0, 1)
+            )
+            rows.append(
+                {
+                    "": " ".join([_NUMBERS[name], *labels]),
+                    "MLE": mle,
+                    "Posterior": posterior,
+                    "Difference": f"{differences.values[index]:+.2f} sd",
+                }
+            )
+    return rows
+
+
+def _shapes(result: xr.Dataset) -> dict[str, str]:
+    found, table = {}, result[["principal_angle", "eigenfunction_distance", "span"]]
+    for first, span in table.groupby("span"):
+        angles = ", ".join(f"{angle:.1f}°" for angle in span.principal_angle.values)
+        if (size := span.sizes["component"]) > 1:
+            found[f"Eigenfunctions {first} to {first + size - 1}"] = (
+                f"their eigenvalues are close. Angles between the spans: {angles}"
+            )
+        else:
+            distance = span.eigenfunction_distance.item()
+            found[f"Eigenfunction {first}"] = f"distance {distance:.3f}, angle {angles}"
+    return found
+
+
+def facts(result: xr.Dataset) -> dict[str, str]:
+    attrs, (cv, loo) = result.attrs, result.elpd.sum("subject", skipna=False).values
+    high = counted(int((result.pareto_k > MAX_PARETO_K).sum()), "subject")
+    ending = f", {loo:.1f} by PSIS-LOO. Pareto k is above {MAX_PARETO_K} for {high}"
+    if np.isnan(loo):
+        ending = ". PSIS-LOO needs enough draws of each subject's log density"
+    return {
+        "Sampler": f"R-hat at most {attrs['r_hat']:.3f}, bulk ESS at least "
+        f"{attrs['ess_bulk']:.0f}, {counted(attrs['divergences'], 'divergence')}",
+        "Log-likelihood": f"{attrs['log_likelihood']:.2f} by the fit, "
+        f"{attrs['log_likelihood_rechecked']:.2f} by independent code",
+        **_shapes(result),
+        "Left-out log density": f"{cv:.1f} by CV{ending}",
+    }
+
+
+def summary(result: xr.Dataset) -> str:
+    rows, (first, *rest) = numbers(result), [f"{k}: {fact}." for k, fact in facts(result).items()]
+    width = max(15, *(len(row[""]) for row in rows)) + 1
+    table = [
+        f"{{:<{width}}}{{:<36}}{{:<36}}{{}}".format(*r) for r in (rows[0], *map(dict.values, rows))
+    ]
+    verdict = f"Verdict: {result.attrs['verdict']}. {result.attrs['reason']}"
+    return "\n".join([verdict, first, "", *table, "", *rest])
