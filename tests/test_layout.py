@@ -29,7 +29,8 @@ FLOORS = [
     "fitting internal",
     "__init__",
     "plot sklearn",
-    "bayes report",
+    "report",
+    "bayes",
     "cli",
     "__main__",
 ]

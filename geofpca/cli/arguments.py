@@ -150,6 +150,9 @@ SAMPLING: dict[str, dict[str, Any]] = {
         "help": "raise it against divergences (0.9)",
     },
     "random_seed": {"type": int, "metavar": "SEED"},
+    "form": {"choices": ["fast", "plain"], "help": "of the model: fast, wherever that applies"},
+    "layout": {"choices": ["subject", "visit"], "help": "of posterior.nc, and what LOO leaves out"},
+    "cores": {"type": int, "metavar": "N", "help": "chains to run at once, or -1 for all cores"},
 }
 
 

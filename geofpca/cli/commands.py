@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
+from importlib import import_module
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ _OPTIONAL = {
     "outcomes.csv": {"several"},
     "outcome_shares.csv": {"several"},
 }
-_OF_CROSSCHECK = ["posterior.nc", "comparison.nc", "comparison.txt", "comparison.png"]
+_OF_CROSSCHECK = ["posterior.nc", *(f"comparison.{kind}" for kind in ("html", "nc", "txt", "png"))]
 
 
 def _stage(name: str) -> AbstractContextManager[Any]:
@@ -189,6 +190,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
 def crosscheck(args: Namespace, notes: list[str]) -> None:
     folder = Folder.choose(args.out, "crosscheck", _OF_CROSSCHECK, args.overwrite, [args.fit])
     saved, bayes = geofpca.load(args.fit), geofpca.bayes
+    page = import_module("geofpca.bayes.page").page
     idata = bayes.sample(saved, progress=sys.stderr.isatty(), **given(args, SAMPLING))
     comparison = bayes.compare(saved, idata)
     print(comparison.attrs["summary"])
@@ -198,4 +200,6 @@ def crosscheck(args: Namespace, notes: list[str]) -> None:
         write_netcdf(xr.DataTree(comparison), drafts / "comparison.nc")
         (drafts / "comparison.txt").write_text(comparison.attrs["summary"] + "\n", encoding="utf-8")
         bayes.plot(comparison).savefig(drafts / "comparison.png", dpi=150)
-    print(f"\nWrote the draws, this comparison and a figure to {folder.path}.")
+        text = page(saved, idata, comparison, [*saved.warnings, *notes])
+        (drafts / "comparison.html").write_text(text, encoding="utf-8")
+    print(f"\nOpen {folder.path / 'comparison.html'} in a browser. The draws are beside it.")

@@ -18,6 +18,7 @@ _BOUNDS = "(,lower,upper)?"
 # How each file starts. Results are known by their content, since the folder may have been copied.
 _STARTS = {
     "report.html": r"<!doctype html>\n(?s:.*)<title>Functional principal components of ",
+    "comparison.html": r"<!doctype html>\n(?s:.*)<title>Cross-check of the functional principal ",
     "comparison.txt": r"Verdict: (agrees|disagrees|cannot tell)\. ",
     "scores.csv": r"subject,component,estimate,sd(,.*,.*)?\n",
     "trajectories.csv": r"subject,(outcome,)?time,estimate,sd,lower,upper(,.*,.*)?\n",

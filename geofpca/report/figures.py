@@ -23,16 +23,25 @@ class Picture(NamedTuple):
     wide: bool
 
 
-def _drawn(draw: Callable[..., Any], fit: Fit, caption: str, **options: Any) -> Picture:
-    wide = len(fit.outcomes) > 1 and "outcome" in inspect.signature(draw).parameters
-    size = panels.size(len(fit.outcomes)) if wide else (5.4, 3.7)
-    figure, picture = Figure(figsize=size, layout="constrained"), io.BytesIO()
+def picture(draw: Callable[[], Figure], caption: str, wide: bool) -> Picture:
+    png = io.BytesIO()
     with warnings.catch_warnings():
         # A label in a script that the font lacks is still spelt out in the tables.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        draw().savefig(png, format="png", dpi=150, metadata={"Software": None})
+    return Picture(base64.b64encode(png.getvalue()).decode(), caption, wide)
+
+
+def _drawn(draw: Callable[..., Any], fit: Fit, caption: str, **options: Any) -> Picture:
+    wide = len(fit.outcomes) > 1 and "outcome" in inspect.signature(draw).parameters
+    size = panels.size(len(fit.outcomes)) if wide else (5.4, 3.7)
+
+    def drawn() -> Figure:
+        figure = Figure(figsize=size, layout="constrained")
         draw(fit, ax=figure.subplots(), **options)
-        figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
-    return Picture(base64.b64encode(picture.getvalue()).decode(), caption, wide)
+        return figure
+
+    return picture(drawn, caption, wide)
 
 
 def population(fit: Fit) -> list[Picture]:

@@ -1,6 +1,6 @@
 """The report's sections. Their HTML and CSS are in templates/."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import xarray as xr
 from jinja2 import Environment, PackageLoader
@@ -16,16 +16,26 @@ _TEMPLATES = Environment(
 )
 
 
+def render(
+    title: str,
+    findings: str,
+    notes: Sequence[str],
+    facts: Mapping[str, str],
+    sections: Mapping[str, Sequence[tables.Table | figures.Picture]],
+    outcomes: Sequence[tuple[str, Mapping[str, str]]] = (),
+) -> str:
+    """The facts, and those of any outcomes, head the first section."""
+    return _TEMPLATES.get_template("page.html").render(locals())
+
+
 def page(fit: Fit, notes: Sequence[str], bounds: xr.Dataset | None) -> str:
     """With `notes` as warnings at the top, and the fit's intervals if it has any."""
-    sections = {
+    sections: dict[str, Sequence[tables.Table | figures.Picture]] = {
         "Summary": [*tables.components(fit, bounds), *tables.effects(fit, bounds)],
         "Mean and covariance": figures.population(fit),
         "Components": figures.components(fit),
         "Subjects": [*figures.subjects(fit), *tables.outliers(fit), *tables.unusual_subjects(fit)],
         "Checks": [*figures.checks(fit), *tables.choices(fit)],
     }
-    template = _TEMPLATES.get_template("page.html")
-    return template.render(
-        summary=Inside(fit).summary, findings=findings(fit), notes=notes, sections=sections
-    )
+    about = Inside(fit).summary
+    return render(about.title, findings(fit), notes, about.facts, sections, about.outcomes)

@@ -156,7 +156,12 @@ def test_crosscheck(folder, tmp_path, capsys):
         "comparison.nc",
         "comparison.txt",
         "comparison.png",
+        "comparison.html",
     }
+    page = (tmp_path / "comparison.html").read_text(encoding="utf-8")
+    assert "Verdict: cannot tell" in page
+    assert "by independent code" in page
+    assert page.count("<img") == 2
 
 
 SMALL = "--n-basis", 2, "--n-components", 1
