@@ -17,9 +17,13 @@ from pytensor.compile.mode import Mode
 from geofpca.internal import Array, Workers, one_blas_thread
 
 from . import compat
-from .draws import labelled
+from .draws import DRAW, labelled
 
 _RENAMED = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
+# With sampled scores a draw is worth about a third as much, so only every third is kept.
+_THINNING = 3
+# Among so many variables, weaker correlations than this eigenvalue shows are mostly noise.
+_CLEAR_CORRELATION = 6.0
 
 
 class Settings(NamedTuple):
@@ -81,16 +85,19 @@ def around_numpy(model: Any) -> Any:
 
 
 def _nuts(
-    model: Any, numba: bool, settings: Settings, cores: int, seeds: list[int]
+    model: Any, plain: bool, settings: Settings, cores: int, seeds: list[int]
 ) -> list[tuple[xr.Dataset, xr.Dataset]]:
     """The free variables and the statistics of one run for each seed."""
     names, found = [variable.name for variable in model.free_RVs], []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS|Numba will use object")
         compiled = (
-            nutpie.compile_pymc_model(model, var_names=names) if numba else around_numpy(model)
+            nutpie.compile_pymc_model(model, var_names=names) if plain else around_numpy(model)
         )
     options = dict(zip(Settings.__annotations__, settings, strict=True)) | compat.low_rank()
+    step = _THINNING if plain else 1
+    if plain:
+        options |= {"draws": step * settings.draws, "mass_matrix_eigval_cutoff": _CLEAR_CORRELATION}
     for seed in seeds:
         with one_blas_thread():
             trace = nutpie.sample(compiled, save_warmup=False, cores=cores, seed=seed, **options)
@@ -98,7 +105,11 @@ def _nuts(
         assert free is not None
         assert stats is not None
         stats = stats[["diverging", "energy", "step_size", "n_steps", *_RENAMED]]
-        arrays = {name: free[name].values for name in names}
+        # A divergence counts even where its draw is not kept.
+        diverging = stats.diverging.values.reshape(settings.chains, -1, step).any(2)
+        stats = stats.thin(draw=step).assign(diverging=(DRAW, diverging))
+        stats = stats.assign_coords(draw=range(settings.draws))
+        arrays = {name: free[name].values[:, ::step].copy() for name in names}
         found.append((labelled(model, arrays), stats.rename(_RENAMED).drop_attrs()))
     return found
 

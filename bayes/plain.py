@@ -39,17 +39,20 @@ def curve(space: Coordinates, parameters: Curves) -> Any:
     return _named("curve", _named("mean", mean) + _named("deviation", deviation))
 
 
-def _serial(rows: Rows, mine: Any, reach: Any) -> Any:
+def _serial(rows: Rows, mine: Any, share: Any, reach: Any) -> Any:
     """A process of unit variance and correlation exp(−|s − t| / reach), at the rows `mine`.
 
     Each visit adds its own shock, which fades over the subject's later visits.
     """
     model, gaps, place = pm.modelcontext(None), rows.gaps[mine], np.arange(len(mine))
     model.add_coord("serial_visit", mine)
-    shocks = pm.Normal("serial_shocks", dims="serial_visit")
     # A tie has no new shock, and the root of zero has no gradient.
     apart = np.isfinite(gaps) & (gaps > 0)
-    sizes = pt.sqrt(1 - pt.exp(-2 * np.where(apart, gaps, 1) / reach)) * apart + np.isinf(gaps)
+    kept = pt.exp(-2 * np.where(apart, gaps, 1) / reach) * apart
+    sizes = pt.sqrt(1 - kept) * (gaps > 0)
+    # The shocks are standard normal. In units of their error given the data, chains mix far better.
+    unit = pt.sqrt((1 - share**2 * (kept + (gaps == 0))) / (1 - share))
+    shocks = pm.Normal("serial_shocks", 0, unit, dims="serial_visit") / unit
 
     before = place - np.maximum.accumulate(place * np.isinf(gaps)) + 1
     check_result("The plain form's pairs of visits", int(before.sum()), 10)
@@ -78,7 +81,8 @@ def observe(space: Coordinates, eta: Any, noise: Noises) -> None:
     if serial := serial_outcomes(model):
         mine = np.flatnonzero(np.isin(rows.outcome, serial))
         which = np.searchsorted(serial, rows.outcome[mine])
-        share, process = noise.share[which], _serial(rows, mine, noise.reach[which])
+        share = noise.share[which]
+        process = _serial(rows, mine, share, noise.reach[which])
         eta = eta[mine].inc(sd[mine] * pt.sqrt(share) * process)
         sd = sd[mine].set(sd[mine] * pt.sqrt(1 - share))
 

@@ -1,4 +1,4 @@
-"""The posterior sampler: its diagnostics, its calibration, and its speed beside a plain model."""
+"""The posterior sampler: its diagnostics, its calibration, and its two forms."""
 
 import os
 import tempfile
@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from runner import arguments, run, show
+from scipy.special import expit
 from scipy.stats import chisquare
 
 import geofpca
 from geofpca.core.geometry.basis import Basis
 
 RANKS = 99
+DIAGNOSTICS = ("r_hat", "ess_bulk", "divergences", "verdict")
+KINDS = ("serial", "heavy", "two outcomes", "censored", "binary")
 
 
 def reference_fit(name, folder):
@@ -31,7 +34,7 @@ def diagnostics(name, folder, seed):
 
     fit = reference_fit(name, folder)
     attrs = bayes.compare(fit, bayes.sample(fit, random_seed=seed)).attrs
-    return [{key: attrs[key] for key in ("r_hat", "ess_bulk", "divergences", "verdict")}]
+    return [{key: attrs[key] for key in DIAGNOSTICS}]
 
 
 def calibration(seed):
@@ -57,36 +60,69 @@ def calibration(seed):
     return [dict(zip(("λ1", "λ2", "σ²"), (draws < truth).sum(0), strict=True))]
 
 
-def plain(fit):
-    """The textbook model, with the same priors and every subject's scores sampled."""
-    import nutpie
-    import pymc as pm
-    import xarray as xr
+def forms(seed):
+    """The two forms on the bundled CD4 data, and their gaps in Monte Carlo standard errors."""
+    import arviz as az
 
-    data, M, r = fit.data, fit.n_basis, fit.n_components
-    start, end = fit.domain
-    residual = data.values - fit.mean(data.times).values
-    owner = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))
-    with pm.Model() as model:
-        L = pm.Normal("L", 0, M**-0.5, shape=(M, r))
-        scores = pm.Normal("scores", shape=(data.n_subjects, r))
-        signal = (Basis(M)((data.times - start) / (end - start)) @ L * scores[owner]).sum(1)
-        pm.Normal("y", signal, pm.HalfNormal("noise"), observed=residual / residual.std())
-    compiled = nutpie.compile_pymc_model(model, var_names=["L", "noise"])
-    draws = nutpie.sample(
-        compiled, draws=1000, tune=1000, chains=4, cores=1, seed=1, progress_bar=False
-    ).posterior
-    B, roots, _ = np.linalg.svd(draws["L"].values, full_matrices=False)
-    functions = B.mT @ Basis(M)(np.linspace(0, 1, 101)).T
-    functions *= np.sign((functions * fit.eigenfunctions().values).sum(-1, keepdims=True))
-    arrays = {
-        "eigenvalues": roots**2,
-        "eigenfunctions": functions,
-        "noise_variance": draws["noise"].values ** 2,
+    from geofpca import bayes
+
+    fit, rows, means, errors = reference_fit("bundled CD4", None), [], [], []
+    for form in ("fast", "plain"):
+        idata = bayes.sample(fit, form=form, random_seed=seed)
+        attrs = bayes.compare(fit, idata).attrs
+        rows.append({"form": form} | {key: attrs[key] for key in DIAGNOSTICS})
+        draws = bayes.compat.group(idata, "posterior")
+        for found, table in ((means, draws.mean(("chain", "draw"))), (errors, az.mcse(draws))):
+            found.append(np.concatenate([np.ravel(table[name]) for name in draws]))
+    gaps = np.subtract(*means) / np.hypot(*errors)
+    sizes = {
+        "quantities": len(gaps),
+        "rms gap": np.mean(gaps**2) ** 0.5,
+        "largest": abs(gaps).max(),
     }
-    return xr.Dataset(
-        {name: (("chain", "draw", "component", "time")[: a.ndim], a) for name, a in arrays.items()}
-    )
+    return [row | sizes for row in rows]
+
+
+def of_kind(kind):
+    """200 subjects with 4 to 9 visits and two components, and the options that fit them."""
+    rng, n = np.random.default_rng(0), 200
+    subject = np.repeat(np.arange(n), rng.integers(4, 10, n))
+    times, (z, w) = rng.random(len(subject)), rng.normal(size=(2, n))[:, subject]
+    curve = np.sin(3 * times) + 1.5 * z + 0.9 * w * 2**0.5 * np.cos(np.pi * times)
+    noise, reading, options = 0.5 * rng.normal(size=len(times)), {}, {}
+    values = curve + noise
+    if kind == "serial":
+        near = np.exp(-abs(times - times[:, None]) / 0.1) * (subject == subject[:, None])
+        values += 0.6 * np.linalg.cholesky(near) @ rng.normal(size=len(times))
+        # With the components given too, the range would be free to take their place.
+        options = {"noise": "serial", "n_components": None}
+    elif kind == "heavy":
+        values, options = curve + 0.5 * rng.standard_t(4, len(times)), {"noise": "heavy"}
+    elif kind == "two outcomes":
+        second = rng.random(len(times)) < 0.5
+        values = np.where(second, 100 + 10 * (w - z * times + noise), values)
+        reading = {"outcome": np.where(second, "b", "a")}
+    elif kind == "censored":
+        values, reading = values.clip(0), {"censored": -1 * (values < 0)}
+    else:
+        values, options = rng.binomial(1, expit(curve)), {"family": "binomial"}
+    return geofpca.LongitudinalData.from_arrays(subject, times, values, **reading), options
+
+
+def kinds(kind):
+    from geofpca import bayes
+
+    data, options = of_kind(kind)
+    fit = geofpca.fit(data, **{"n_basis": 4, "n_components": 2} | options)
+    result = bayes.compare(fit, bayes.sample(fit, form="plain", random_seed=1))
+    print(f"\n{kind}\n{result.summary}", flush=True)
+    gaps = {name: float(abs(a).max()) for name, a in result.items() if name.endswith("_difference")}
+    numbers = [gap for name, gap in gaps.items() if "time" not in result[name].dims]
+    low = result.log_likelihood_rechecked - result.log_likelihood
+    return [
+        {key: result.attrs[key] for key in DIAGNOSTICS}
+        | {"numbers": max(numbers), "mean": gaps["mean_function_difference"], "rechecked": low}
+    ]
 
 
 def efficiency(folder):
@@ -97,15 +133,11 @@ def efficiency(folder):
     fit = geofpca.fit(
         reference_fit("CD4 counts", folder).data, n_basis=10, n_components=3, mean="local_linear"
     )
-    samplers = {
-        "geofpca": lambda: bayes.sample(fit, random_seed=1).posterior,
-        "plain": lambda: plain(fit),
-    }
     for cache in ("empty", "filled"):
         rows = {}
-        for name, sampler in samplers.items():
+        for name in ("fast", "plain"):
             began = time.perf_counter()
-            draws = sampler()
+            draws = bayes.sample(fit, form=name, random_seed=1).posterior
             seconds = time.perf_counter() - began
             ess = min(
                 az.ess(draws[v].to_dataset(), method="bulk")[v].min().item()
@@ -114,12 +146,14 @@ def efficiency(folder):
             rows[name] = {"least bulk ESS": ess, "time": seconds, "ESS per second": ess / seconds}
         table = pd.DataFrame(rows).T
         table.iloc[:, 1:] /= table.loc["plain"].iloc[1:]
-        show(f"Relative to the plain model, with the compiler's cache {cache}", table.round(2))
+        show(f"Relative to the plain form, with the compiler's cache {cache}", table.round(2))
 
 
 def main():
     parser = arguments(__doc__, 200)
-    parser.add_argument("part", choices=["diagnostics", "calibration", "efficiency"])
+    parser.add_argument(
+        "part", choices=["diagnostics", "forms", "kinds", "calibration", "efficiency"]
+    )
     parser.add_argument("--data", metavar="FOLDER", help="holds macs_cd4.csv and authors_easy.csv")
     args = parser.parse_args()
     if args.part == "diagnostics":
@@ -131,6 +165,11 @@ def main():
             "Four chains of 1,000",
             run(diagnostics, tasks, args).drop(columns="folder").set_index("name").round(3),
         )
+    elif args.part == "forms":
+        show("Four chains of 1,000", run(forms, [{"seed": 1}], args).set_index("form").round(3))
+    elif args.part == "kinds":
+        table = run(kinds, [{"kind": kind} for kind in KINDS], args).set_index("kind")
+        show("The plain form, with the MLE's largest gaps in posterior sd", table.round(3))
     elif args.part == "calibration":
         ranks = run(calibration, [{"seed": seed} for seed in range(args.replicates)], args).drop(
             columns="seed"

@@ -180,7 +180,7 @@ def test_pymcs_own_functions_take_either_form(form):
 
 @pytest.fixture(scope="module")
 def both():
-    options = {"draws": 1000, "tune": 400, "chains": 2, "random_seed": 1}
+    options = {"draws": 600, "tune": 400, "chains": 2, "random_seed": 1}
     options["include"] = "scores", "trajectories", "prior_predictive"
     return {
         form: bayes.sample(fit_of("normal"), form=form, **options) for form in ("fast", "plain")
