@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geofpca import Fit
+from geofpca import DataError, Fit
 from geofpca.internal import Array, Indices, Inside, details_of, outcome_of_rows
 from geofpca.limits import check_result
 
@@ -31,6 +31,8 @@ class Rows:
     @classmethod
     def of(cls, fit: Fit) -> "Rows":
         model, data = Inside(fit).model, Inside(fit).observations(None, "The posterior")
+        if data.weights is not None:
+            raise DataError("Sampling weights have no posterior. Fit without them to cross-check.")
         design, count = model.design, data.n_observations
         check_result("The posterior's design", count, design.width)
         subject = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))

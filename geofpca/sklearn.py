@@ -48,7 +48,8 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
     """One row for each subject, so that any split of the rows is a split of the subjects.
 
     The columns `times` and `values` hold an array each, and so does `outcomes` if there are
-    several. Any censoring, trials and exposure are such columns too, with a leading underscore.
+    several. Any censoring, trials and exposure are such columns too, with a leading underscore,
+    and `_weights` holds any weights.
     Each row remembers the whole range of time, so that a fit to some rows can score all the others.
     """
     if taken := {"times", "values", *["outcomes"] * len(data.outcomes[1:])} & set(data.covariates):
@@ -58,6 +59,8 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
     for role, column in details_of(data).items():
         table[f"_{role}"] = pd.Series(np.split(column, cuts), table.index, object)
+    if data.weights is not None:
+        table["_weights"] = data.weights.to_numpy()
     if data.outcomes[1:]:
         table.insert(
             0, "outcomes", pd.Series(np.split(outcome_of_rows(data), cuts), table.index, object)
@@ -99,7 +102,7 @@ def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
         covariates=columns,
         time_unit=_cohort(X)[1],
         duplicates="keep",
-        **{role: X[f"_{role}"] for role in DETAILS if f"_{role}" in X},
+        **{role: X[f"_{role}"] for role in (*DETAILS, "weights") if f"_{role}" in X},
     )
     if data.dropped_subjects:
         raise DataError(f"Row {X.index[data.dropped_subjects[0]]!r} of X has no visits.")

@@ -59,6 +59,7 @@ READING: dict[str, dict[str, Any]] = {
     },
     "trials": _EACH | {"help": "the number of trials, if the values are successes"},
     "exposure": _EACH | {"help": "the time or size over which each count was made"},
+    "weights": _COLUMN | {"help": "one sampling weight for each subject"},
     "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
     "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
     "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},

@@ -160,6 +160,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
         "value": listed(source.reading.get("value", source.value)),
         "subject": source.subject_columns,
         "time": source.time,
+        "weights": None,
         "time_unit": saved.time_unit,
         "since_first_visit": Inside(saved).axis.relative,
         "covariates": list(saved.reference),

@@ -42,24 +42,26 @@ class Visits:
     # For censored values, proportions and counts, (3, rows): the side of the censoring or the
     # trials, the latent curve's offset, and the part of F that no parameter changes.
     details: Array | None = None
+    weights: Array | None = None  # of the subjects, for sampling
 
     @classmethod
     def join(cls, parts: Sequence["Visits"]) -> "Visits":
         time, value, counts = (
             np.concatenate([getattr(p, n) for p in parts]) for n in ("time", "value", "counts")
         )
-        covariates = [part.covariates for part in parts if part.covariates is not None]
+
+        def joined(name: str, axis: int = 0) -> Array | None:
+            arrays = [own for part in parts if (own := getattr(part, name)) is not None]
+            return np.concatenate(arrays, axis) if arrays else None
+
         return cls(
             time,
             value,
             np.append(0, np.cumsum(counts)),
-            np.vstack(covariates) if covariates else None,
-            np.concatenate(lots)
-            if (lots := [p.lots for p in parts if p.lots is not None])
-            else None,
-            np.hstack(details)
-            if (details := [p.details for p in parts if p.details is not None])
-            else None,
+            joined("covariates"),
+            joined("lots"),
+            joined("details", 1),
+            joined("weights"),
         )
 
     def __len__(self) -> int:
@@ -94,6 +96,10 @@ class Visits:
     def spread(self, subjects: Any) -> Any:
         """Each subject's entry in every one of its rows, along the last axis."""
         return np.repeat(subjects, self.counts, axis=-1)
+
+    def weighed(self, rows: Any) -> Any:
+        """Each row, along the last axis, times its subject's sampling weight."""
+        return rows if self.weights is None else rows * self.spread(self.weights)
 
     @cached_property
     def gaps(self) -> Array:
@@ -137,11 +143,13 @@ class Visits:
         return self._of(slice(start, stop), rows, offsets - offsets[0])
 
     def _of(self, subjects: Any, rows: Any, offsets: Indices) -> "Visits":
-        covariates, lots = (
-            None if a is None else a[subjects] for a in (self.covariates, self.lots)
+        covariates, lots, weights = (
+            None if a is None else a[subjects] for a in (self.covariates, self.lots, self.weights)
         )
         details = None if self.details is None else self.details[:, rows]
-        return Visits(self.time[rows], self.value[rows], offsets, covariates, lots, details)
+        return Visits(
+            self.time[rows], self.value[rows], offsets, covariates, lots, details, weights
+        )
 
     def split(self, size: int) -> list["Visits"]:
         """Nearly equal parts of at most `size` subjects."""

@@ -50,6 +50,7 @@ class LongitudinalData(Described):
     _outcomes: tuple[str, ...] = ()
     _kinds: Any = None  # each row's place among the outcomes, if there are several
     _details: Mapping[str, Array] = field(default_factory=dict)  # of each row, by role
+    _weights: Array | None = None  # for each subject
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
     _source: Source
@@ -76,6 +77,7 @@ class LongitudinalData(Described):
         censored: Any = None,
         trials: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a long pandas, polars or Arrow table, with one row for each visit, in any order.
@@ -107,6 +109,8 @@ class LongitudinalData(Described):
         trials, exposure
             Columns for successes out of several trials, and for counts over unequal exposures.
             These three may be dictionaries by outcome.
+        weights
+            A column with one sampling weight for each subject.
         time_labels
             Times for the names of visits, such as {"Baseline": 0}. "Week 4" needs none.
         missing
@@ -118,7 +122,17 @@ class LongitudinalData(Described):
             a warning says so.
         """
         roles = Roles(
-            subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+            subject,
+            time,
+            value,
+            covariates,
+            origin,
+            where,
+            outcome,
+            censored,
+            trials,
+            exposure,
+            weights,
         )
         return cls._from_columns(
             roles.columns(plain_frame(frame, roles.wanted), fill_down),
@@ -141,13 +155,19 @@ class LongitudinalData(Described):
         censored: Any = None,
         trials: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From equally long sequences, with one entry for each visit."""
         given = {"subject": subject, "time": time, "value": value}
         extra = {} if covariates is None else covariates
         columns = [as_column(column, name) for name, column in (*given.items(), *extra.items())]
-        optional = {"origin": origin, "outcome": outcome, **_given(censored, trials, exposure)}
+        optional = {
+            "origin": origin,
+            "outcome": outcome,
+            "weights": weights,
+            **_given(censored, trials, exposure),
+        }
         named = {name: as_column(own, name) for name, own in optional.items() if own is not None}
         if len(set(lengths := [*map(len, [*columns, *named.values()])])) > 1:
             raise DataError(
@@ -164,6 +184,7 @@ class LongitudinalData(Described):
                 outcome=named.get("outcome"),
                 details={(role, None): named[role] for role in DETAILS if role in named},
                 signed=censored is True,
+                weights=named.get("weights"),
             ),
             Rules(time_unit, since_first_visit, **cleaning),
         )
@@ -183,12 +204,13 @@ class LongitudinalData(Described):
         censored: Any = None,
         trials: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From one sequence of times and one of values for each subject.
 
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
-        Each covariate, and any origin, has one entry for each subject, in the same order.
+        Each covariate, and any origin and weights, has one entry for each subject, in that order.
         `outcomes`, which says what each value is of, is laid out like `values`. So are `censored`,
         `trials` and `exposure`.
         """
@@ -199,7 +221,7 @@ class LongitudinalData(Described):
                 values,
                 subjects,
                 extra,
-                origin,
+                {"origin": origin, "weights": weights},
                 ({} if outcomes is None else {"outcomes": outcomes})
                 | _given(censored, trials, exposure),
             )._replace(signed=censored is True),
@@ -223,6 +245,7 @@ class LongitudinalData(Described):
         censored: Any = None,
         trials: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From xarray data that are long, or subject × time and padded with NaN.
@@ -233,7 +256,17 @@ class LongitudinalData(Described):
         frame, roles = flatten_xarray(
             source,
             Roles(
-                subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+                subject,
+                time,
+                value,
+                covariates,
+                origin,
+                where,
+                outcome,
+                censored,
+                trials,
+                exposure,
+                weights,
             ),
         )
         time_unit = time_unit or (
@@ -267,6 +300,16 @@ class LongitudinalData(Described):
         """A row for each subject."""
         return self._covariates.set_axis(self.subjects).copy()
 
+    @property
+    def weights(self) -> pd.Series | None:
+        """Each subject's sampling weight as it was given, if there are any."""
+        name = self._source.detail_column("weights")
+        return (
+            None
+            if self._weights is None
+            else pd.Series(self._weights, self.subjects, None, name, True)
+        )
+
     def to_frame(self) -> pd.DataFrame:
         """The long table, under the original column names."""
         owner, names = self._owner, self._source.subject_columns
@@ -281,7 +324,9 @@ class LongitudinalData(Described):
             self.value_name: self.values,
             **{self._source.detail_column(role): own for role, own in self._details.items()},
         }
-        described = self._covariates.drop(columns=names, errors="ignore")
+        if (weights := self.weights) is not None:
+            columns[weights.name] = weights.to_numpy()[owner]
+        described = self._covariates.drop(columns=list(columns), errors="ignore")
         return pd.DataFrame(columns).join(described.iloc[owner].reset_index(drop=True))
 
     def between(self, start: Any = None, end: Any = None) -> Self:
@@ -315,6 +360,7 @@ class LongitudinalData(Described):
             values=self.values[inside],
             _kinds=None if self._kinds is None else self._kinds[inside],
             _details={role: own[inside] for role, own in self._details.items()},
+            _weights=None if self._weights is None else self._weights[visits > 0],
             _covariates=self._covariates[visits > 0].reset_index(drop=True),
         )
 
@@ -332,6 +378,10 @@ class LongitudinalData(Described):
     def _places(self) -> Any:
         """Each row's place among the outcomes."""
         return np.zeros(self.n_observations, np.int8) if self._kinds is None else self._kinds
+
+    def _row_weights(self) -> Any:
+        """For each row its subject's weight, or else None."""
+        return None if self._weights is None else self._weights[self._owner]
 
     @property
     def _outcome_column(self) -> pd.Categorical:
@@ -352,6 +402,7 @@ class LongitudinalData(Described):
             values=self.values[offsets[0] : offsets[-1]],
             _kinds=None if self._kinds is None else self._kinds[offsets[0] : offsets[-1]],
             _details={role: own[offsets[0] : offsets[-1]] for role, own in self._details.items()},
+            _weights=None if self._weights is None else self._weights[start:stop],
             _covariates=self._covariates.iloc[start:stop],
         )
 

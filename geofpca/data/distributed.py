@@ -137,6 +137,7 @@ class DistributedData(Described):
         censored: Any = None,
         trials: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a Dask DataFrame with one row for each visit, in any order and any partition.
@@ -146,7 +147,17 @@ class DistributedData(Described):
         if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
             raise DataError(f"from_dask needs a Dask DataFrame, not a {type(frame).__name__}.")
         roles = Roles(
-            subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+            subject,
+            time,
+            value,
+            covariates,
+            origin,
+            where,
+            outcome,
+            censored,
+            trials,
+            exposure,
+            weights,
         )
         rules = Rules(time_unit, since_first_visit, **cleaning)
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))

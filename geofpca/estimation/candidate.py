@@ -148,7 +148,7 @@ class Candidate:
         if self.objective.noise.heavy:
             return np.zeros(len(panel))
         # At the fit itself. A t would also forgive a subject whom the others predict absurdly.
-        return tails.relief(scores.counts[panel], scores.distance[panel])
+        return tails.relief(scores.counts[panel], scores.distance[panel], scores.weights[panel])
 
     @property
     def loss(self) -> float:

@@ -290,8 +290,8 @@ class _Checks:
         )
         roughly = partial(newton, tolerance=1.0, straight_above=0)
         solution = optimise(rival, max(model.point.rank, 1), None, roughly, -np.inf, hasty=True)
-        gain = few.deviance(model.point) - solution.end.loss - 2 * logs.sum()
-        gain += 2 * len(logs) * np.log(scaling.spread / logs.std())
+        gain = few.deviance(model.point) - solution.end.loss
+        gain += 2 * visits.weighed(np.log(scaling.spread / logs.std()) - logs).sum()
         if gain > max(_LOG_GAIN * len(logs), _CLEAR_LOG_GAIN):
             yield (
                 f"The logarithms of {self.problem.data.value_name} would fit much better, by "
@@ -331,7 +331,8 @@ class _Checks:
                 return
         # Its own CV score would add about 2 for each of the noise's parameters and the mean's line.
         optimism = 2 * (1 + point.theta.size + min(point.beta.size, 2 * len(noise.each)))
-        if null(objective, score) + optimism - score < _CLEAR_COMPONENT:
+        unevenness = objective.cohort.weights[1] / objective.cohort.weights[0]
+        if null(objective, score) - score < (_CLEAR_COMPONENT - optimism) * unevenness:
             yield (
                 "The components are not clearly there: the mean and the noise alone predict new "
                 "subjects about as well. Do not interpret the eigenfunctions or the scores. More "

@@ -21,12 +21,12 @@ class Covariate:
     levels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Covariate":
+    def of(cls, column: pd.Series, weights: Array | None) -> "Covariate":
         name = str(column.name)
         if column.nunique() < 2:
             raise DataError(f"Covariate {name!r} is the same for every subject. Leave it out.")
         if column.dtype.kind == "f":
-            return cls(name, float(column.mean()), float(column.std()))
+            return cls(name, float(np.average(column, weights=weights)), float(column.std()))
         levels = tuple(map(str, column.cat.remove_unused_categories().cat.categories))
         if len(levels) > min(50, max(2, len(column) // 2)):
             raise DataError(
@@ -93,10 +93,10 @@ class Encoding:
     covariates: tuple[Covariate, ...] = ()
 
     @classmethod
-    def of(cls, table: pd.DataFrame, *groups: Sequence[str]) -> "Encoding":
+    def of(cls, table: pd.DataFrame, weights: Array | None, *groups: Sequence[str]) -> "Encoding":
         """For the covariates in `groups`, within each of which they must be told apart."""
         used = dict.fromkeys(name for group in groups for name in group)
-        encoding = cls(tuple(Covariate.of(_column(table, name)) for name in used))
+        encoding = cls(tuple(Covariate.of(_column(table, name), weights) for name in used))
         for group in filter(None, groups):
             columns = encoding.encode(table)[:, encoding.columns(group)]
             columns = columns - columns.mean(0)

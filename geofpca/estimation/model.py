@@ -43,7 +43,7 @@ def _noise_means(objective: Objective, point: Point) -> list[tuple[float, ...]]:
 
     def sums(block: Block) -> tuple[Array, Array]:
         relative = noise.relative_variance(point.theta, trends := noise.trends(block.visits.time))
-        marks = block.visits.outcome == np.arange(len(noise.each))[:, None]
+        marks = block.visits.weighed(block.visits.outcome == np.arange(len(noise.each))[:, None])
         return (marks * relative) @ np.vstack([np.ones_like(relative), trends]).T, marks.sum(1)
 
     totals, counts = objective.cohort.sum(sums)

@@ -135,8 +135,9 @@ def prepare_outcomes(
         each.append(replace(problem, scaling=replace(problem.scaling, encoding=encoding)))
         choices.append(choice)
         bests.append(best)
-    counts = [own.data.n_observations for own in each]
+    counts = [own.data.n_observations * own.scaling.weight for own in each]
     scaling = JointScaling.of([own.scaling for own in each], data.outcomes, scales, counts)
+    scaling = replace(scaling, weight=sum(counts) / data.n_observations)
     joint = joined(
         data,
         options,

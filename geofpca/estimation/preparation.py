@@ -39,9 +39,14 @@ _LONGEST_RANGE = 0.25
 _FREE_RANGE = 20.0
 
 
+def _plain(survey: Survey, domain: Domain) -> Scaling:
+    centre = constant(survey.level, domain)
+    return Scaling(domain, centre, survey.spread, Encoding(), weight=survey.weight)
+
+
 def _smooth(parts: Parts[LongitudinalData], survey: Survey, domain: Domain) -> tuple[PPoly, float]:
     """The local linear mean and its bandwidth, in the user's units."""
-    plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
+    plain = _plain(survey, domain)
     mean = local_linear_mean(parts.apply(plain.visits))
     grid = np.linspace(domain.start, domain.end, len(mean.curve))
     if (np.diff(grid) <= 0).any():
@@ -58,7 +63,7 @@ def _mean_size(
     if warp is None:
         bandwidth = _smooth(parts, survey, domain)[1] / domain.length
     else:
-        plain = Scaling(domain, constant(survey.level, domain), survey.spread, Encoding())
+        plain = _plain(survey, domain)
         clocked = parts.apply(lambda part: replace(v := plain.visits(part), time=warp(v.time)))
         bandwidth = local_linear_mean(clocked).bandwidth
     wanted = max(4 + round(1 / (2 * bandwidth)), LEAST_MEAN_SPLINES)
@@ -76,7 +81,10 @@ def encoding_of(parts: Parts[LongitudinalData], options: Options) -> Encoding:
     groups = options.varying_effects + options.constant_effects, options.eigenvalue_effects
     if not any(groups):
         return Encoding()
-    return Encoding.of(joined(parts.gather(lambda part: part._covariates)), *groups)
+    tables, weights = zip(
+        *parts.gather(lambda part: (part._covariates, part._weights)), strict=True
+    )
+    return Encoding.of(joined(tables), None if weights[0] is None else np.hstack(weights), *groups)
 
 
 def _serial(sample: Sample, domain: Domain, options: Options) -> Serial | None:
@@ -160,8 +168,9 @@ def prepare(
     else:
         centre = _known(mean, parts, domain)
     spread = 1.0 if linked else _spread(data, parts, centre, survey, options.noise_variance)
+    encoding = encoding_of(parts, options)
     scaling = Scaling(
-        domain, centre, spread, encoding_of(parts, options), 0.0, options.family, options.latent
+        domain, centre, spread, encoding, 0.0, options.family, options.latent, survey.weight
     )
 
     problems, warps = {}, _warps(options, sample, survey, domain)

@@ -215,12 +215,14 @@ def _record(
 def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
     winner = result.winner
     problem, chosen, outcomes = winner.problem, winner.leader, list(winner.outcomes.values())
-    scores, deviance = chosen.scores, problem.scaling.by_subject
+    scores = chosen.scores
     by_subject: Table = {}
     if isinstance(problem.data, LongitudinalData):
+        constant = problem.scaling.by_subject(np.zeros(len(scores.loss)), problem.data)
+        deviance = scores.loss + scores.weights * constant
         by_subject = {
-            "cv_score": deviance(scores.loss + scores.optimism, problem.data),
-            "log_likelihood": -deviance(scores.loss, problem.data) / 2,
+            "cv_score": deviance + scores.optimism,
+            "log_likelihood": -deviance / 2,
             "first_order": scores.first_order,
             "second_order": scores.second_order,
             "refitted": np.isfinite(scores.refitted),

@@ -87,6 +87,7 @@ class Scaling:
     offset: float = 0.0  # where this outcome's time starts in the core
     family: str = "gaussian"  # for any other, the centre is an offset on the link's scale
     latent: bool = False  # whether the fit was by quadrature
+    weight: float = 1.0  # the average over the visits of any sampling weights, which is their unit
 
     @property
     def each(self) -> tuple["Scaling", ...]:
@@ -124,13 +125,22 @@ class Scaling:
         """Each subject's `deviance`."""
         return self.deviance(F, np.diff(data.offsets))
 
+    def sampling(self, data: LongitudinalData) -> Array | None:
+        """The subjects' weights as the core sees them."""
+        return None if data._weights is None else data._weights / self.weight
+
     def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))
         detailed = self.detailed(data)
         rows = np.ones(len(times), bool) if detailed else slice(None)
         values, details = self._values(data, rows, times, detailed)
+        return self._visits(data, self.domain.unit(times), values, details)
+
+    def _visits(
+        self, data: LongitudinalData, clock: Array, values: Array, details: Array | None
+    ) -> Visits:
         covariates = self.encoding.encode(data._covariates)
-        return Visits(self.domain.unit(times), values, data.offsets, covariates, None, details)
+        return Visits(clock, values, data.offsets, covariates, None, details, self.sampling(data))
 
     def detailed(self, data: LongitudinalData) -> bool:
         return any(own.latent for own in self.each) or bool(
@@ -220,9 +230,7 @@ class JointScaling(Scaling):
             values[rows], own_details = part._values(data, rows, own, details is not None)
             if details is not None:
                 details[:, rows] = own_details
-        return Visits(
-            clock, values, data.offsets, self.encoding.encode(data._covariates), None, details
-        )
+        return self._visits(data, clock, values, details)
 
 
 def constant(value: float, domain: Domain) -> PPoly:

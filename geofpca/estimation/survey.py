@@ -92,6 +92,7 @@ class Survey:
     slope: float
     lowest: float
     highest: float
+    weight: float  # the average over the visits of any sampling weights
 
     @classmethod
     def of(cls, data: Data, parts: Parts[LongitudinalData]) -> "Survey":
@@ -100,18 +101,30 @@ class Survey:
         )
         _check_estimable(data, times, float(values[0]), float(values[-1]))
         start, low, count = times[0], values[0], data.n_observations
-        t, y = parts.sum(lambda part: ((part.times - start).sum(), (part.values - low).sum()))
-        centre = np.array([[start + t / count], [low + y / count]])
-        (products,) = parts.sum(lambda p: ((d := np.array([p.times, p.values]) - centre) @ d.T,))
+
+        def sums(part: LongitudinalData) -> tuple[float, float, float]:
+            weights = part._row_weights()
+            if weights is None:
+                return part.n_observations, (part.times - start).sum(), (part.values - low).sum()
+            return weights.sum(), weights @ (part.times - start), weights @ (part.values - low)
+
+        def squares(part: LongitudinalData) -> tuple[Array]:
+            d, weights = np.array([part.times, part.values]) - centre, part._row_weights()
+            return ((d if weights is None else d * weights) @ d.T,)
+
+        total, t, y = parts.sum(sums)
+        centre = np.array([[start + t / total], [low + y / total]])
+        (products,) = parts.sum(squares)
         (tt, ty), (_, yy) = products
         return cls(
             times,
             float(centre[1, 0]),
-            float(np.sqrt(yy / count)),
+            float(np.sqrt(yy / total)),
             float(centre[0, 0]),
             float(ty / tt),
             float(values[0]),
             float(values[-1]),
+            float(total / count),
         )
 
     def lots(self, part: LongitudinalData) -> Array:

@@ -422,7 +422,12 @@ class Fit:
         )
         doubts = intervals.doubts(model, self._record.flaws, errors)
         notes, doubtful = list(doubts), sorted(set().union(*doubts.values()))
-        wanted = self._record.n_subjects, level, times, simultaneous
+        wanted = (
+            self._uncertainty.effective_size or self._record.n_subjects,
+            level,
+            times,
+            simultaneous,
+        )
         if method == "bootstrap":
             draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
             arrays = intervals.by_bootstrap(self._uncertainty, draws, *wanted)

@@ -151,7 +151,7 @@ def _bounds(
 
 
 def by_formula(
-    uncertainty: Uncertainty, n: int, level: float, times: Array, simultaneous: bool
+    uncertainty: Uncertainty, n: float, level: float, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
     """The wider of the sandwich's bounds and the model's. Few subjects make a poor sandwich."""
     model, bias, sandwich = uncertainty.model, uncertainty.bias, root(uncertainty.sandwich)
@@ -172,7 +172,7 @@ def by_formula(
 
 
 def by_bootstrap(
-    uncertainty: Uncertainty, draws: Array, n: int, level: float, times: Array, simultaneous: bool
+    uncertainty: Uncertainty, draws: Array, n: float, level: float, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
     """Percentiles, at the level that Student's quantiles would take."""
     model, bias = uncertainty.model, uncertainty.bias

@@ -33,6 +33,7 @@ class Uncertainty:
     sandwich: Array
     freedom: float  # of the subjects' tails
     bias: Bias | None = None  # a file of format 1 has none
+    effective_size: float | None = None  # in subjects, given any weights. Format 1 has none
 
 
 def widened(model: Model, bandwidth: float | None) -> Model:
@@ -53,9 +54,9 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     at = objective.expand(model.point)
     bias = of_variances(objective, at)
     both, freedom = covariances(objective, at), tails.freedom(objective, model.point)
-    wide = widened(model, problem.bandwidth)
+    wide, effective = widened(model, problem.bandwidth), objective.cohort.effective_size
     if problem.bandwidth is None or wide.design.mean is None:
-        return Uncertainty(model, *both, freedom, bias)
+        return Uncertainty(model, *both, freedom, bias, effective)
     size, n = grid_size(problem.data.n_observations), problem.data.n_subjects
     (sums,) = problem.parts.sum(lambda visits: (_pooled_bins(visits, size),))
     on_grid = responses(sums, problem.bandwidth / model.scaling.domain.length)
@@ -68,7 +69,7 @@ def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     joined[:, others[:, None], others], joined[:, beta[:, None], beta] = both, of_mean * n / (n - 1)
     shift = np.zeros(len(places))
     shift[others] = bias.shift
-    return Uncertainty(wide, joined[0], joined[1], freedom, Bias(shift, 1.0))
+    return Uncertainty(wide, joined[0], joined[1], freedom, Bias(shift, 1.0), effective)
 
 
 @dataclass(frozen=True)

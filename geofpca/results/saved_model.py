@@ -41,6 +41,7 @@ def _outcome_node(model: Model) -> xr.Dataset:
         t_scale=model.t_scale,
         spread=scaling.spread,
         kind=scaling.kind,
+        weight=scaling.weight,
         domain=asdict(scaling.domain),
     )
 
@@ -59,6 +60,7 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
             "theta": ("shape", point.theta),
         },
         tau=point.tau,
+        weight=scaling.weight,
         refined=model.noise.refined,
         penalty=model.penalty,
         smoothing=model.smoothing,
@@ -81,6 +83,7 @@ def _outcome(
     scaling = Scaling(
         domain, centre, saved["spread"], encoding, 0.0, options.family, options.latent
     )
+    scaling = replace(scaling, weight=saved.get("weight", 1.0))
     choice, serial = Choice(**saved["choice"]), saved["serial"]
     warp = Warp(*saved["warp"]) if choice.knots == "visits" else None
     return (
@@ -113,7 +116,7 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
     scaling, design, noise = scalings[0], designs[0], noises[0]
     if each[1:]:
         scaling = JointScaling.of(scalings, saved["outcomes"], saved["scales"], None)
-        scaling = replace(scaling, spread=saved["spread"])
+        scaling = replace(scaling, spread=saved["spread"], weight=saved.get("weight", 1.0))
         design, noise = stacked(list(designs), scaling.weights), JointNoise.of(noises)
     noise = replace(noise, refined=saved.get("refined", False))
     point = Point(*(saved[name] for name in ("B", "zeta", "tau", "beta", "gamma", "theta")))

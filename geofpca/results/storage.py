@@ -71,6 +71,8 @@ def _data_node(data: LongitudinalData) -> xr.Dataset:
     if data._kinds is not None:
         variables["kinds"] = "observation", data._kinds
     variables |= {role: ("observation", own) for role, own in data._details.items()}
+    if data._weights is not None:
+        variables["weights"] = "subject", data._weights
     categories = []
     for j, (name, column) in enumerate(data._covariates.items()):
         number = column.dtype.kind == "f"
@@ -111,6 +113,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         _outcomes=settings.get("outcomes", ()),
         _kinds=arrays.get("kinds"),
         _details={role: arrays[role] for role in DETAILS if role in arrays},
+        _weights=arrays.get("weights"),
         _axis=axis,
         _source=record.source,
         _covariates=pd.DataFrame(covariates, pd.RangeIndex(len(labels))),
@@ -133,7 +136,10 @@ def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
         bias = uncertainty.bias
         shift = {"shift": ("row", bias.shift)} if bias else {}
         nodes["uncertainty"] = as_node(
-            matrices | shift, freedom=freedom, absorbed=bias and bias.absorbed
+            matrices | shift,
+            freedom=freedom,
+            absorbed=bias and bias.absorbed,
+            effective_size=uncertainty.effective_size,
         )
     if data:
         nodes["data"] = _data_node(data)
@@ -181,7 +187,12 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
         arrays, freedom = arrays_of(node), settings_of(node)["freedom"] or np.inf
         bias = Bias(arrays["shift"], settings_of(node)["absorbed"]) if "shift" in arrays else None
         uncertainty = Uncertainty(
-            widened(model, record.bandwidth), arrays["plain"], arrays["sandwich"], freedom, bias
+            widened(model, record.bandwidth),
+            arrays["plain"],
+            arrays["sandwich"],
+            freedom,
+            bias,
+            settings_of(node).get("effective_size"),
         )
     return Contents(model, record, options, data, uncertainty)
 

@@ -103,11 +103,13 @@ def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
     size = counted(model.rank, "component") + f", {_basis(model, options)}" * (not model.several)
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
+    weights = record.source.reading.get("weights")
     rivals = len(set(record.choices["noise"]))
     labels, shares = next(iter(record.source.levels.values()), None), sum(record.shares, ())
     noise = {} if model.several else _of_noise(model, shares, options, rivals, labels)
     lines = {
         "Data": data,
+        "Weights": f"{weights}, scaled to average 1 over the visits" if weights else "",
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
         "Model": size + (f" (chosen from {candidates} by CV)" if candidates > 1 else ""),
         "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",

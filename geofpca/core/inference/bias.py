@@ -23,14 +23,16 @@ def of_variances(objective: Objective, at: Expansion) -> Bias:
     """Each parameter takes a degree of freedom, as in REML, and errors of angle part eigenvalues.
 
     The mean takes its own from the components that it can mimic, and from the noise. Each direction
-    in which an eigenfunction can leave their span takes one from the noise.
+    in which an eigenfunction can leave their span takes one from the noise. Uneven sampling
+    weights make each of them count for more.
     """
-    point, places, inverse = at.point, at.chart.places, at.inverse
+    point, places, cohort = at.point, at.chart.places, objective.cohort
+    inverse, unevenness = at.inverse, cohort.weights[1] / cohort.weights[0]
     M, r = point.B.shape
-    mean = objective.cohort.design.mean_columns
+    mean = cohort.design.mean_columns
 
     def information(terms: Likelihood) -> tuple[Array, Array]:
-        return terms.W[:, mean] @ terms.W[:, mean].mT, terms.pooled_A(mean)
+        return terms.grams.weighed(terms.W[:, mean]) @ terms.W[:, mean].mT, terms.pooled_A(mean)
 
     by_component, in_all = objective.sum(point, information)
     of_mean = 2 * inverse[places.beta, places.beta]
@@ -38,13 +40,13 @@ def of_variances(objective: Objective, at: Expansion) -> Bias:
     lost = np.zeros(places.size)
     lost[places.zeta] = taken
     lost[places.tau] = np.vdot(in_all, of_mean) - taken.sum() + r * (M - r)
-    if sizes := objective.cohort.basis.sizes:
+    if sizes := cohort.basis.sizes:
         # Each further outcome's noise bears its part of that.
         lost[places.theta][: len(sizes) - 1] = lost[places.tau] * np.divide(sizes[1:], M)
-    step = inverse @ lost
+    step = inverse @ lost * unevenness
 
     # Lawley: λₖ is too large by Σₗ (λₖ − λₗ)·Var(angle between k and l), with λₗ = 0 outside.
-    angles = 2 * inverse.diagonal()[places.loadings]
+    angles = 2 * unevenness * inverse.diagonal()[places.loadings]
     first, second = np.nonzero(~np.tri(r, dtype=bool))
     within = np.zeros((r, r))
     within[first, second] = within[second, first] = np.minimum(angles[: len(first)], _MOST_ANGLE)

@@ -1,7 +1,8 @@
 """Leave-one-curve-out cross-validation, by expansion around the optimum and by refitting.
 
 Without curve i the optimum moves by about δᵢ = H⁻¹gᵢ, and the curve's loss rises by about
-gᵢᵀδᵢ + 1.5 δᵢᵀHᵢδᵢ. That rise is the curve's optimism.
+gᵢᵀδᵢ + 1.5 δᵢᵀHᵢδᵢ. That rise is the curve's optimism. With sampling weights, each curve's loss is
+its weight times its F.
 """
 
 from dataclasses import dataclass, replace
@@ -38,6 +39,7 @@ class CurveScores:
     loss: Array  # Fᵢ at the full fit
     counts: Array  # of visits
     distance: Array  # the squared Mahalanobis distance from the mean
+    weights: Array
     first_order: Array
     second_order: Array
     lone: Any  # marks the curves that nearly alone cover some stretch of time
@@ -87,21 +89,24 @@ def approximate(
     inverse = at.inverse
 
     def expand(block: Block, terms: Likelihood) -> tuple[Indices, Array, Array]:
-        flat_gradients, n = terms.gradients(), len(block)
+        weighed, n = terms.grams.weighed, len(block)
+        flat_gradients = weighed(terms.gradients())
         gradients = chart.jacobian @ flat_gradients
         steps, second = inverse @ gradients, np.zeros(n)
         for part in (steps * in_B[:, None], steps * ~in_B[:, None]) if separate else (steps,):
-            second += 1.5 * terms.curvatures(chart.jacobian.T @ part)
+            second += 1.5 * weighed(terms.curvatures(chart.jacobian.T @ part))
             second += 1.5 * chart.bends(part, flat_gradients)
         first = (gradients * steps).sum(0)
-        table = np.array([terms.deviance, first, second, shares(block)])
+        table = np.array([weighed(terms.deviance), first, second, shares(block)])
         lots = np.zeros(n) if block.visits.lots is None else block.visits.lots
         panel = lots < _PANEL / len(objective.cohort)
         listed = list_all | panel | (_doubt(first, second, table[3], leniency) > 1)
         sums = [n, table[0].sum(), table[1:3, ~listed].sum(), first.sum(), np.abs(second).sum()]
         return (
             np.flatnonzero(listed),
-            np.vstack([table, panel, terms.grams.counts, terms.distance])[:, listed],
+            np.vstack([table, panel, terms.grams.counts, terms.distance, weighed(np.ones(n))])[
+                :, listed
+            ],
             np.array(sums),
         )
 
@@ -109,7 +114,7 @@ def approximate(
     starts = np.cumsum([0, *(int(part[0]) for part in sums[:-1])])
     curves = np.concatenate([start + own for start, own in zip(starts, rows, strict=True)])
     (
-        (loss, first, second, share, panel, counts, distance),
+        (loss, first, second, share, panel, counts, distance, weights),
         (_, total, others, all_first, all_second),
     ) = (
         np.hstack(tables),
@@ -126,6 +131,7 @@ def approximate(
         loss,
         counts,
         distance,
+        weights,
         first,
         second,
         share > _LARGE_LEVERAGE,

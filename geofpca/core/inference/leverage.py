@@ -29,8 +29,8 @@ def leverage(cohort: Cohort) -> Callable[[Block], Array]:
     inverse, M = vectors / values @ vectors.T, len(values)
 
     def norms(block: Block) -> Array:
-        share = inverse @ block.plain.gram[:M, :M]
-        return np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share)))
+        share = inverse @ (grams := block.plain).gram[:M, :M]
+        return grams.weighed(np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share))))
 
     return norms
 

@@ -20,7 +20,7 @@ def covariances(objective: Objective, at: Expansion) -> tuple[Array, Array]:
     point, chart, n = at.point, at.chart, len(objective.cohort)
 
     def moments(terms: Likelihood) -> tuple[Array, Array]:
-        gradients = chart.jacobian @ terms.gradients()
+        gradients = chart.jacobian @ terms.grams.weighed(terms.gradients())
         return gradients.sum(1), gradients @ gradients.T
 
     total, squares = objective.sum(point, moments)
@@ -33,7 +33,9 @@ def covariances(objective: Objective, at: Expansion) -> tuple[Array, Array]:
         meat[beta, beta] += 4 * objective.mean_penalty
     embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
     bread = embedding @ at.inverse
-    return 2 * bread @ embedding.T, bread @ meat @ bread.T
+    # Uneven weights add to the errors, as far as they are unrelated to the data.
+    weight, squares = objective.cohort.weights
+    return 2 * squares / weight * bread @ embedding.T, bread @ meat @ bread.T
 
 
 def smoother_covariance(residuals: Visits, responses: Array) -> Array:
@@ -41,7 +43,7 @@ def smoother_covariance(residuals: Visits, responses: Array) -> Array:
 
     `responses` (2, grid, coefficients) is how they respond to the binned Σy and Σty.
     """
-    sums = by_subject(residuals) * residuals.value
+    sums = by_subject(residuals) * residuals.weighed(residuals.value)
     bins = bin_weights(residuals.time, responses.shape[1])
     influence = (sums @ bins) @ responses[0] + ((sums * residuals.time) @ bins) @ responses[1]
     return influence.T @ influence

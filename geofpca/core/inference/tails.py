@@ -24,18 +24,18 @@ def freedom(objective: Objective, point: Point) -> float:
     """That of the likeliest t with the fitted mean and covariance, or else infinity."""
 
     def gains(terms: Likelihood) -> tuple[Array]:
-        return (_gains(terms.grams.counts, terms.distance, 1 - 2 / _FREEDOMS).sum(1),)
+        return (terms.grams.total(_gains(terms.grams.counts, terms.distance, 1 - 2 / _FREEDOMS)),)
 
     (gain,) = objective.sum(point, gains)
     return float(_FREEDOMS[gain.argmax(), 0]) if gain.max() > _CLEAR_GAIN else np.inf
 
 
-def relief(counts: Array, distance: Array) -> Array:
-    """How much the likeliest t, of any scale, lowers each subject's F."""
+def relief(counts: Array, distance: Array, sampling: Array) -> Array:
+    """How much the likeliest t, of any scale, lowers each subject's weighted F."""
     scale, q = np.ones_like(_FREEDOMS), np.maximum(distance, 0)
     for _ in range(30):
-        weights = (_FREEDOMS + counts) / (_FREEDOMS + q / scale)
+        weights = sampling * (_FREEDOMS + counts) / (_FREEDOMS + q / scale)
         scale = np.maximum((weights @ q / (weights @ counts))[:, None], 1e-12)
-    gains = _gains(counts, distance, scale)
+    gains = sampling * _gains(counts, distance, scale)
     best = gains[gains.sum(1).argmax()]
     return 2 * best * (best.sum() > _CLEAR_GAIN)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,16 +31,30 @@ class Grams:
     gram: Array  # ZᵀZ, shape (width, width, n)
     counts: Array  # of visits, (n,)
     covariates: Array  # those that scale the eigenvalues, shape (q, n)
+    weights: Array | None = None  # for sampling, (n,). Every sum over subjects must use them
 
     def __len__(self) -> int:
         return len(self.counts)
 
     @cached_property
     def pooled(self) -> Array:
-        return self.gram.sum(-1)
+        return self.total(self.gram)
+
+    def weighed(self, subjects: Array) -> Array:
+        """Each subject's entries, along the last axis, times its weight."""
+        return subjects if self.weights is None else subjects * self.weights
+
+    def total(self, subjects: Array) -> Any:
+        """The weighted sum along the last axis."""
+        return subjects.sum(-1) if self.weights is None else subjects @ self.weights
 
     def take(self, subjects: Indices) -> "Grams":
-        return Grams(*(a.take(subjects, -1) for a in (self.gram, self.counts, self.covariates)))
+        gram, counts, covariates = (
+            a.take(subjects, -1) for a in (self.gram, self.counts, self.covariates)
+        )
+        return Grams(
+            gram, counts, covariates, None if self.weights is None else self.weights[subjects]
+        )
 
 
 class Block:
@@ -93,7 +107,7 @@ class Block:
             for outcome, (own, series) in visits.by_outcome.items():
                 cells = np.ix_(own, columns := design.columns(outcome))
                 gram[np.ix_(columns, columns)] += series.products(rows[cells], weighted[cells])
-        return Grams(gram, visits.counts.astype(float), self.covariates)
+        return Grams(gram, visits.counts.astype(float), self.covariates, visits.weights)
 
     def held(self) -> "Block":
         """One that caches its rows, for as long as it is itself held."""

@@ -92,8 +92,23 @@ class Cohort:
 
     @cached_property
     def totals(self) -> tuple[Array, float]:
-        """The pooled Gram matrix and the number of observations."""
-        return self.sum(lambda block: (block.plain.pooled, float(len(block.visits.time))))
+        """The pooled Gram matrix and the number of observations, with any weights."""
+        return self.sum(lambda block: ((own := block.plain).pooled, float(own.total(own.counts))))
+
+    @cached_property
+    def weights(self) -> tuple[float, float]:
+        """The sum of the subjects' weights, and of their squares."""
+
+        def sums(block: Block) -> tuple[float, float]:
+            own = block.visits.weights
+            return (len(block), len(block)) if own is None else (own.sum(), float(own @ own))
+
+        return self.sum(sums)
+
+    @property
+    def effective_size(self) -> float:
+        """How many subjects of equal weight would say as much (Kish)."""
+        return self.weights[0] ** 2 / self.weights[1]
 
     @cached_property
     def n_visits(self) -> int:

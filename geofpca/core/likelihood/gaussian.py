@@ -9,7 +9,8 @@ For a subject with rows Z = [Φᵀ X y], residuals ỹ = y − Xβ and covarianc
 u and Σ are the conditional mean and covariance of the standardised scores. Nothing divides by an
 eigenvalue, so all of it stays finite as one goes to zero. Derivatives are in the flat parameters:
 L column by column, then τ, β and γ. The rows are already whitened, and
-subjects run along the last axis.
+subjects run along the last axis. What is given for each subject is without its sampling weight, and
+every sum over subjects is with it.
 
 Stretching L and σ together only rescales the quantities above. That gives the Hessian's product
 with the direction (L, τ = 2) for free, and from it the Hessian's row for τ.
@@ -136,7 +137,7 @@ class Likelihood:
     def pooled_A(self, columns: slice) -> Array:
         """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
         whitened = self._whitened[:, columns]
-        explained = (whitened @ whitened.mT).sum(0)
+        explained = (self.grams.weighed(whitened) @ whitened.mT).sum(0)
         return (self.grams.pooled[columns, columns] - explained) / self.point.noise
 
     @cached_property
@@ -186,10 +187,10 @@ class Likelihood:
 
     @cached_property
     def _by_L(self) -> Array:
-        return 2 * self._half_slope.sum(-1)
+        return 2 * self.grams.total(self._half_slope)
 
     def gradient(self) -> Array:
-        return np.concatenate([self._by_L.ravel(), self._beyond_L[0].sum(1)])
+        return np.concatenate([self._by_L.ravel(), self.grams.total(self._beyond_L[0])])
 
     def _gamma_rows(self) -> Array:
         """Each subject's Hessian rows for γ, with zero in the column of τ."""
@@ -211,23 +212,25 @@ class Likelihood:
         r, size, p = point.rank, point.B.size, point.beta.size
         (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
         uu = np.einsum("kn,ln->kln", u, u)
-        in_L = kronecker_sum((uu + Sigma) / point.noise, self._noise_A[:M])
-        in_L += kronecker_sum(uu - Sigma, np.einsum("in,jn->ijn", a, a))
-        in_L -= (slope @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3).reshape(size, size)
+        weighed, total = self.grams.weighed, self.grams.total
+        in_L = kronecker_sum(weighed(uu + Sigma) / point.noise, self._noise_A[:M])
+        in_L += kronecker_sum(weighed(uu - Sigma), np.einsum("in,jn->ijn", a, a))
+        across = (weighed(slope) @ slope.T).reshape(r, M, r, M)
+        in_L -= across.transpose(2, 1, 0, 3).reshape(size, size)
 
         hessian = np.zeros((at.gamma.stop,) * 2)
         hessian[at.loadings, at.loadings] = 2 * in_L
         if p:
-            mixed = (self._noise_A[mean] @ u.T).mT.reshape(p, size) / point.noise
-            mixed += (self._shared_W(mean) @ a.T).transpose(1, 0, 2).reshape(p, size)
+            mixed = (self._noise_A[mean] @ weighed(u).T).mT.reshape(p, size) / point.noise
+            mixed += (self._shared_W(mean) @ weighed(a).T).transpose(1, 0, 2).reshape(p, size)
             hessian[at.beta, at.loadings], hessian[at.loadings, at.beta] = 2 * mixed, 2 * mixed.T
             hessian[at.beta, at.beta] = 2 * self.pooled_A(mean)
         if self._scale is not None:
-            rows = hessian[at.gamma] = self._gamma_rows().sum(-1)
+            rows = hessian[at.gamma] = total(self._gamma_rows())
             hessian[:, at.gamma] = rows.T
 
         L = point.L.T.ravel()
-        stretch = np.append(4 * u @ a.T - self._by_L, self._beyond_L[1].sum(1))
+        stretch = np.append(4 * weighed(u) @ a.T - self._by_L, total(self._beyond_L[1]))
         by_tau = (stretch - hessian[:, at.loadings] @ L) / 2
         by_tau[at.tau] -= by_tau[at.loadings] @ L / 2
         hessian[at.tau] = hessian[:, at.tau] = by_tau

@@ -149,7 +149,7 @@ class Weighted(Shaped):
         return np.concatenate(parts) * (self._heavy * white / np.sqrt(curvature))
 
     def hessian(self) -> Array:
-        return super().hessian() - self._yielding @ self._yielding.T
+        return super().hessian() - self.block.visits.weighed(self._yielding) @ self._yielding.T
 
     def curvatures(self, directions: Array) -> Array:
         visits = self.block.visits

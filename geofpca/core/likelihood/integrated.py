@@ -139,7 +139,7 @@ class Integrated(Likelihood):
         return self._gradients[0]
 
     def gradient(self) -> Array:
-        return self._gradients[0].sum(1)
+        return self.grams.total(self._gradients[0])
 
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
@@ -153,7 +153,8 @@ class Integrated(Likelihood):
         return bends, mixed, np.einsum("qj,qj->j", chances, terms.by_s_twice)
 
     def hessian(self) -> Array:
-        at, rows, (bends, mixed, own) = self.point.flat, self.block.rows, self._by_row
+        at, rows, weighed = self.point.flat, self.block.rows, self.grams.weighed
+        bends, mixed, own = map(self._visits.weighed, self._by_row)
         # η is linear in each column of L and in β, through these columns of the rows.
         columns = [rows[:, : self._M]] * self.point.rank + [rows[:, self.mean]]
         linear, hessian = np.r_[at.loadings, at.beta], np.zeros((at.size, at.size))
@@ -170,11 +171,11 @@ class Integrated(Likelihood):
         hessian[np.ix_(linear, at.noise)] = across.T
         hessian[np.ix_(at.noise, at.noise)] = self._shape * own @ self._shape.T
         if self._scale is not None:
-            w, squares = self.grams.covariates, self._mean_of(self._u**2)
+            w, squares = self.grams.covariates, weighed(self._mean_of(self._u**2))
             blocks = np.einsum("kl,kn,pn,qn->kplq", np.eye(len(squares)), squares, w, w)
             hessian[at.gamma, at.gamma] = blocks.reshape((self.point.gamma.size,) * 2)
-        spread = self._gradients[1].reshape(at.size, -1)
-        return hessian - spread @ spread.T / 2
+        spread = self._gradients[1]
+        return hessian - weighed(spread).reshape(at.size, -1) @ spread.reshape(at.size, -1).T / 2
 
     def curvatures(self, directions: Array) -> Array:
         at, rows, visits = self.point.flat, self.block.rows.T, self._visits

@@ -179,11 +179,11 @@ class Objective:
 
     def loss(self, point: Point) -> float:
         """F, without the penalties."""
-        return float(self.sum(point, lambda terms: (terms.value.sum(),))[0])
+        return float(self.sum(point, lambda terms: (terms.grams.total(terms.value),))[0])
 
     def deviance(self, point: Point) -> float:
         """F at its most exact, for comparing models."""
-        return float(self.sum(point, lambda terms: (terms.deviance.sum(),))[0])
+        return float(self.sum(point, lambda terms: (terms.grams.total(terms.deviance),))[0])
 
     def value(self, point: Point) -> float:
         return self.loss(point) + self.penalties(point)
@@ -206,7 +206,7 @@ class Objective:
         """F, and its gradient and Hessian in the flat parameters."""
         if not (last := self._last.at(point)).derivatives:
             last.derivatives = self.sum(
-                point, lambda terms: (terms.value.sum(), terms.gradient(), terms.hessian())
+                point, lambda own: (own.grams.total(own.value), own.gradient(), own.hessian())
             )
         return last.derivatives
 

@@ -130,12 +130,12 @@ class Shaped(Likelihood):
     def gradient(self) -> Array:
         if not self.point.theta.size:
             return super().gradient()
-        return np.append(super().gradient(), self._slopes.gradient.sum(1))
+        return np.append(super().gradient(), self.grams.total(self._slopes.gradient))
 
     def hessian(self) -> Array:
         if not self.point.theta.size:
             return super().hessian()
-        mixed, own = self._slopes.mixed.sum(-1), self._slopes.own.sum(-1)
+        mixed, own = map(self.grams.total, (self._slopes.mixed, self._slopes.own))
         return np.block([[super().hessian(), mixed.T], [mixed, (own + own.T) / 2]])
 
     def curvatures(self, directions: Array) -> Array:

@@ -1,6 +1,6 @@
 """The covariance smoother of Yao, Müller and Wang, on binned products of residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -53,7 +53,8 @@ def _bin_pairs(visits: Visits, size: int) -> Array:
     """The counts and the sums of products over pairs of distinct visits, (2, folds, size, size)."""
     (fold, count), weights = folds(visits), bin_weights(visits.time, size)
     sums = np.empty((2, count, size, size))
-    for total, factor in zip(sums, (np.ones_like(visits.value), visits.value), strict=True):
+    root = np.sqrt(visits.weighed(np.ones_like(visits.value)))
+    for total, factor in zip(sums, (root, root * visits.value), strict=True):
         rows = (weights * factor[:, None]).tocsr()
         subjects, owners = by_subject(visits) @ rows, fold[visits.owner]
         for k in range(len(total)):
@@ -117,9 +118,7 @@ def smooth_covariance(visits: Visits) -> Surface:
 
     ridge, information = _ridge(counts[-1], products[-1], bandwidth)
     diagonal = covariance.diagonal() + trust(information) * (ridge - covariance.diagonal())
-    variance = local_linear_mean(
-        Local((Visits(visits.time, visits.value**2, visits.offsets),))
-    ).curve
+    variance = local_linear_mean(Local((replace(visits, value=visits.value**2),))).curve
     grid = np.linspace(0, 1, size)
     excess = np.interp(grid, np.linspace(0, 1, len(variance)), variance) - diagonal
     # The middle half of the domain, away from the bias at its ends.

@@ -61,7 +61,9 @@ def binned(visits: Visits, group: Indices, groups: int, size: int) -> Array:
     left, share = _linear_bins(visits.time, size)
     cell, t, y = np.repeat(group, visits.counts) * size + left, visits.time, visits.value
     sums = np.empty((5, groups * size))
-    for total, term in zip(sums, (np.ones_like(t), t, t * t, y, t * y), strict=True):
+    for total, term in zip(
+        sums, map(visits.weighed, (np.ones_like(t), t, t * t, y, t * y)), strict=True
+    ):
         total[:] = np.bincount(cell, term * (1 - share), len(total))
         total[1:] += np.bincount(cell, term * share, len(total))[:-1]
     return sums.reshape(5, groups, size)

@@ -38,10 +38,10 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
 
     def moments(terms: Likelihood) -> tuple[float, Array, Array, Array, Array]:
         grams = terms.grams
-        second = terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u)
+        second = grams.weighed(terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u))
         in_L = kronecker_sum(second, grams.gram[:M, :M])
-        with_rest = grams.gram[mean.start :, :M] @ terms.u.T
-        return terms.value.sum(), second.sum(-1), in_L, with_rest, grams.pooled
+        with_rest = grams.gram[mean.start :, :M] @ grams.weighed(terms.u).T
+        return grams.total(terms.value), second.sum(-1), in_L, with_rest, grams.pooled
 
     loss, second, in_L, with_rest, gram = objective.sum(point, moments)
     visits = objective.cohort.totals[1]
@@ -62,7 +62,7 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     solution = _solve(penalised, target)
 
     squares = gram[-1, -1] - 2 * solution @ target + solution @ normal @ solution
-    variances, axes = np.linalg.eigh(second / len(objective.cohort))
+    variances, axes = np.linalg.eigh(second / objective.cohort.weights[0])
     L = solution[:size].reshape(r, M).T @ axes * np.sqrt(np.maximum(variances, 0))
     # Working values say nothing of the noise.
     noise = point.noise if objective.noise.integrated else max(squares / visits, 1e-10)

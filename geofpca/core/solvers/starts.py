@@ -51,7 +51,7 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
     M = len(point.B)
 
     def slopes(terms: Likelihood) -> tuple[Array, Array]:
-        return terms.pooled_A(slice(M)), terms.a[:M] @ terms.a[:M].T
+        return terms.pooled_A(slice(M)), terms.grams.weighed(terms.a[:M]) @ terms.a[:M].T
 
     expected, seen = objective.sum(point, slopes)
     metric = expected + _NEW_RIDGE * np.trace(expected) / M * np.eye(M)

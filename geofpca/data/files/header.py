@@ -119,6 +119,7 @@ class Request:
     outcome: str | None = None
     details: Mapping[tuple[str, str | None], str] = field(default_factory=dict)
     signed: bool = False
+    weights: str | None = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     origin: str | None = None
@@ -145,7 +146,7 @@ class Request:
         return [
             *self.subjects,
             *self.covariates,
-            *filter(None, [self.origin, self.outcome]),
+            *filter(None, [self.origin, self.outcome, self.weights]),
             *self.details.values(),
             *self.where,
         ]

@@ -72,6 +72,7 @@ def read(
     censored: bool | str | Mapping[str, str] | None = None,
     trials: str | Mapping[str, str] | None = None,
     exposure: str | Mapping[str, str] | None = None,
+    weights: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
     delimiter: str | None = None,
@@ -109,7 +110,17 @@ def read(
         check_choice("decimal", decimal, (".", ","))
     name = by_position if header is False else str
     given = Roles(
-        subject, time, value, covariates, origin, where, outcome, censored, trials, exposure
+        subject,
+        time,
+        value,
+        covariates,
+        origin,
+        where,
+        outcome,
+        censored,
+        trials,
+        exposure,
+        weights,
     )
     codes = [to_text(code) for code in listed(missing)]
     rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
@@ -124,6 +135,7 @@ def read(
         where={name(column): wanted for column, wanted in (where or {}).items()},
         details={key: name(column) for key, column in given.details.items()},
         signed=censored is True,
+        weights=None if weights is None else name(weights),
         wide=wide,
         header=header,
         time_labels=time_labels,
@@ -158,6 +170,7 @@ def read(
         censored,
         trials,
         exposure,
+        request.weights,
     )
     remembered = {
         "wide": wide or None,

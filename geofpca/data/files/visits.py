@@ -41,6 +41,9 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
     def column(name: str) -> pd.Series:
         return table.iloc[:, places.named[name]].rename(name)
 
+    def numbers(name: str) -> pd.Series:
+        return pd.Series(cells.numbers(column(name)), table.index, name=name)
+
     origin, later = None, pd.Series(np.broadcast_to(np.nan, len(table)), table.index, copy=False)
     if request.origin is not None:
         origin = as_times([column(request.origin)], cells, request.date_format)
@@ -56,11 +59,9 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
         origin,
         [table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
         outcome=None if request.outcome is None else cells.labels(column(request.outcome)),
-        details={
-            key: pd.Series(cells.numbers(column(name)), table.index, name=name)
-            for key, name in request.details.items()
-        },
+        details={key: numbers(name) for key, name in request.details.items()},
         signed=request.signed,
+        weights=None if request.weights is None else numbers(request.weights),
     )
 
 

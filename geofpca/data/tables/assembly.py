@@ -143,6 +143,25 @@ class _Parser:
             return as_sides(column)
         return self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
 
+    def weights(self, column: pd.Series, codes: Indices, labels: pd.Index, kept: Any) -> Array:
+        """Of the subjects who are `kept`."""
+        numbers = pd.Series(self.detail("weights", column), name=column.name)
+        weights = per_subject(numbers, codes, labels, "The weight").to_numpy()[kept]
+        faults = {
+            "missing": np.isnan(weights),
+            "zero": weights == 0,
+            "negative": weights < 0,
+            "infinite": np.isinf(weights),
+        }
+        for fault, wrong in faults.items():
+            if wrong.any():
+                raise DataError(
+                    f"The weight {column.name!r} is {fault} for {counted(wrong.sum(), 'subject')}: "
+                    f"{listing(labels[kept][wrong], 3)}. A sampling weight is a positive number. "
+                    "Correct it, or leave out subjects who are not in the sample."
+                )
+        return weights
+
     def numbers(self, column: pd.Series) -> Array:
         numbers = self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
         self.doubts += coding.undeclared(
@@ -285,6 +304,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
     total, incomplete = len(codes), len(codes) - int(complete.sum())
 
+    owners = codes if columns.weights is not None else codes[:0].copy()
+
     # One subject's visits for one outcome are a series.
     count, values = len(outcomes), numbers.pop(0)
     if columns.further:
@@ -314,11 +335,12 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     places = (repeats.codes % count).astype(np.int8) if count > 1 else None
     firsts = count * np.arange(len(labels) + 1, dtype=codes.dtype)
     visits = np.diff(np.searchsorted(repeats.codes, firsts))
+    named = [role for role, _ in details] + ["weights"] * (columns.weights is not None)
     source = Source(
         ", ".join(naming),
         str(columns.time.name),
         "value" if columns.further else str(columns.value.name),
-        {**{role: role for role, _ in details}, **rules.reading, **reading},
+        {**{role: role for role in named}, **rules.reading, **reading},
         levels=parser.levels,
     ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
     fields = {
@@ -334,6 +356,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "_covariates": covariates[visits > 0].reset_index(drop=True),
         "_source": source,
     }
+    if columns.weights is not None:
+        fields["_weights"] = parser.weights(columns.weights, owners, labels, visits > 0)
     message = (
         f"Left out {counted(incomplete, 'row')} of {total:,} for a missing entry "
         f"({causes}).{no_visit_left(labels[visits == 0])}"

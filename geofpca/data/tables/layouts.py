@@ -29,10 +29,13 @@ def flatten_lists(
     values: Any,
     subjects: Any,
     covariates: Mapping[str, Any],
-    origin: Any,
+    each: Mapping[str, Any],
     beside: Mapping[str, Any],
 ) -> Columns:
-    """A long table's columns, from sequences for every subject. `beside` go with the values."""
+    """A long table's columns, from sequences for every subject.
+
+    `each` may hold an origin and weights for the subjects, and `beside` go with the values.
+    """
     if isinstance(times, Mapping) or isinstance(values, Mapping):
         both = isinstance(times, Mapping) and isinstance(values, Mapping)
         if not both or times.keys() != values.keys() or subjects is not None:
@@ -72,7 +75,8 @@ def flatten_lists(
             # An incomplete row, so that the loss of this subject is reported.
             times[i], values[i] = [None], [None]
     described = [labels.rename("subject"), *(as_column(v, name) for name, v in covariates.items())]
-    described += [] if origin is None else [as_column(origin, "origin")]
+    each = {name: own for name, own in each.items() if own is not None}
+    described += [as_column(own, name) for name, own in each.items()]
     for column in described:
         if len(column) != len(labels):
             raise DataError(
@@ -80,8 +84,8 @@ def flatten_lists(
             )
     subject, *extra = (column.repeat([len(own) for own in times]) for column in described)
     time, value = chain.from_iterable(times), chain.from_iterable(values)
-    start = None if origin is None else extra.pop()
-    columns = Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, start)
+    named: dict[str, Any] = {name: extra.pop() for name in reversed(each)}
+    columns = Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, **named)
     flat = {
         name: as_column(
             chain.from_iterable(own or [None] for own in lists),

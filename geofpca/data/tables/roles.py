@@ -37,13 +37,16 @@ class Columns(NamedTuple):
     # By role, and by the outcome that they are for if they are not for all.
     details: Mapping[tuple[str, str | None], pd.Series] = {}
     signed: bool = False  # whether a value such as <50 is censored
+    weights: pd.Series | None = None
 
     def take(self, rows: Any) -> "Columns":
         subject, covariates, others, further = (
             [column.iloc[rows] for column in group]
             for group in (self.subject, self.covariates, self.others, self.further)
         )
-        origin, outcome = (None if c is None else c.iloc[rows] for c in (self.origin, self.outcome))
+        origin, outcome, weights = (
+            None if c is None else c.iloc[rows] for c in (self.origin, self.outcome, self.weights)
+        )
         time, value = self.time.iloc[rows], self.value.iloc[rows]
         details = {key: column.iloc[rows] for key, column in self.details.items()}
         return Columns(
@@ -58,6 +61,7 @@ class Columns(NamedTuple):
             further,
             details,
             self.signed,
+            weights,
         )
 
 
@@ -135,6 +139,7 @@ class Roles:
     censored: Any = None
     trials: Any = None
     exposure: Any = None
+    weights: Hashable | None = None
 
     def __post_init__(self) -> None:
         if not self.subjects:
@@ -152,6 +157,8 @@ class Roles:
                 f"{option('censored', {self.values[0]: self.censored})}."
             )
         check_outcomes(len(self.values))
+        if not isinstance(self.weights, Hashable):
+            raise DataError(f"weights must name a column, not be a {type(self.weights).__name__}.")
         if not isinstance(self.where, Mapping | None):
             raise DataError(
                 f"where must be a dictionary, such as {{'test': 'hdl'}}, not {quoted(self.where)}."
@@ -181,7 +188,7 @@ class Roles:
     @property
     def names(self) -> list[Hashable]:
         named = [*self.subjects, self.time, *self.values, *listed(self.covariates)]
-        optional = (name for name in (self.origin, self.outcome) if name is not None)
+        optional = (name for name in (self.origin, self.outcome, self.weights) if name is not None)
         return [*named, *optional, *self.details.values(), *(self.where or ())]
 
     @property
@@ -192,6 +199,7 @@ class Roles:
             "value": list(map(str, self.values)) if len(self.values) > 1 else None,
             "outcome": None if self.outcome is None else str(self.outcome),
             **{role: getattr(self, role) for role in DETAILS},
+            "weights": None if self.weights is None else str(self.weights),
             "origin": None if self.origin is None else str(self.origin),
             "where": {str(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
         }
@@ -220,6 +228,7 @@ class Roles:
             further=[pick(frame, name) for name in self.values[1:]],
             details={key: pick(frame, name) for key, name in self.details.items()},
             signed=self.censored is True,
+            weights=None if self.weights is None else pick(frame, self.weights),
         )
         conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
         kept, doubts = rows_where(conditions, columns.subject, fill_down)
