@@ -90,10 +90,13 @@ def few_times(fit: Fit, others: xr.Dataset) -> Array:
     return domain.start + domain.length * (np.arange(count) + 0.5) / count
 
 
-def trajectories(fit: Fit, posterior: xr.Dataset, scores: xr.DataArray) -> xr.DataArray:
+def trajectories(
+    fit: Fit, posterior: xr.Dataset, scores: xr.DataArray, times: Array
+) -> xr.DataArray:
     model = Inside(fit).model
     found = xr.dot(scores, posterior.eigenfunctions, dim="component") + posterior.mean_function
     if model.terms:
-        terms = xr.DataArray(model.terms_of(fit.data), dims=("subject", "term"))
+        own = model.in_units(Inside(fit).assumed(times))
+        terms = xr.DataArray(own, dims=("subject", "time", "term"))
         found += xr.dot(terms, posterior.effects, dim="term")
     return found

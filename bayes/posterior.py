@@ -260,7 +260,7 @@ def sample(
             if "scores" in extras:
                 posterior["scores"] = scores
             if "trajectories" in extras:
-                posterior["trajectories"] = trajectories(fit, posterior, scores)
+                posterior["trajectories"] = trajectories(fit, posterior, scores, times)
         groups = {
             "posterior": posterior,
             "sampled": found.sampled,

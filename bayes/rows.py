@@ -36,8 +36,10 @@ class Rows:
         design, count = model.design, data.n_observations
         check_result("The posterior's design", count, design.width)
         subject = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))
-        standard = model.scaling.encoding.encode(data.covariates)
-        terms = np.column_stack([np.ones(count), model.terms_of(data)[subject]])
+        standard = model.scaling.encoding.encode(data)
+        terms = np.column_stack(
+            [np.ones(count), model.in_units(model.scaling.encoding.by_visit(data))]
+        )
 
         outcome, (centre, spread, clock, size) = np.zeros(count, np.intp), np.empty((4, count))
         functions, predictors = (

@@ -28,6 +28,7 @@ from .estimation.model import Model
 from .estimation.problem import in_memory
 from .estimation.workers import Workers, one_blas_thread
 from .results import summary
+from .results.assumed import Assumed
 from .results.fit import Fit
 from .results.labels import Labels
 from .results.netcdf import write as write_netcdf
@@ -54,6 +55,7 @@ __all__ = [
     "pieces_of",
     "source_of",
     "time_axis",
+    "visit_covariates_of",
     "with_times",
     "write_netcdf",
 ]
@@ -116,6 +118,11 @@ class Inside:
         ones = np.ones(data.n_observations)
         return data._details.get(role, ones) if self.linked else ones
 
+    def assumed(self, times: Array) -> Array:
+        """The encoded covariates that `predict` takes, (subject, time, term)."""
+        found = Assumed.of(self.model, times, None).encoded(self.fit.data)
+        return np.broadcast_to(found, (len(found), len(times), found.shape[2]))
+
     def own_rows(self, data: LongitudinalData) -> Any:
         """Marks the rows of this fit's outcomes."""
         if self.model.outcome is None:
@@ -143,6 +150,11 @@ def source_of(data: Data) -> Source:
 def details_of(data: LongitudinalData) -> Mapping[str, Array]:
     """Those of "censored", "trials" and "exposure" that the rows have."""
     return data._details
+
+
+def visit_covariates_of(data: LongitudinalData) -> dict[str, Any]:
+    table = data._visit_covariates
+    return {} if table is None else {name: column.array for name, column in table.items()}
 
 
 def outcome_of_rows(data: LongitudinalData) -> Any:

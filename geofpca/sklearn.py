@@ -1,6 +1,7 @@
 """Scores as features in a scikit-learn Pipeline."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,16 @@ import pandas as pd
 
 from . import Fit, LongitudinalData, fit
 from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
-from .internal import DETAILS, Array, Inside, details_of, outcome_of_rows, time_axis, with_times
+from .internal import (
+    DETAILS,
+    Array,
+    Inside,
+    details_of,
+    outcome_of_rows,
+    time_axis,
+    visit_covariates_of,
+    with_times,
+)
 
 require("sklearn", "sklearn")
 
@@ -49,16 +59,22 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
 
     The columns `times` and `values` hold an array each, and so does `outcomes` if there are
     several. Any censoring, trials and exposure are such columns too, with a leading underscore,
-    and `_weights` holds any weights.
+    and `_weights` holds any weights. Visit covariates hold arrays too.
     Each row remembers the whole range of time, so that a fit to some rows can score all the others.
     """
-    if taken := {"times", "values", *["outcomes"] * len(data.outcomes[1:])} & set(data.covariates):
+    if taken := {"times", "values", *["outcomes"] * len(data.outcomes[1:])} & {
+        *data.covariates,
+        *visit_covariates_of(data),
+    }:
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
     times, cuts, table = time_axis(data).decode(data.times), data.offsets[1:-1], data.covariates
     table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
     for role, column in details_of(data).items():
         table[f"_{role}"] = pd.Series(np.split(column, cuts), table.index, object)
+    for name, column in visit_covariates_of(data).items():
+        parts = (column[start:stop] for start, stop in pairwise(data.offsets))
+        table[name] = pd.Series(list(parts), table.index, object)
     if data.weights is not None:
         table["_weights"] = data.weights.to_numpy()
     if data.outcomes[1:]:
@@ -81,7 +97,8 @@ def _cohort(X: pd.DataFrame) -> tuple[Any, str | None]:
     return (min(starts), max(ends)), unit
 
 
-def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
+def _data(X: Any, names: Iterable[str]) -> LongitudinalData:
+    covariates = list(dict.fromkeys(names))
     if not isinstance(X, pd.DataFrame) or not {"times", "values"} <= set(X):
         raise DataError("X must be rows of the table that geofpca.sklearn.by_subject(data) gives.")
     for name in ("times", "values", *covariates):
@@ -93,6 +110,11 @@ def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
                 f"Column {name!r} holds nan in row {row!r}. Impute it, or drop the row."
             )
     columns = {name: X[name] for name in covariates}
+    changing = {
+        name: columns.pop(name)
+        for name in covariates
+        if all(map(pd.api.types.is_list_like, X[name]))
+    }
     several = "outcomes" in X and all(map(pd.api.types.is_list_like, X["outcomes"]))
     # Positions serve as labels, so that rows keep their order and may repeat.
     data = LongitudinalData.from_lists(
@@ -100,6 +122,7 @@ def _data(X: Any, covariates: Iterable[str]) -> LongitudinalData:
         X["values"],
         outcomes=X["outcomes"] if several else None,
         covariates=columns,
+        visit_covariates=changing,
         time_unit=_cohort(X)[1],
         duplicates="keep",
         **{role: X[f"_{role}"] for role in (*DETAILS, "weights") if f"_{role}" in X},

@@ -116,6 +116,15 @@ def with_covariates(seed=0, n=150):
     return LongitudinalData.from_arrays(subject, time, value, covariates=covariates)
 
 
+def with_doses(seed=0, n=100):
+    """A unit of dose adds 0.5, the drug adds t while it is taken, and a year of age 0.05."""
+    frame, rng = table(seed, n, (3, 7)), np.random.default_rng([seed, 2])
+    age, start = rng.normal(50, 10, n)[frame.subject], rng.random(n)[frame.subject]
+    dose, on = rng.integers(0, 4, len(frame)), frame.time > start
+    value = frame.value + 0.5 * dose + on * frame.time + 0.05 * (age - 50)
+    return frame.assign(value=value, age=age, dose=dose, drug=np.where(on, "on", "off"))
+
+
 def two_outcomes(seed=0, n=120):
     """Two shared scores. Each outcome has its own times and units, and some subjects lack b."""
     rng, rows = np.random.default_rng(seed), []

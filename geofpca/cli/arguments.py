@@ -60,6 +60,7 @@ READING: dict[str, dict[str, Any]] = {
     "trials": _EACH | {"help": "the number of trials, if the values are successes"},
     "exposure": _EACH | {"help": "the time or size over which each count was made"},
     "weights": _COLUMN | {"help": "one sampling weight for each subject"},
+    "visit_covariates": _COLUMNS | {"help": "those of the effects that change between visits"},
     "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
     "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
     "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},
@@ -229,6 +230,14 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
         "--at", type=number_or_text, nargs="+", metavar="TIME", help="times to predict at"
     )
     predict.add_argument("--level", type=float, default=0.95, help="of the bands (0.95)")
+    predict.add_argument(
+        "--covariates",
+        type=_pair,
+        nargs="+",
+        action="extend",
+        metavar="NAME=VALUE",
+        help="predict as if every subject had these",
+    )
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
     for one in (fit, predict):
         one.add_argument(

@@ -18,7 +18,7 @@ from geofpca.errors import NoColumn, listed, require, warn
 from geofpca.internal import DETAILS, Inside, source_of, time_axis, write_netcdf
 
 from . import tables
-from .arguments import FITTING, READING, SAMPLING, given
+from .arguments import FITTING, READING, SAMPLING, given, number_or_text
 from .folder import Folder
 
 _OF_FIT = [
@@ -140,7 +140,12 @@ def fit(args: Namespace, notes: list[str]) -> None:
     if options.get("penalty") == ["auto"]:
         options["penalty"] = "auto"
     covariates = [name for key in options if key.endswith("_effects") for name in options[key]]
-    data = _read(args, covariates=covariates)
+    changing = args.visit_covariates or []
+    if unused := [name for name in changing if name not in covariates]:
+        raise geofpca.DataError(
+            f"Say what {unused[0]!r} does, with --constant-effects or --varying-effects."
+        )
+    data = _read(args, covariates=[name for name in covariates if name not in changing])
     options["domain"] = _times(options.get("domain"), data)
     result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
     _publish(result, folder, args, notes)
@@ -154,7 +159,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
         )
     saved = geofpca.load(args.fit)
     # The file is read as the fit's own data were, unless options say otherwise.
-    source = Inside(saved).source
+    source, changing = Inside(saved).source, Inside(saved).model.scaling.encoding.changing
     usual = {
         **source.reading,
         "value": listed(source.reading.get("value", source.value)),
@@ -163,7 +168,8 @@ def predict(args: Namespace, notes: list[str]) -> None:
         "weights": None,
         "time_unit": saved.time_unit,
         "since_first_visit": Inside(saved).axis.relative,
-        "covariates": list(saved.reference),
+        "covariates": [name for name in saved.reference if name not in changing],
+        "visit_covariates": changing,
         "categorical": [name for name, value in saved.reference.items() if isinstance(value, str)],
     }
     if args.outcome or args.value:
@@ -184,6 +190,10 @@ def predict(args: Namespace, notes: list[str]) -> None:
             level=args.level,
             noise=args.noise,
             response=args.response,
+            covariates={
+                name: own if isinstance(saved.reference.get(name), str) else number_or_text(own)
+                for name, own in args.covariates or ()
+            },
         )
     print(f"{data!r}\nWrote {', '.join(folder.names)} to {folder.path}.")
 

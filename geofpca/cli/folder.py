@@ -21,7 +21,7 @@ _STARTS = {
     "comparison.html": r"<!doctype html>\n(?s:.*)<title>Cross-check of the functional principal ",
     "comparison.txt": r"Verdict: (agrees|disagrees|cannot tell)\. ",
     "scores.csv": r"subject,component,estimate,sd(,.*,.*)?\n",
-    "trajectories.csv": r"subject,(outcome,)?time,estimate,sd,lower,upper(,.*,.*)?\n",
+    "trajectories.csv": r"subject,(outcome,)?time,estimate,sd,lower,upper(,assumed_.*|,.*,.*)?\n",
     "subjects.csv": r"subject,p_value,log_density,visits(,.*,.*)?\n",
     "eigenvalues.csv": rf"component,estimate{_BOUNDS},explained\n",
     "noise_variance.csv": rf"quantity,(outcome,)?estimate{_BOUNDS}\nnoise_variance,",

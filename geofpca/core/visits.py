@@ -43,6 +43,8 @@ class Visits:
     # trials, the latent curve's offset, and the part of F that no parameter changes.
     details: Array | None = None
     weights: Array | None = None  # of the subjects, for sampling
+    # (rows, any number): all the covariates at each visit, if some change between visits.
+    changing: Array | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Visits"]) -> "Visits":
@@ -62,6 +64,7 @@ class Visits:
             joined("lots"),
             joined("details", 1),
             joined("weights"),
+            joined("changing"),
         )
 
     def __len__(self) -> int:
@@ -96,6 +99,15 @@ class Visits:
     def spread(self, subjects: Any) -> Any:
         """Each subject's entry in every one of its rows, along the last axis."""
         return np.repeat(subjects, self.counts, axis=-1)
+
+    @property
+    def row_covariates(self) -> Array:
+        """Shape (rows, any number)."""
+        if self.changing is not None:
+            return self.changing
+        if self.covariates is None:
+            return np.empty((len(self.time), 0))
+        return np.repeat(self.covariates, self.counts, axis=0)
 
     def weighed(self, rows: Any) -> Any:
         """Each row, along the last axis, times its subject's sampling weight."""
@@ -147,9 +159,9 @@ class Visits:
             None if a is None else a[subjects] for a in (self.covariates, self.lots, self.weights)
         )
         details = None if self.details is None else self.details[:, rows]
-        return Visits(
-            self.time[rows], self.value[rows], offsets, covariates, lots, details, weights
-        )
+        changing = None if self.changing is None else self.changing[rows]
+        time, value = self.time[rows], self.value[rows]
+        return Visits(time, value, offsets, covariates, lots, details, weights, changing)
 
     def split(self, size: int) -> list["Visits"]:
         """Nearly equal parts of at most `size` subjects."""

@@ -53,6 +53,7 @@ class LongitudinalData(Described):
     _weights: Array | None = None  # for each subject
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
+    _visit_covariates: pd.DataFrame | None = None  # a row for each observation
     _source: Source
 
     def __post_init__(self) -> None:
@@ -78,6 +79,7 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        visit_covariates: Sequence[Hashable] = (),
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a long pandas, polars or Arrow table, with one row for each visit, in any order.
@@ -94,6 +96,8 @@ class LongitudinalData(Described):
             that says what each row's value is of.
         covariates
             Columns that describe the subject, as numbers or categories.
+        visit_covariates
+            Such columns that may change between a subject's visits, as a dose does.
         time_unit
             The unit that dates and durations are measured in ("days" if left out). For times that
             are numbers it is only a label.
@@ -133,6 +137,7 @@ class LongitudinalData(Described):
             trials,
             exposure,
             weights,
+            visit_covariates,
         )
         return cls._from_columns(
             roles.columns(plain_frame(frame, roles.wanted), fill_down),
@@ -156,6 +161,7 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        visit_covariates: Mapping[str, Any] | None = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From equally long sequences, with one entry for each visit."""
@@ -169,7 +175,8 @@ class LongitudinalData(Described):
             **_given(censored, trials, exposure),
         }
         named = {name: as_column(own, name) for name, own in optional.items() if own is not None}
-        if len(set(lengths := [*map(len, [*columns, *named.values()])])) > 1:
+        changing = [as_column(own, name) for name, own in (visit_covariates or {}).items()]
+        if len(set(lengths := [*map(len, [*columns, *named.values(), *changing])])) > 1:
             raise DataError(
                 "subject, time, value and any covariates, origin or outcome must be equally long, "
                 f"but their lengths are {listing(lengths)}."
@@ -185,6 +192,7 @@ class LongitudinalData(Described):
                 details={(role, None): named[role] for role in DETAILS if role in named},
                 signed=censored is True,
                 weights=named.get("weights"),
+                visit_covariates=changing,
             ),
             Rules(time_unit, since_first_visit, **cleaning),
         )
@@ -205,6 +213,7 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        visit_covariates: Mapping[str, Any] | None = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From one sequence of times and one of values for each subject.
@@ -212,7 +221,7 @@ class LongitudinalData(Described):
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
         Each covariate, and any origin and weights, has one entry for each subject, in that order.
         `outcomes`, which says what each value is of, is laid out like `values`. So are `censored`,
-        `trials` and `exposure`.
+        `trials`, `exposure` and each of `visit_covariates`.
         """
         extra = {} if covariates is None else covariates
         return cls._from_columns(
@@ -224,6 +233,7 @@ class LongitudinalData(Described):
                 {"origin": origin, "weights": weights},
                 ({} if outcomes is None else {"outcomes": outcomes})
                 | _given(censored, trials, exposure),
+                visit_covariates or {},
             )._replace(signed=censored is True),
             Rules(time_unit, since_first_visit, **cleaning),
         )
@@ -246,6 +256,7 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        visit_covariates: Sequence[Hashable] = (),
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From xarray data that are long, or subject × time and padded with NaN.
@@ -267,6 +278,7 @@ class LongitudinalData(Described):
                 trials,
                 exposure,
                 weights,
+                visit_covariates,
             ),
         )
         time_unit = time_unit or (
@@ -326,6 +338,8 @@ class LongitudinalData(Described):
         }
         if (weights := self.weights) is not None:
             columns[weights.name] = weights.to_numpy()[owner]
+        if self._visit_covariates is not None:
+            columns |= {name: own.array for name, own in self._visit_covariates.items()}
         described = self._covariates.drop(columns=list(columns), errors="ignore")
         return pd.DataFrame(columns).join(described.iloc[owner].reset_index(drop=True))
 
@@ -360,6 +374,7 @@ class LongitudinalData(Described):
             values=self.values[inside],
             _kinds=None if self._kinds is None else self._kinds[inside],
             _details={role: own[inside] for role, own in self._details.items()},
+            _visit_covariates=self._changing(inside),
             _weights=None if self._weights is None else self._weights[visits > 0],
             _covariates=self._covariates[visits > 0].reset_index(drop=True),
         )
@@ -378,6 +393,9 @@ class LongitudinalData(Described):
     def _places(self) -> Any:
         """Each row's place among the outcomes."""
         return np.zeros(self.n_observations, np.int8) if self._kinds is None else self._kinds
+
+    def _changing(self, rows: Any) -> pd.DataFrame | None:
+        return None if self._visit_covariates is None else self._visit_covariates.iloc[rows]
 
     def _row_weights(self) -> Any:
         """For each row its subject's weight, or else None."""
@@ -402,6 +420,7 @@ class LongitudinalData(Described):
             values=self.values[offsets[0] : offsets[-1]],
             _kinds=None if self._kinds is None else self._kinds[offsets[0] : offsets[-1]],
             _details={role: own[offsets[0] : offsets[-1]] for role, own in self._details.items()},
+            _visit_covariates=self._changing(slice(offsets[0], offsets[-1])),
             _weights=None if self._weights is None else self._weights[start:stop],
             _covariates=self._covariates.iloc[start:stop],
         )

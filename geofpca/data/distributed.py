@@ -138,6 +138,7 @@ class DistributedData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        visit_covariates: Sequence[Hashable] = (),
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From a Dask DataFrame with one row for each visit, in any order and any partition.
@@ -158,6 +159,7 @@ class DistributedData(Described):
             trials,
             exposure,
             weights,
+            visit_covariates,
         )
         rules = Rules(time_unit, since_first_visit, **cleaning)
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))

@@ -1,12 +1,15 @@
-"""Subject-level covariates as standardised numeric columns."""
+"""Covariates as standardised numeric columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geofpca.core import Array
+from geofpca.core.parts import Parts
+from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.columns import caseless
 from geofpca.errors import DataError, listing
 
@@ -19,21 +22,24 @@ class Covariate:
     centre: float = 0.0
     spread: float = 1.0
     levels: tuple[str, ...] = ()
+    changing: bool = False  # whether it is given for each visit
 
     @classmethod
-    def of(cls, column: pd.Series, weights: Array | None) -> "Covariate":
-        name = str(column.name)
+    def of(cls, column: pd.Series, weights: Array | None, changing: bool) -> "Covariate":
+        name, unit = str(column.name), "visit" if changing else "subject"
         if column.nunique() < 2:
-            raise DataError(f"Covariate {name!r} is the same for every subject. Leave it out.")
+            raise DataError(f"Covariate {name!r} is the same for every {unit}. Leave it out.")
         if column.dtype.kind == "f":
-            return cls(name, float(np.average(column, weights=weights)), float(column.std()))
+            return cls(
+                name, float(np.average(column, weights=weights)), float(column.std()), (), changing
+            )
         levels = tuple(map(str, column.cat.remove_unused_categories().cat.categories))
         if len(levels) > min(50, max(2, len(column) // 2)):
             raise DataError(
-                f"Covariate {name!r} has {len(levels)} categories for {len(column)} subjects "
+                f"Covariate {name!r} has {len(levels)} categories for {len(column)} {unit}s "
                 f"({listing(levels, 4)}). Merge some or, if it is a number, convert it."
             )
-        return cls(name, levels=levels)
+        return cls(name, levels=levels, changing=changing)
 
     @property
     def terms(self) -> list[str]:
@@ -62,7 +68,7 @@ class Covariate:
         return np.eye(len(self.levels))[codes, 1:]
 
 
-def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The covariates of parts that may have seen different categories."""
     table = pd.concat(tables, ignore_index=True)
     for name in table:
@@ -76,14 +82,28 @@ def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-def _column(table: pd.DataFrame, name: str) -> pd.Series:
-    if name not in table:
-        held = f" They have {listing(table)}." if len(table.columns) else ""
-        raise DataError(
-            f"The data have no covariate {name!r}.{held} Name it in covariates=[...] when you "
-            "build the data."
-        )
-    return table[name]
+def _column(data: LongitudinalData, name: str) -> tuple[pd.Series, bool]:
+    """That covariate, and whether it is given for each visit."""
+    tables = [own for own in (data._covariates, data._visit_covariates) if own is not None]
+    for changing, table in enumerate(tables):
+        if name in table:
+            return table[name], bool(changing)
+    names = [name for table in tables for name in table]
+    held = f" They have {listing(names)}." if names else ""
+    raise DataError(
+        f"The data have no covariate {name!r}.{held} Name it in covariates=[...] or "
+        "visit_covariates=[...] when you build the data."
+    )
+
+
+def _covariate(parts: Parts[LongitudinalData], name: str) -> Covariate:
+    def own(part: LongitudinalData) -> tuple[pd.DataFrame, Any, bool]:
+        column, changing = _column(part, name)
+        return column.to_frame(), part._row_weights() if changing else part._weights, changing
+
+    tables, weights, changing = zip(*parts.gather(own), strict=True)
+    whole = None if weights[0] is None else np.concatenate(weights)
+    return Covariate.of(_joined(tables)[name], whole, changing[0])
 
 
 @dataclass(frozen=True)
@@ -93,19 +113,42 @@ class Encoding:
     covariates: tuple[Covariate, ...] = ()
 
     @classmethod
-    def of(cls, table: pd.DataFrame, weights: Array | None, *groups: Sequence[str]) -> "Encoding":
-        """For the covariates in `groups`, within each of which they must be told apart."""
-        used = dict.fromkeys(name for group in groups for name in group)
-        encoding = cls(tuple(Covariate.of(_column(table, name), weights) for name in used))
-        for group in filter(None, groups):
-            columns = encoding.encode(table)[:, encoding.columns(group)]
-            columns = columns - columns.mean(0)
-            if np.linalg.matrix_rank(columns, rtol=1e-7) < columns.shape[1]:
-                raise DataError(
-                    f"The effects of {listing(group)} cannot be told apart, since one of them "
-                    "follows from the others. Leave it out."
-                )
+    def of(
+        cls, parts: Parts[LongitudinalData], on_mean: Sequence[str], on_eigenvalues: Sequence[str]
+    ) -> "Encoding":
+        used = dict.fromkeys([*on_mean, *on_eigenvalues])
+        encoding = cls(tuple(_covariate(parts, name) for name in used))
+        if changing := [name for name in encoding.changing if name in on_eigenvalues]:
+            raise DataError(
+                f"{changing[0]!r} is a visit covariate, and eigenvalue_effects need one value for "
+                "each subject, such as that at baseline."
+            )
+        for group in filter(None, (on_mean, on_eigenvalues)):
+            encoding._check_apart(parts, group)
         return encoding
+
+    def _check_apart(self, parts: Parts[LongitudinalData], group: Sequence[str]) -> None:
+        changing = not set(group).isdisjoint(self.changing)
+
+        def root(part: LongitudinalData) -> Any:
+            """Stands for all the part's rows."""
+            own = (self.by_visit if changing else self.encode)(part)[:, self.columns(group)]
+            # The mean has a line in time already.
+            return np.linalg.qr(
+                np.column_stack([np.ones(len(own)), own, *[part.times] * changing]), "r"
+            )
+
+        centred = np.array(np.linalg.qr(np.vstack(parts.gather(root)), "r"))[1:, 1:]
+        centred = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+        if np.linalg.matrix_rank(centred, rtol=1e-7) < centred.shape[1]:
+            raise DataError(
+                f"The effects of {listing(group)} cannot be told apart, since one of them "
+                f"follows from the others{' or from time' * changing}. Leave it out."
+            )
+
+    @property
+    def changing(self) -> list[str]:
+        return [covariate.name for covariate in self.covariates if covariate.changing]
 
     @property
     def terms(self) -> list[str]:
@@ -119,7 +162,25 @@ class Encoding:
         owners = [covariate.name for covariate in self.covariates for _ in covariate.terms]
         return tuple(j for name in names for j, owner in enumerate(owners) if owner == name)
 
-    def encode(self, table: pd.DataFrame) -> Array:
-        """Shape (subject, term)."""
-        columns = [c.encode(_column(table, c.name)) for c in self.covariates]
-        return np.hstack([np.empty((len(table), 0)), *columns])
+    def encode(self, data: LongitudinalData) -> Array:
+        """Shape (subject, term). What changes between visits is averaged over them."""
+        columns: list[Array] = [np.empty((data.n_subjects, 0))]
+        for own, changing in self._encoded(data):
+            counts = np.diff(data.offsets)[:, None]
+            columns.append(np.add.reduceat(own, data.offsets[:-1]) / counts if changing else own)
+        return np.hstack(columns)
+
+    def by_visit(self, data: LongitudinalData) -> Array:
+        """Shape (observation, term)."""
+        columns = (own if changing else own[data._owner] for own, changing in self._encoded(data))
+        return np.hstack([np.empty((data.n_observations, 0)), *columns])
+
+    def _encoded(self, data: LongitudinalData) -> Iterator[tuple[Array, bool]]:
+        for covariate in self.covariates:
+            column, changing = _column(data, covariate.name)
+            if changing > covariate.changing:
+                raise DataError(
+                    f"The fit had one {covariate.name!r} for each subject. Name it in covariates, "
+                    "and not in visit_covariates."
+                )
+            yield covariate.encode(column), changing

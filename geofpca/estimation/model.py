@@ -82,6 +82,7 @@ class Model:
     smoothing: tuple[float, ...]
     levels: tuple[NoiseLevel, ...] = (NoiseLevel(),)
     outcome: int | None = None  # the one of several whose curves and noise are given
+    kind: tuple[float, ...] = ()  # the encoded covariates of the mean, if not the reference's
 
     @classmethod
     def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
@@ -200,10 +201,10 @@ class Model:
     def eigenvalue_terms(self) -> list[str]:
         return [self.scaling.encoding.terms[j] for j in self.design.scaling]
 
-    def terms_of(self, data: LongitudinalData) -> Array:
-        """What multiplies each effect on the mean, in its own units: (subject, term)."""
-        encoding, columns = self.scaling.encoding, self.design.varying + self.design.constant
-        return (encoding.encode(data._covariates) * encoding.spreads)[:, columns]
+    def in_units(self, covariates: Array) -> Array:
+        """What multiplies each effect on the mean, from the encoding's columns on the last axis."""
+        columns = self.design.varying + self.design.constant
+        return (covariates * self.scaling.encoding.spreads)[..., columns]
 
     def functions(self, times: Array, derivative: int = 0) -> Array:
         """The orthonormal basis over the domain, shape (M, time)."""
@@ -220,10 +221,10 @@ class Model:
         if design.mean is None:
             return np.empty((1, 0, len(times)))
         units = np.diag(1 / spreads)[list(design.varying + design.constant)]
-        maps = design.mean_map(np.vstack([np.zeros(len(spreads)), units]))
-        maps[1:] -= maps[0]
+        covariates = np.vstack([self.kind or np.zeros(len(spreads)), units])[:, None]
         splines = self.own.evaluate(design.mean, times, derivative)
-        return (splines @ maps).mT * self.own.spread
+        own = np.eye(len(covariates))[:, :1, None] * splines
+        return np.concatenate([own, *design.effects(splines, covariates)], 2).mT * self.own.spread
 
     def mean_and_effects(self, times: Array, derivative: int = 0) -> Array:
         """Shape (1 + term, time)."""

@@ -18,7 +18,7 @@ from geofpca.data.distributed import Data
 from geofpca.errors import DataError
 
 from . import families
-from .covariates import Encoding, joined
+from .covariates import Encoding
 from .known_mean import tabulate
 from .options import Options
 from .problem import LEAST_MEAN_SPLINES, Problem
@@ -78,13 +78,8 @@ def _known(mean: Any, parts: Parts[LongitudinalData], domain: Domain) -> PPoly:
 
 
 def encoding_of(parts: Parts[LongitudinalData], options: Options) -> Encoding:
-    groups = options.varying_effects + options.constant_effects, options.eigenvalue_effects
-    if not any(groups):
-        return Encoding()
-    tables, weights = zip(
-        *parts.gather(lambda part: (part._covariates, part._weights)), strict=True
-    )
-    return Encoding.of(joined(tables), None if weights[0] is None else np.hstack(weights), *groups)
+    on_mean = options.varying_effects + options.constant_effects
+    return Encoding.of(parts, on_mean, options.eigenvalue_effects)
 
 
 def _serial(sample: Sample, domain: Domain, options: Options) -> Serial | None:

@@ -139,8 +139,9 @@ class Scaling:
     def _visits(
         self, data: LongitudinalData, clock: Array, values: Array, details: Array | None
     ) -> Visits:
-        covariates = self.encoding.encode(data._covariates)
-        return Visits(clock, values, data.offsets, covariates, None, details, self.sampling(data))
+        covariates, weights = self.encoding.encode(data), self.sampling(data)
+        changing = self.encoding.by_visit(data) if self.encoding.changing else None
+        return Visits(clock, values, data.offsets, covariates, None, details, weights, changing)
 
     def detailed(self, data: LongitudinalData) -> bool:
         return any(own.latent for own in self.each) or bool(

@@ -14,6 +14,7 @@ from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.model import Model
 
+from .assumed import Assumed
 from .sampling import Uncertainty
 
 
@@ -23,7 +24,7 @@ class _Curves:
     def __init__(self, model: Model, times: Array, noise: bool, derivative: int) -> None:
         self.model, self._clock, own = model, model.own.clock(times), model.own
         self._bases = [basis for basis in (model.design.basis, model.design.mean) if basis]
-        self.splines = np.hstack([own.evaluate(b, times, derivative) for b in self._bases])
+        self._splines = [own.evaluate(basis, times, derivative) for basis in self._bases]
         self._level, self._noise = (
             own.level(times, derivative),
             model.own_noise[0] if noise else Noise(),
@@ -31,21 +32,31 @@ class _Curves:
         white = model.white_share * model.noise_variances(times) / own.spread**2
         self._white = white if noise else np.zeros(len(times))
 
+    def _columns(self, splines: list[Array], covariates: Array) -> Array:
+        """Those of the basis and of β, (1 or subject, time, column)."""
+        effects = self.model.design.effects(splines[-1], covariates)
+        lead = np.broadcast_shapes((1, 1), *(own.shape[:-1] for own in (*splines, *effects)))
+        return np.concatenate(
+            [np.broadcast_to(a, (*lead, a.shape[-1])) for a in splines + effects], 2
+        )
+
     def of(
         self,
         visits: Visits,
         terms: Likelihood,
+        covariates: Array,
         mean: Array,
         covariance: Array,
         level: float,
         simultaneous: bool,
     ) -> tuple[Array, Array, Array]:
         """From the subjects' coefficients: the curves, their variances and the bands' multiples."""
-        own, known, added = self.splines[None], 0 * self._white, self._white
+        own, known, added = self._columns(self._splines, covariates), 0 * self._white, self._white
         if self._noise.serial:
-            columns = np.vstack([*(basis(visits.time).T for basis in self._bases), visits.value])
+            splines = [basis(visits.time) for basis in self._bases]
+            columns = np.vstack([self._columns(splines, visits.row_covariates)[0].T, visits.value])
             serial = carried(visits, terms, self.model.noise, columns, self._clock)
-            own, known = self.splines - serial.columns[..., :-1], serial.columns[..., -1]
+            own, known = own - serial.columns[..., :-1], serial.columns[..., -1]
             added = self._white + serial.variance
         spread = own @ covariance
         variance = np.maximum(np.einsum("ntj,ntj->nt", spread, own), 0) + added
@@ -62,6 +73,7 @@ def trajectories(
     data: LongitudinalData,
     times: Array,
     *,
+    assumed: Assumed,
     level: float,
     noise: bool,
     derivative: int,
@@ -81,14 +93,18 @@ def trajectories(
     design, order = model.design, np.argsort(times, kind="stable")
     curves = [_Curves(own, times[order], noise, derivative) for own in model.each]
     estimate, sd, half = np.empty((3, data.n_subjects, len(curves), len(times)))
-    width = curves[0].splines.shape[1]
+    width = design.basis.size + design.mean_size
     step, start = max(1, 2**21 // (width * (len(times) + len(errors) + 1))), 0
     for visits in model.scaling.visits(data).in_order().split(step):
-        terms = model.noise.likelihood(block := Block(design, visits), model.point)
-        mean, covariance, factor = coefficients(block, terms, errors, freedom)
+        terms = model.noise.likelihood(Block(design, visits), model.point)
+        mean, covariance, factor = coefficients(terms, errors, freedom)
         rows = slice(start, start := start + len(visits))
+        covariates = assumed.encoded(data._slice(rows.start, rows.stop))
+        covariates = covariates[:, order] if covariates.shape[1] > 1 else covariates
         for j, own in enumerate(curves):
-            centre, variance, z = own.of(visits, terms, mean, covariance, level, simultaneous)
+            centre, variance, z = own.of(
+                visits, terms, covariates, mean, covariance, level, simultaneous
+            )
             estimate[rows, j, order] = centre
             sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(variance * factor[:, None])
             half[rows, j, order] = z * own_sd

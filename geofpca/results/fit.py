@@ -1,7 +1,7 @@
 """The result of a fit, as labelled xarray objects."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -37,6 +37,7 @@ from geofpca.estimation.workers import Workers, one_blas_thread
 from geofpca.limits import check_result
 
 from . import bands, intervals, netcdf, storage, summary
+from .assumed import Assumed
 from .labels import Labels
 from .sampling import Uncertainty, bootstrap, uncertainty
 
@@ -356,6 +357,7 @@ class Fit:
         derivative: int = 0,
         plug_in: bool = False,
         response: bool = False,
+        covariates: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Each subject's curve given its visits, with a band.
 
@@ -364,6 +366,10 @@ class Fit:
         it to hold a new observation, whose estimate then takes in any serial correlation.
         `simultaneous` widens it to hold at all the times at once. `response` gives the subject's
         expected probability, or rate for one unit of exposure.
+
+        A visit covariate stays as at the subject's latest visit, and `assumed_` variables show it.
+        `covariates` gives other values for the mean: one, one for each time, a Series by subject,
+        or a DataArray along subject and time. The scores stay as they are.
         """
         check_level(level)
         _check_derivative(derivative, response)
@@ -373,11 +379,13 @@ class Fit:
             raise DataError("Noise has no derivative. Give either noise=True or derivative=1.")
         data, times = self._subjects(data), self._labels.times(time)
         plug_in = plug_in or self._record.cv_score is None
+        assumed = Assumed.of(self._model, times, covariates)
         compute = partial(
             bands.trajectories,
             self._model,
             None if plug_in else self._uncertainty,
             times=times,
+            assumed=assumed,
             level=level,
             noise=noise,
             derivative=derivative,
@@ -390,6 +398,8 @@ class Fit:
         curves = self._labels.dataset(
             arrays, self._labels.dims(("subject", "time")), times, subject=data.subjects
         )
+        shown, words = assumed.described(data)
+        curves = curves.assign(shown).assign_attrs({"covariates": words} if words else {})
         return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
 
     def intervals(

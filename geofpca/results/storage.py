@@ -60,6 +60,26 @@ def _checksum(tree: xr.DataTree) -> str:
     return digest.hexdigest()
 
 
+def _packed(table: pd.DataFrame | None, stem: str, dim: str) -> tuple[dict[str, Any], list[Any]]:
+    """Covariates as numbers or codes, and each one's name and categories."""
+    variables, categories = {}, []
+    for j, (name, column) in enumerate(() if table is None else table.items()):
+        number = column.dtype.kind == "f"
+        variables[f"{stem}_{j}"] = dim, (column if number else column.cat.codes).to_numpy()
+        levels = None if number else [to_json(level) for level in column.cat.categories]
+        categories.append([name, levels, not number and column.cat.ordered])
+    return variables, categories
+
+
+def _unpacked(arrays: dict[str, Any], categories: Any, stem: str) -> dict[str, Any]:
+    return {
+        name: arrays[f"{stem}_{j}"]
+        if levels is None
+        else pd.Categorical.from_codes(arrays[f"{stem}_{j}"], [*map(from_json, levels)], ordered)
+        for j, (name, levels, ordered) in enumerate(categories)
+    }
+
+
 def _data_node(data: LongitudinalData) -> xr.Dataset:
     numeric = isinstance(data.subjects.dtype, np.dtype) and data.subjects.dtype.kind in "iuf"
     variables: dict[str, Any] = {
@@ -73,17 +93,14 @@ def _data_node(data: LongitudinalData) -> xr.Dataset:
     variables |= {role: ("observation", own) for role, own in data._details.items()}
     if data._weights is not None:
         variables["weights"] = "subject", data._weights
-    categories = []
-    for j, (name, column) in enumerate(data._covariates.items()):
-        number = column.dtype.kind == "f"
-        variables[f"covariate_{j}"] = "subject", column if number else column.cat.codes
-        levels = None if number else [to_json(level) for level in column.cat.categories]
-        categories.append([name, levels, not number and column.cat.ordered])
+    columns, categories = _packed(data._covariates, "covariate", "subject")
+    by_visit, changing = _packed(data._visit_covariates, "visit_covariate", "observation")
     return as_node(
-        variables,
+        variables | columns | by_visit,
         label_type=str(data.subjects.dtype),
         outcomes=data.outcomes,
         covariates=categories,
+        visit_covariates=changing,
         dropped_subjects=[to_json(label) for label in data.dropped_subjects],
     )
 
@@ -93,14 +110,8 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
     labels = arrays["label"]
     if labels.dtype.kind == "U":
         labels = pd.Series([from_json(text) for text in labels], dtype=object)
-    covariates = {}
-    for j, (name, levels, ordered) in enumerate(settings["covariates"]):
-        column = arrays[f"covariate_{j}"]
-        covariates[name] = (
-            column
-            if levels is None
-            else pd.Categorical.from_codes(column, list(map(from_json, levels)), ordered)
-        )
+    covariates = _unpacked(arrays, settings["covariates"], "covariate")
+    changing = _unpacked(arrays, settings.get("visit_covariates", ()), "visit_covariate")
     subjects = pd.Index(labels, dtype=labels.dtype)
     # A fixed offset from UTC has no name to convert to, but comes back with the labels.
     subjects = subjects.infer_objects() if "UTC" in settings["label_type"] else subjects
@@ -114,6 +125,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         _kinds=arrays.get("kinds"),
         _details={role: arrays[role] for role in DETAILS if role in arrays},
         _weights=arrays.get("weights"),
+        _visit_covariates=pd.DataFrame(changing) if changing else None,
         _axis=axis,
         _source=record.source,
         _covariates=pd.DataFrame(covariates, pd.RangeIndex(len(labels))),

@@ -5,7 +5,6 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
 from geofpca.core import Array
-from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.smoothers.mean import bin_weights, by_subject
@@ -55,20 +54,16 @@ def root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
-def coefficients(
-    block: Block, terms: Likelihood, errors: Array, freedom: float
-) -> tuple[Array, Array, Array]:
-    """Each subject's curve in the eigenfunctions' basis and then the mean's, and its covariance.
+def coefficients(terms: Likelihood, errors: Array, freedom: float) -> tuple[Array, Array, Array]:
+    """Each subject's coefficients of the eigenfunctions' basis and then β, and their covariance.
 
     The rows of `errors` are independent errors of `point.vector`, carried through to first order.
     The third result is how much more variable than the model each subject has shown itself to be.
     """
-    design, visits, point = block.design, block.visits, terms.point
-    n, L = len(visits), point.L
+    point, counts = terms.point, terms.grams.counts
+    n, L = len(counts), point.L
     u, Sigma = terms.scores
-    covariates = np.empty((n, 0)) if visits.covariates is None else visits.covariates
-    to_mean = design.mean_map(covariates)
-    estimate = np.hstack([(L @ u).T, to_mean @ point.beta])
+    estimate = np.hstack([(L @ u).T, np.tile(point.beta, (n, 1))])
 
     own = point.unpack(errors)
     loadings = own.B * np.exp(point.zeta / 2)[:, None] + L.T * own.zeta[:, :, None] / 2
@@ -76,10 +71,10 @@ def coefficients(
     moves = L @ (flat @ terms.score_slopes()).transpose(2, 0, 1) + np.tensordot(
         u.T, loadings.T, (1, 1)
     )
-    moves = np.concatenate([moves, to_mean @ own.beta.T], axis=1)
+    moves = np.concatenate([moves, np.broadcast_to(own.beta.T, (n, *own.beta.T.shape))], axis=1)
     covariance = moves @ moves.mT
     covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
-    excess = np.maximum(terms.distance - visits.counts, 0) / (freedom + visits.counts - 2)
+    excess = np.maximum(terms.distance - counts, 0) / (freedom + counts - 2)
     return estimate, covariance, 1 + excess
 
 

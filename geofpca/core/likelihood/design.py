@@ -69,23 +69,17 @@ class Design:
         mean[len(mean) - count * len(self.constant) :][outcome::count] = True
         return np.flatnonzero(marks)
 
-    def mean_map(self, covariates: Array) -> Array:
-        """For each subject, the matrix that turns β into its mean's coefficients: (n, K, p)."""
-        K = self.mean.size if self.mean else 0
-        weights = np.column_stack([np.ones(len(covariates)), covariates[:, self.varying]])
-        levels = np.eye(K)[:, self.mean.constants if self.mean else []]
-        shifts = np.kron(covariates[:, None, self.constant], levels)
-        return np.concatenate([np.kron(weights[:, None], np.eye(K)), shifts], axis=2)
+    def effects(self, splines: Array, covariates: Array) -> list[Array]:
+        """The columns of X that follow the mean's `splines`, for these covariates beside them."""
+        levels = self.mean.constants if self.mean else []
+        columns: list[Array] = [splines * covariates[..., [j]] for j in self.varying]
+        return columns + [splines[..., levels] * covariates[..., [j]] for j in self.constant]
 
     def rows(self, visits: Visits) -> Array:
         """Z = [Φᵀ X y]."""
         columns = [self.basis(visits.time)]
-        if self.mean:
-            if self.mean != self.basis:
-                columns.append(self.mean(visits.time))
-            splines = columns[-1]
-            if visits.covariates is not None:
-                own = np.repeat(visits.covariates, visits.counts, axis=0)
-                columns += [splines * own[:, [j]] for j in self.varying]
-                columns += [splines[:, self.mean.constants] * own[:, [j]] for j in self.constant]
+        if self.mean and self.mean != self.basis:
+            columns.append(self.mean(visits.time))
+        if self.varying or self.constant:
+            columns += self.effects(columns[-1], visits.row_covariates)
         return np.column_stack([*columns, visits.value])

@@ -121,6 +121,7 @@ class Request:
     signed: bool = False
     weights: str | None = None
     covariates: tuple[str, ...] = ()
+    changing: tuple[str, ...] = ()  # those of the covariates that may change between visits
     categorical: tuple[str, ...] = ()
     origin: str | None = None
     where: Mapping[str, Any] = field(default_factory=dict)
@@ -140,6 +141,8 @@ class Request:
         check_roles(*(list(map(plain, names)) for names in groups))
         if self.wide and self.header is False:
             raise DataError("A wide table needs its header, which holds the times.")
+        if self.wide and self.changing:
+            raise DataError("visit_covariates need a long table, with one row for each visit.")
 
     @property
     def _named(self) -> list[str]:

@@ -12,7 +12,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.assembly import Rules
 from geofpca.data.tables.columns import by_distinct
 from geofpca.data.tables.doubts import report
-from geofpca.data.tables.roles import Roles, filled_down, rows_where
+from geofpca.data.tables.roles import Roles, check_roles, filled_down, rows_where
 from geofpca.errors import DataError, check_choice, listed
 from geofpca.limits import check_cells
 
@@ -73,6 +73,7 @@ def read(
     trials: str | Mapping[str, str] | None = None,
     exposure: str | Mapping[str, str] | None = None,
     weights: str | None = None,
+    visit_covariates: Sequence[str] = (),
     decimal: str | None = None,
     date_format: str | None = None,
     delimiter: str | None = None,
@@ -86,7 +87,7 @@ def read(
 
     Parameters
     ----------
-    subject, time, value, outcome, covariates
+    subject, time, value, outcome, covariates, visit_covariates, weights
         Column names, in any case and spacing.
     categorical
         Covariates whose numbers stand for categories.
@@ -124,12 +125,15 @@ def read(
     )
     codes = [to_text(code) for code in listed(missing)]
     rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
+    described, changing = listed(covariates), listed(visit_covariates)
+    check_roles([], [], [*dict.fromkeys(described), *dict.fromkeys(changing)])
     request = Request(
         subjects=tuple(map(name, given.subjects)),
         time=name(time),
         values=tuple(map(name, given.values)),
         outcome=None if outcome is None else name(outcome),
-        covariates=tuple(dict.fromkeys(map(name, listed(covariates) + listed(categorical)))),
+        covariates=tuple(dict.fromkeys(map(name, [*described, *changing, *listed(categorical)]))),
+        changing=tuple(map(name, changing)),
         categorical=tuple(map(name, listed(categorical))),
         origin=None if origin is None else name(origin),
         where={name(column): wanted for column, wanted in (where or {}).items()},

@@ -48,20 +48,22 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
     if request.origin is not None:
         origin = as_times([column(request.origin)], cells, request.date_format)
         origin = origin.set_axis(table.index).rename(request.origin)
+    covariates = {
+        name: cells.covariate(column(name), name in request.categorical).rename(name)
+        for name in request.covariates
+    }
     return Columns(
         [cells.labels(column(name)) for name in request.subjects],
         later,
         later,
-        [
-            cells.covariate(column(name), name in request.categorical).rename(name)
-            for name in request.covariates
-        ],
+        [own for name, own in covariates.items() if name not in request.changing],
         origin,
         [table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
         outcome=None if request.outcome is None else cells.labels(column(request.outcome)),
         details={key: numbers(name) for key, name in request.details.items()},
         signed=request.signed,
         weights=None if request.weights is None else numbers(request.weights),
+        visit_covariates=[own for name, own in covariates.items() if name in request.changing],
     )
 
 

@@ -34,6 +34,7 @@ from .visit_names import as_visit_times, check_labels
 
 # Rows whose working copies stay in the cache.
 _AT_ONCE = 2**15
+_CHANGING = " If it is meant to change, name it in visit_covariates (--visit-covariates)."
 
 
 class Cleaning(TypedDict, total=False):
@@ -262,7 +263,7 @@ def _details(
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
     measured = [columns.time, columns.value, *columns.further]
     measured += [] if columns.outcome is None else [columns.outcome]
-    groups = columns.subject, measured, columns.covariates
+    groups = columns.subject, measured, [*columns.covariates, *columns.visit_covariates]
     check_roles(*([str(column.name) for column in group] for group in groups))
     if columns.value.empty:
         raise EmptyData("The data are empty: there are no rows.")
@@ -276,10 +277,15 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     details = {key: parser.detail(key[0], column) for key, column in columns.details.items()}
     covariates = pd.DataFrame(
         {
-            str(column.name): per_subject(parser.covariate(column), codes, labels, "Covariate")
+            str(column.name): per_subject(
+                parser.covariate(column), codes, labels, "Covariate", _CHANGING
+            )
             for column in columns.covariates
         },
         index=pd.RangeIndex(len(labels)),
+    )
+    changing = pd.DataFrame(
+        {str(own.name): parser.covariate(own).array for own in columns.visit_covariates}
     )
 
     gaps = {", ".join(naming): codes < 0, columns.time.name: np.isnan(times)}
@@ -297,6 +303,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     if len(outcomes) == 1:
         gaps |= {columns.details[key].name: np.isnan(own) for key, own in details.items()}
     gaps |= {name: np.append(own.isna(), False)[codes] for name, own in covariates.items()}
+    gaps |= {name: own.isna().to_numpy() for name, own in changing.items()}
     causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
     complete = ~reduce(np.logical_or, gaps.values())
     del gaps
@@ -356,6 +363,8 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "_covariates": covariates[visits > 0].reset_index(drop=True),
         "_source": source,
     }
+    if columns.visit_covariates:
+        fields["_visit_covariates"] = changing.iloc[repeats.rows].reset_index(drop=True)
     if columns.weights is not None:
         fields["_weights"] = parser.weights(columns.weights, owners, labels, visits > 0)
     message = (

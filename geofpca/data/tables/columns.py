@@ -247,7 +247,9 @@ def as_covariate(column: pd.Series) -> pd.Series:
     return by_distinct(lambda own: own.map(str, na_action="ignore").astype("category"), column)
 
 
-def per_subject(column: pd.Series, codes: Indices, labels: pd.Index, role: str) -> pd.Series:
+def per_subject(
+    column: pd.Series, codes: Indices, labels: pd.Index, role: str, advice: str = ""
+) -> pd.Series:
     """Each subject's one entry, which may be given in only some of its rows."""
     groups = column.reset_index(drop=True)[codes >= 0].groupby(codes[codes >= 0])
     if (changing := groups.nunique().to_numpy() > 1).any():
@@ -255,6 +257,6 @@ def per_subject(column: pd.Series, codes: Indices, labels: pd.Index, role: str) 
         raise DataError(
             f"{role} {column.name!r} changes within subject {listing(labels[changing], 3)} (the "
             f"first has {listing(seen, 3)}). It describes the subject: use one value for each, "
-            "such as that at baseline."
+            f"such as that at baseline.{advice}"
         )
     return groups.first()

@@ -30,15 +30,20 @@ def flatten_lists(
     subjects: Any,
     covariates: Mapping[str, Any],
     each: Mapping[str, Any],
-    beside: Mapping[str, Any],
+    beside: Mapping[Any, Any],
+    changing: Mapping[str, Any],
 ) -> Columns:
     """A long table's columns, from sequences for every subject.
 
-    `each` may hold an origin and weights for the subjects, and `beside` go with the values.
+    `each` may hold an origin and weights for the subjects, and `beside` and the `changing`
+    covariates go with the values.
     """
+    if both := set(beside) & set(changing):
+        raise DataError(f"A visit covariate is called {both.pop()!r}. Rename it.")
+    beside = {**beside, **changing}
     if isinstance(times, Mapping) or isinstance(values, Mapping):
-        both = isinstance(times, Mapping) and isinstance(values, Mapping)
-        if not both or times.keys() != values.keys() or subjects is not None:
+        keyed = isinstance(times, Mapping) and isinstance(values, Mapping)
+        if not keyed or times.keys() != values.keys() or subjects is not None:
             raise DataError(
                 "As dictionaries, times and values need the same keys, and no subjects=."
             )
@@ -94,6 +99,7 @@ def flatten_lists(
         for name, lists in beside.items()
     }
     return columns._replace(
+        visit_covariates=[flat.pop(name) for name in changing],
         outcome=flat.pop("outcomes", None),
         details={(role, None): own for role, own in flat.items()},
     )

@@ -38,11 +38,18 @@ class Columns(NamedTuple):
     details: Mapping[tuple[str, str | None], pd.Series] = {}
     signed: bool = False  # whether a value such as <50 is censored
     weights: pd.Series | None = None
+    visit_covariates: Sequence[pd.Series] = ()
 
     def take(self, rows: Any) -> "Columns":
-        subject, covariates, others, further = (
+        subject, covariates, others, further, changing = (
             [column.iloc[rows] for column in group]
-            for group in (self.subject, self.covariates, self.others, self.further)
+            for group in (
+                self.subject,
+                self.covariates,
+                self.others,
+                self.further,
+                self.visit_covariates,
+            )
         )
         origin, outcome, weights = (
             None if c is None else c.iloc[rows] for c in (self.origin, self.outcome, self.weights)
@@ -62,6 +69,7 @@ class Columns(NamedTuple):
             details,
             self.signed,
             weights,
+            changing,
         )
 
 
@@ -140,6 +148,7 @@ class Roles:
     trials: Any = None
     exposure: Any = None
     weights: Hashable | None = None
+    visit_covariates: Sequence[Hashable] = ()
 
     def __post_init__(self) -> None:
         if not self.subjects:
@@ -188,6 +197,7 @@ class Roles:
     @property
     def names(self) -> list[Hashable]:
         named = [*self.subjects, self.time, *self.values, *listed(self.covariates)]
+        named += listed(self.visit_covariates)
         optional = (name for name in (self.origin, self.outcome, self.weights) if name is not None)
         return [*named, *optional, *self.details.values(), *(self.where or ())]
 
@@ -229,6 +239,7 @@ class Roles:
             details={key: pick(frame, name) for key, name in self.details.items()},
             signed=self.censored is True,
             weights=None if self.weights is None else pick(frame, self.weights),
+            visit_covariates=[pick(frame, name) for name in listed(self.visit_covariates)],
         )
         conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
         kept, doubts = rows_where(conditions, columns.subject, fill_down)
