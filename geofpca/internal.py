@@ -24,6 +24,7 @@ from .data.distributed import Data
 from .data.source import Source
 from .data.tables.roles import DETAILS
 from .data.tables.timeaxis import SECONDS, TimeAxis
+from .estimation.covariates import Covariate
 from .estimation.model import Model
 from .estimation.problem import in_memory
 from .estimation.workers import Workers, one_blas_thread
@@ -117,6 +118,11 @@ class Inside:
         role = "trials" if self.model.own.family == "binomial" else "exposure"
         ones = np.ones(data.n_observations)
         return data._details.get(role, ones) if self.linked else ones
+
+    @property
+    def on_mean(self) -> dict[str, Covariate]:
+        """The covariates that have an effect on the mean."""
+        return self.model.on_mean
 
     def assumed(self, times: Array) -> Array:
         """The encoded covariates that `predict` takes, (subject, time, term)."""

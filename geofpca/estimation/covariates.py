@@ -23,6 +23,7 @@ class Covariate:
     spread: float = 1.0
     levels: tuple[str, ...] = ()
     changing: bool = False  # whether it is given for each visit
+    usual: tuple[float, ...] = ()  # a low and a high value of a number. Format 1 has none
 
     @classmethod
     def of(cls, column: pd.Series, weights: Array | None, changing: bool) -> "Covariate":
@@ -30,9 +31,10 @@ class Covariate:
         if column.nunique() < 2:
             raise DataError(f"Covariate {name!r} is the same for every {unit}. Leave it out.")
         if column.dtype.kind == "f":
-            return cls(
-                name, float(np.average(column, weights=weights)), float(column.std()), (), changing
-            )
+            usual = np.quantile(column, [0.1, 0.9], method="nearest")
+            usual = usual if np.ptp(usual) else np.array([column.min(), column.max()])
+            centre = float(np.average(column, weights=weights))
+            return cls(name, centre, float(column.std()), (), changing, tuple(usual.tolist()))
         levels = tuple(map(str, column.cat.remove_unused_categories().cat.categories))
         if len(levels) > min(50, max(2, len(column) // 2)):
             raise DataError(
@@ -44,6 +46,11 @@ class Covariate:
     @property
     def terms(self) -> list[str]:
         return [f"{self.name}[{level}]" for level in self.levels[1:]] or [self.name]
+
+    @property
+    def examples(self) -> tuple[Any, ...]:
+        """The categories, or a low and a high number."""
+        return self.levels or self.usual or (self.centre - self.spread, self.centre + self.spread)
 
     def encode(self, column: pd.Series) -> Array:
         if not self.levels:

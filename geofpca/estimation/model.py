@@ -21,6 +21,7 @@ from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
 
 from .choice import Choice
+from .covariates import Covariate
 from .scaling import Scaling
 
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
@@ -198,6 +199,11 @@ class Model:
         return [self.scaling.encoding.terms[j] for j in self.design.varying + self.design.constant]
 
     @property
+    def on_mean(self) -> dict[str, Covariate]:
+        """The covariates that have those effects."""
+        return {c.name: c for c in self.scaling.encoding.covariates if c.terms[0] in self.terms}
+
+    @property
     def eigenvalue_terms(self) -> list[str]:
         return [self.scaling.encoding.terms[j] for j in self.design.scaling]
 
@@ -279,6 +285,19 @@ class Model:
         )
         roots = np.eye(self.point.rank, self.rank) * np.sqrt(self.eigenvalues)
         return mean.T @ roots, np.sqrt(np.einsum("kkn->nk", covariance)) @ roots
+
+    def standard_scores(self, data: LongitudinalData) -> tuple[Array, Array]:
+        """Their conditional mean (r, subject) and covariance, in each subject's own prior sd."""
+
+        def moments(block: Block) -> tuple[Array, Array]:
+            mean, covariance = self.noise.likelihood(block, self.point).scores
+            if not self.point.gamma.size:
+                return mean, covariance
+            sd = np.exp(self.point.gamma @ block.covariates / 2)
+            return mean / sd, covariance / sd / sd[:, None]
+
+        mean, covariance = self._cohort(data).join(moments)
+        return mean, covariance
 
     def log_density(self, data: LongitudinalData) -> tuple[Array, Array]:
         """Each subject's log density, and the chance of a larger distance from the mean."""

@@ -32,7 +32,7 @@ def _on_mean(model: Model, given: Any) -> dict[Covariate, Any]:
         raise DataError(
             f"covariates must be a dictionary, as in {{'arm': 'b'}}, not {quoted(given)}."
         )
-    known = {c.name: c for c in model.scaling.encoding.covariates if c.terms[0] in model.terms}
+    known = model.on_mean
     if unknown := [name for name in given if name not in known]:
         has = f"Those are {listing(known)}" if known else "This fit has none"
         raise DataError(

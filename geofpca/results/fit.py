@@ -1,9 +1,10 @@
 """The result of a fit, as labelled xarray objects."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -25,36 +26,23 @@ from geofpca.errors import (
 )
 from geofpca.estimation.checks import outlying
 from geofpca.estimation.estimate import estimate
-from geofpca.estimation.model import Model
 from geofpca.estimation.new_data import check_new
-from geofpca.estimation.options import Options
 from geofpca.estimation.outcomes import again
 from geofpca.estimation.problem import Problem, in_memory
-from geofpca.estimation.record import Record, Table
-from geofpca.estimation.scaling import JointScaling
+from geofpca.estimation.record import Table
 from geofpca.estimation.survey import check_is_data
 from geofpca.estimation.workers import Workers, one_blas_thread
 from geofpca.limits import check_result
 
-from . import bands, intervals, netcdf, storage, summary
-from .assumed import Assumed
-from .labels import Labels
+from . import bands, intervals, netcdf, storage
+from .assumed import Assumed, kind_of
+from .effects import Effect, labelled, tested
+from .estimates import Estimates, check_derivative, copied
 from .sampling import Uncertainty, bootstrap, uncertainty
 
 
-def _copy(table: Table) -> Table:
-    return {name: column.copy() for name, column in table.items()}
-
-
-def _check_derivative(derivative: int, response: bool = False) -> None:
-    if derivative not in (0, 1):
-        raise DataError(f"derivative must be 0 or 1, not {quoted(derivative)}.")
-    if derivative and response:
-        raise DataError("Slopes are on the link's scale. Give response=True or derivative=1.")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimates):
     """Functional principal components, in the data's own units. Made by `geofpca.fit`.
 
     Wherever `time` is left out it is 101 evenly spaced times across the domain, and wherever
@@ -62,244 +50,44 @@ class Fit:
     a `family`, curves are on the link's scale unless `response` is set.
     """
 
-    _model: Model
-    _record: Record
-    _options: Options
-    _data: Data | None
     _saved_uncertainty: Uncertainty | None = None
-
-    @property
-    def data(self) -> Any:
-        """The data that were fitted: a `LongitudinalData`, or a `DistributedData`."""
-        if self._data is None:
-            raise DataError(
-                "This fit was saved without its observations. It can score and predict data that "
-                "you pass it, but cannot show or refit its own."
-            )
-        return self._data
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        """The names of what was measured."""
-        model = self._model
-        if not isinstance(model.scaling, JointScaling):
-            return (self._record.source.value,)
-        return (
-            model.scaling.names if model.outcome is None else (model.scaling.names[model.outcome],)
-        )
-
-    @property
-    def n_basis(self) -> Any:
-        """A number. For several outcomes, this, `knots` and `noise` are dictionaries."""
-        return self._by_outcome(lambda own: own.block[1].size)
-
-    @property
-    def n_components(self) -> int:
-        return self._model.rank
-
-    @property
-    def penalty(self) -> float:
-        """The weight of the eigenfunctions' roughness."""
-        return self._model.penalty
-
-    @property
-    def knots(self) -> Any:
-        """Where the knots lie: "even", or following the "visits"."""
-        return self._by_outcome(lambda own: own.choice.knots)
-
-    @property
-    def noise(self) -> Any:
-        """The noise model: "constant", or those of "varying", "serial" and "heavy" that it has."""
-        return self._by_outcome(lambda own: own.choice.noise or "constant")
-
-    @property
-    def family(self) -> Any:
-        """The distribution of a value, given its subject's curve."""
-        return self._by_outcome(lambda own: own.own.family)
-
-    @property
-    def method(self) -> str:
-        return self._options.method
-
-    @property
-    def domain(self) -> tuple[Any, Any]:
-        domain = self._model.own.domain
-        ends = domain.axis.decode(np.array([domain.start, domain.end]))
-        start, end = ends.tolist() if domain.axis.kind == "numbers" else ends
-        return start, end
-
-    @property
-    def time_unit(self) -> str | None:
-        """The unit of time in eigenvalues, eigenfunctions, scores and slopes, where it is known."""
-        return self._model.scaling.domain.axis.unit
-
-    @property
-    def bandwidth(self) -> float | None:
-        """The standard deviation of a local linear mean's kernel, in `time_unit`."""
-        return self._record.bandwidth
-
-    @property
-    def reference(self) -> dict[str, float | str]:
-        """The covariates of the subject whom `mean`, `eigenvalues` and `covariance` describe."""
-        covariates = self._model.scaling.encoding.covariates
-        return {c.name: c.levels[0] if c.levels else c.centre for c in covariates}
-
-    @property
-    def eigenvalues(self) -> xr.DataArray:
-        """The variances of the scores, in falling order."""
-        return self._labels.array("eigenvalues", self._model.eigenvalues.copy())
-
-    @property
-    def explained_variance_ratio(self) -> xr.DataArray:
-        """Each eigenvalue's share of their sum."""
-        return self._labels.array("explained_variance_ratio", self._model.shares)
-
-    @property
-    def scale(self) -> xr.DataArray:
-        """What each outcome is divided by for the eigenfunctions to be orthonormal."""
-        scaling = self._model.scaling
-        return self._labels.array(
-            "scale", np.array(scaling.scales if isinstance(scaling, JointScaling) else [1.0])
-        )
-
-    @property
-    def outcome_shares(self) -> xr.DataArray:
-        """Each outcome's share of each component: its part of the eigenfunction's squared norm."""
-        model = self._model
-        squares = np.hstack([model.point.B, model.null_functions]) ** 2
-        shares = [squares[own.block[0]].sum(0) for own in model.each]
-        return self._labels.array("outcome_shares", np.transpose(shares))
-
-    @property
-    def outcome_explained(self) -> xr.DataArray:
-        """How much of the variance of each outcome's visits the components explain."""
-        shares = [own[0] for own in self._record.shares] or [np.nan]
-        return self._labels.array("outcome_explained", np.array(shares))
-
-    @property
-    def eigenvalue_effects(self) -> xr.DataArray:
-        """The change in each log eigenvalue for one unit of each covariate."""
-        model = self._model
-        effects = np.pad(
-            model.per_unit(model.point.gamma), ((0, model.null_functions.shape[1]), (0, 0))
-        )
-        return self._labels.array("eigenvalue_effects", effects)
-
-    @property
-    def noise_variance(self) -> Any:
-        """With any serial part, and averaged over the visits. For heavy tails, a squared scale.
-
-        It is a float, or an array along several outcomes that is NaN for other families.
-        """
-        self._require_family("noise_variance")
-        return self._options.noise_variance or self._of_noise("noise_variance")
-
-    @property
-    def dispersion(self) -> Any:
-        """The negative binomial's α, in its variance μ + αμ². Shaped like `noise_variance`."""
-        self._require_family("dispersion", "negative_binomial")
-        return self._of_noise("dispersion")
-
-    @property
-    def log_likelihood(self) -> float:
-        """The full log-likelihood, without any penalty. `print(fit)` names any approximation."""
-        return self._record.log_likelihood
-
-    @property
-    def cv_score(self) -> float:
-        """−2 × the leave-one-curve-out log-likelihood. Lower is better."""
-        self._require_optimum("A CV score")
-        assert self._record.cv_score is not None
-        return self._record.cv_score
-
-    @property
-    def converged(self) -> bool:
-        return self._record.converged
-
-    @property
-    def singular(self) -> bool:
-        """Whether an eigenvalue or the noise is zero, or the model is not identified."""
-        return self._record.singular
-
-    @property
-    def stop_reason(self) -> str:
-        return self._record.stop_reason
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """The messages that fitting warned with."""
-        return self._record.warnings
-
-    @property
-    def selection(self) -> xr.Dataset:
-        """The sizes tried under the chosen knots and noise, and why each was not selected."""
-        keys = ["n_basis", "n_components", "penalty"]
-        table = self._labels.dataset(_copy(self._record.selection), ("candidate",)).set_coords(keys)
-        return table.set_index(candidate=keys[:2] if self._options.penalty == (0,) else keys)
-
-    @property
-    def choices(self) -> xr.Dataset:
-        """Every choice of knots and noise that was tried, each at its best size."""
-        table = self._labels.dataset(_copy(self._record.choices), ("choice",))
-        return table.set_coords(["knots", "noise", "variance_functions"])
-
-    @property
-    def trace(self) -> xr.Dataset:
-        """The iteration that led to this fit."""
-        trace = _copy(self._record.trace)
-        return self._labels.dataset(
-            trace, ("iteration",), iteration=np.arange(len(trace["objective"]))
-        )
-
-    @property
-    def cross_validation(self) -> xr.Dataset:
-        """Each subject's part of `cv_score` and of `log_likelihood`."""
-        self._require_optimum("A CV score")
-        subjects, table = (
-            in_memory(self.data, "CV by subject").subjects,
-            _copy(self._record.by_subject),
-        )
-        return self._labels.dataset(table, ("subject",), subject=subjects)
+    _saved_effects: tuple[Effect, ...] | None = None
 
     def mean(
-        self, time: Any = None, *, derivative: int = 0, response: bool = False
+        self,
+        time: Any = None,
+        *,
+        derivative: int = 0,
+        response: bool = False,
+        covariates: Mapping[str, Any] | None = None,
+        level: float = 0.95,
     ) -> xr.DataArray:
-        """The mean curve. As a `response` it is the typical subject's, whose scores are zero."""
-        _check_derivative(derivative, response)
+        """The mean curve. As a `response` it is the typical subject's, whose scores are zero.
 
-        def curve(own: Model, times: Any) -> Any:
-            latent = own.mean_and_effects(times, derivative)[0]
-            return own.family.response(latent) if response else latent
+        With `covariates`, such as {"arm": "b"}, it is that of subjects who have those and otherwise
+        the reference's. Its coordinates `lower` and `upper` are then a pointwise band at `level`.
+        """
+        check_level(level)
+        check_derivative(derivative, response)
+        fit, times = self._of_kind(covariates), self._labels.times(time)
 
-        return self._labels.curves("mean_function", time, curve)
+        def curve(margins: Iterable[Any]) -> xr.DataArray:
+            pairs = zip(fit._model.each, margins, strict=False)
+            latent = ((own, own.mean_and_effects(times, derivative)[0] + m) for own, m in pairs)
+            each = [own.family.response(eta) if response else eta for own, eta in latent]
+            return self._labels.array("mean_function", self._labels.stack(each, times), times)
 
-    def population_mean(self, time: Any = None) -> xr.DataArray:
-        """The probability or rate averaged over subjects. For Gaussian values it is `mean`."""
-        return self._labels.curves("population_mean", time, Model.population_mean)
+        mean = curve(repeat(0))
+        if covariates is None or self._record.cv_score is None:
+            return mean
+        around = intervals.around_mean(fit._uncertainty, self._size, level, times, derivative)
+        lower, upper = (curve(own[:, end] for own in around).variable for end in (0, 1))
+        return mean.assign_coords(lower=lower, upper=upper)
 
-    def effects(self, time: Any = None) -> xr.DataArray:
-        """The change in the mean for one unit of each covariate."""
-        return self._labels.curves("effects", time, lambda own, t: own.mean_and_effects(t)[1:])
-
-    def eigenfunctions(self, time: Any = None, *, derivative: int = 0) -> xr.DataArray:
-        """The modes of variation: orthonormal over the domain, each with a positive integral."""
-        _check_derivative(derivative)
-        return self._labels.curves(
-            "eigenfunctions", time, lambda own, t: own.eigenfunctions(t, derivative)
-        )
-
-    def noise_sd(self, time: Any = None) -> xr.DataArray:
-        """The noise's standard deviation, with any serial part. For heavy tails, the t's scale."""
-        self._require_family("noise_sd")
-        return self._labels.curves("noise_sd", time, lambda own, t: np.sqrt(own.noise_variances(t)))
-
-    def covariance(self, time: Any = None) -> xr.DataArray:
-        """The covariance of the curves without the noise, within and across any outcomes."""
-        return self._products("covariance", time)
-
-    def correlation(self, time: Any = None) -> xr.DataArray:
-        """As `covariance`, between −1 and 1. It is NaN where the curves do not vary."""
-        return self._products("correlation", time)
+    def effect_tests(self) -> xr.Dataset:
+        """For each `effect`, an F test that it is zero at all times and for all its categories."""
+        self._require_optimum("A test")
+        return labelled(self._effects)
 
     def scores(self, data: Data | None = None) -> xr.Dataset:
         """Each subject's expected scores and their standard deviations, given the fitted model."""
@@ -342,7 +130,7 @@ class Fit:
         times in 100.
         """
         self._require_family("outliers")
-        found = _copy(self._outliers)
+        found = copied(self._outliers)
         found["time"] = self._model.scaling.domain.axis.decode(found["time"])
         return self._labels.dataset(found, ("observation",), observation=found.pop("observation"))
 
@@ -372,7 +160,7 @@ class Fit:
         or a DataArray along subject and time. The scores stay as they are.
         """
         check_level(level)
-        _check_derivative(derivative, response)
+        check_derivative(derivative, response)
         if noise:
             self._require_family("noise=True")
         if noise and derivative:
@@ -413,17 +201,20 @@ class Fit:
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = False,
+        covariates: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Confidence intervals for the eigenvalues, noise, eigenfunctions, mean and effects.
 
         `method` is "sandwich" or "bootstrap". With `simultaneous`, each curve's band holds at all
         the times at once. It warns of components whose intervals cannot be trusted.
+        `covariates` say whose mean it is, as in `mean`.
         """
         check_level(level)
         check_choice("method", method, ("sandwich", "bootstrap"))
         self._require_optimum("An interval")
-        times, model = self._labels.times(time), self._uncertainty.model
-        errors = root(self._uncertainty.sandwich)
+        spread = self._of_kind(covariates)._uncertainty
+        times, model = self._labels.times(time), spread.model
+        errors = root(spread.sandwich)
         check_result(
             "The intervals' work",
             max(len(errors), n_resamples * (method == "bootstrap")),
@@ -433,21 +224,21 @@ class Fit:
         doubts = intervals.doubts(model, self._record.flaws, errors)
         notes, doubtful = list(doubts), sorted(set().union(*doubts.values()))
         wanted = (
-            self._uncertainty.effective_size or self._record.n_subjects,
+            self._size,
             level,
             times,
             simultaneous,
         )
         if method == "bootstrap":
             draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
-            arrays = intervals.by_bootstrap(self._uncertainty, draws, *wanted)
+            arrays = intervals.by_bootstrap(spread, draws, *wanted)
             if failed := np.isnan(draws).any(1).sum():
                 notes.append(
                     f"{failed} of {n_resamples} resamples lost a component or did not converge, "
                     "and count only for what they estimate."
                 )
         else:
-            arrays = intervals.by_formula(self._uncertainty, *wanted)
+            arrays = intervals.by_formula(spread, *wanted)
         for note in notes:
             warn(note, FitWarning)
         return xr.Dataset(
@@ -491,6 +282,7 @@ class Fit:
             self._options,
             data,
             uncertainty,
+            self._effects if uncertainty and (self._data or self._saved_effects) else None,
         )
         curves = self.eigenvalues, self.explained_variance_ratio, self.mean(), self.eigenfunctions()
         overview = xr.Dataset({curve.name: curve for curve in curves}).assign(
@@ -503,47 +295,18 @@ class Fit:
         """Write a netCDF file, whole or not at all. Without the data it names no subject."""
         netcdf.write(self.to_datatree(include_data=include_data), Path(path))
 
-    def __repr__(self) -> str:
-        return self._summary.text()
-
-    def _repr_html_(self) -> str:
-        return self._summary.html()
-
-    @property
-    def _summary(self) -> summary.Summary:
-        return summary.Summary.of(self._model, self._record, self._options)
-
-    @property
-    def _labels(self) -> Labels:
-        return Labels(self._model, self._record.source.time, self.outcomes)
-
-    def _by_outcome(self, of: Callable[[Model], Any]) -> Any:
-        found = [*map(of, self._model.each)]
-        return dict(zip(self.outcomes, found, strict=True)) if self._model.several else found[0]
-
-    def _of_noise(self, name: str) -> Any:
-        found = [getattr(own, name) for own in self._model.each]
-        return self._labels.array(name, np.array(found)) if self._model.several else found[0]
-
     def _of_outcome(self, outcome: int) -> "Fit":
         """With the curves and noise of that one of several outcomes, in one outcome's shapes."""
-        spread = None if self._record.cv_score is None else self._uncertainty
-        return replace(
-            self,
-            _model=replace(self._model, outcome=outcome),
-            _saved_uncertainty=spread
-            and replace(spread, model=replace(spread.model, outcome=outcome)),
-        )
+        return self._viewed(outcome=outcome)
 
-    def _products(self, name: str, time: Any) -> xr.DataArray:
-        model, times = self._model, self._labels.times(time)
-        check_result(f"The {name}", *[len(self.outcomes) * len(times)] * 2)
-        roots = self._labels.stack([own.eigenfunctions(times) for own in model.each], times)
-        roots = (roots.T * np.sqrt(model.eigenvalues)).T
-        if name == "correlation":
-            sd = np.linalg.norm(roots, axis=0)
-            roots /= np.where(sd > 0, sd, np.nan)
-        return self._labels.array(name, np.tensordot(roots, roots, (0, 0)), times)
+    def _of_kind(self, covariates: Any) -> "Fit":
+        """With the mean of such subjects."""
+        return self if covariates is None else self._viewed(kind=kind_of(self._model, covariates))
+
+    def _viewed(self, **view: Any) -> "Fit":
+        spread = None if self._record.cv_score is None else self._uncertainty
+        spread = spread and replace(spread, model=replace(spread.model, **view))
+        return replace(self, _model=replace(self._model, **view), _saved_uncertainty=spread)
 
     @property
     def _problem(self) -> Problem:
@@ -563,6 +326,18 @@ class Fit:
         with one_blas_thread():
             return self._saved_uncertainty or uncertainty(self._problem, self._model)
 
+    @property
+    def _size(self) -> float:
+        """The number of subjects, or with weights their effective number."""
+        return self._uncertainty.effective_size or self._record.n_subjects
+
+    @cached_property
+    def _effects(self) -> tuple[Effect, ...]:
+        if not self._model.scaling.encoding.covariates:
+            return ()
+        with one_blas_thread():
+            return self._saved_effects or tested(self._problem, self._model, self._uncertainty)
+
     def _subjects(self, data: Data | None) -> Data:
         if data is None:
             return self.data
@@ -570,17 +345,6 @@ class Fit:
         if data is not self._data:
             check_new(data, self._model, self._record.source)
         return data
-
-    def _require_family(self, what: str, family: str = "gaussian") -> None:
-        if family not in (own := self._model.families):
-            raise DataError(f"{what} is for family={family!r}, and this fit has family={own[0]!r}.")
-
-    def _require_optimum(self, what: str) -> None:
-        if self._record.cv_score is None:
-            raise DataError(
-                f"{what} holds only at an optimum of the likelihood, and this fit by "
-                f"method={self.method!r} is not at one. Use method='newton'."
-            )
 
 
 def fitted(problems: dict[str, Problem], progress: bool = False) -> Fit:
@@ -591,7 +355,8 @@ def fitted(problems: dict[str, Problem], progress: bool = False) -> Fit:
     # The workers that hold the data may be gone by the time that intervals are asked for.
     remote = isinstance(problem.data, DistributedData) and record.cv_score is not None
     spread = uncertainty(problem, model) if remote else None
-    return Fit(model, record, problem.options, problem.data, spread)
+    tests = tested(problem, model, spread) if spread else None
+    return Fit(model, record, problem.options, problem.data, spread, tests)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -150,25 +150,40 @@ def _bounds(
     return bounds
 
 
+def _formulas(uncertainty: Uncertainty, n: float, level: float) -> list[tuple[Array, Wald, Array]]:
+    """The errors, margins and shift of the sandwich and, where there is a bias, of the model."""
+    bias, sandwich = uncertainty.bias, root(uncertainty.sandwich)
+    if bias is None:
+        return [(sandwich, Wald(level, n - 1), 0 * sandwich[0])]
+    # The mean is in effect adjusted for each further component's scores, as for a covariate.
+    freedom = max(n - bias.absorbed - max(uncertainty.model.point.rank - 1, 0), 1)
+    margins = Skewed(level, freedom, n / freedom)
+    return [(errors, margins, bias.shift) for errors in (sandwich, root(uncertainty.plain))]
+
+
+def _widest(bounds: Sequence[Array]) -> Array:
+    return np.where([True, False], np.min(bounds, axis=0), np.max(bounds, axis=0))
+
+
 def by_formula(
     uncertainty: Uncertainty, n: float, level: float, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
     """The wider of the sandwich's bounds and the model's. Few subjects make a poor sandwich."""
-    model, bias, sandwich = uncertainty.model, uncertainty.bias, root(uncertainty.sandwich)
-    if bias is None:
-        return _bounds(model, sandwich, Wald(level, n - 1), 0 * sandwich[0], times, simultaneous)
-    # The mean is in effect adjusted for each further component's scores, as for a covariate.
-    freedom = max(n - bias.absorbed - max(model.point.rank - 1, 0), 1)
-    one, other = (
-        _bounds(model, errors, Skewed(level, freedom, n / freedom), bias.shift, times, simultaneous)
-        for errors in (sandwich, root(uncertainty.plain))
-    )
-    return {
-        name: np.where(
-            [True, False], np.minimum(one[name], other[name]), np.maximum(one[name], other[name])
-        )
-        for name in one
-    }
+    formulas = _formulas(uncertainty, n, level)
+    each = [_bounds(uncertainty.model, *own, times, simultaneous) for own in formulas]
+    return {name: _widest([own[name] for own in each]) for name in each[0]}
+
+
+def around_mean(
+    uncertainty: Uncertainty, n: float, level: float, times: Array, derivative: int
+) -> list[Array]:
+    """For each outcome, what `by_formula` adds to the mean or its slope: (time, bound)."""
+    model, formulas = uncertainty.model, _formulas(uncertainty, n, level)
+    slopes = (own.mean_slopes(times, derivative)[0] for own in model.each)
+    return [
+        _widest([margins(model.point.unpack(e).beta @ own, False) for e, margins, _ in formulas])
+        for own in slopes
+    ]
 
 
 def by_bootstrap(

@@ -24,6 +24,7 @@ from geofpca.estimation.record import Record, only_choice
 from geofpca.limits import MAX_FILE_BYTES
 
 from . import saved_model
+from .effects import Effect
 from .label_codec import from_json, to_json
 from .nodes import arrays_of, as_node, settings_of
 from .sampling import Uncertainty, widened
@@ -44,6 +45,7 @@ class Contents(NamedTuple):
     options: Options
     data: LongitudinalData | None
     uncertainty: Uncertainty | None
+    effects: tuple[Effect, ...] | None
 
 
 def _checksum(tree: xr.DataTree) -> str:
@@ -133,7 +135,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
 
 
 def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
-    model, record, options, data, uncertainty = contents
+    model, record, options, data, uncertainty, effects = contents
     record = record if data else replace(record, by_subject={})
     facts = {f.name: getattr(record, f.name) for f in fields(record) if f.name not in _TABLES}
     facts["source"] = asdict(record.source)
@@ -153,6 +155,9 @@ def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
             absorbed=bias and bias.absorbed,
             effective_size=uncertainty.effective_size,
         )
+    if effects:
+        columns = zip(Effect._fields, zip(*effects, strict=True), strict=True)
+        nodes["effects"] = as_node({name: ("effect", np.array(own)) for name, own in columns})
     if data:
         nodes["data"] = _data_node(data)
     tree = xr.DataTree.from_dict({"/": overview, **nodes})
@@ -206,7 +211,10 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
             bias,
             settings_of(node).get("effective_size"),
         )
-    return Contents(model, record, options, data, uncertainty)
+    effects = None
+    if node := nodes.get("effects"):
+        effects = tuple(map(Effect, *(arrays_of(node)[name].tolist() for name in Effect._fields)))
+    return Contents(model, record, options, data, uncertainty, effects)
 
 
 def read(path: Path) -> Contents:

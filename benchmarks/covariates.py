@@ -1,0 +1,114 @@
+"""Sampling weights under informative sampling, and the size and power of the joint tests."""
+
+import numpy as np
+import pandas as pd
+from runner import arguments, mean_and_error, run, show
+from scipy.special import expit
+
+import geofpca
+
+TIMES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+VARIANCES, NOISE = np.array([1.0, 0.3]), 0.25
+
+
+def mean(time):
+    return 2 * np.sin(3 * time)
+
+
+def functions(time):
+    return np.array([np.ones_like(time), 3**0.5 * (2 * time - 1)])
+
+
+def visits(rng, scores):
+    """3 to 8 visits of each subject."""
+    subject = np.repeat(np.arange(len(scores)), rng.integers(3, 9, len(scores)))
+    time = rng.random(len(subject))
+    curve = mean(time) + (scores[subject] * functions(time).T).sum(1)
+    value = curve + NOISE**0.5 * rng.normal(size=len(time))
+    return pd.DataFrame({"subject": subject, "time": time, "value": value, "curve": curve})
+
+
+def sampling(n, seed):
+    """A subject's chance of being sampled rises sixfold with its first score."""
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(3 * n, 2)) * VARIANCES**0.5
+    chances = 0.15 + 0.75 * expit(2 * scores[:, 0])
+    drawn = np.flatnonzero(rng.random(3 * n) < chances)[:n]
+    frame = visits(rng, scores[drawn])
+    frame["weight"] = 1 / chances[drawn][frame.subject]
+    rows = []
+    for weights in (None, "weight"):
+        data = geofpca.LongitudinalData.from_frame(frame, weights=weights)
+        fit = geofpca.fit(data, domain=(0, 1))
+        bounds = fit.intervals(time=TIMES).isel(component=slice(2))
+        for name, estimate, truth, ends in (
+            ("mean", fit.mean(TIMES), mean(TIMES), bounds.mean_function),
+            ("eigenvalue 1", fit.eigenvalues[0], VARIANCES[0], bounds.eigenvalues[0]),
+            ("eigenvalue 2", fit.eigenvalues[1], VARIANCES[1], bounds.eigenvalues[1]),
+            ("eigenfunction 1", fit.eigenfunctions(TIMES)[0], 1, bounds.eigenfunctions[0]),
+            ("noise", fit.noise_variance, NOISE, bounds.noise_variance),
+        ):
+            covered = (ends.values[..., 0] <= truth) & (truth <= ends.values[..., 1])
+            error = float(np.mean(np.asarray(estimate) - truth))
+            rows.append(
+                {"weighted": bool(weights), "of": name, "bias": error, "covered": covered.mean()}
+            )
+    return rows
+
+
+def tests(n, seed, kind):
+    """No covariate has an effect, except under "power"."""
+    rng = np.random.default_rng([seed, n])
+    frame = visits(rng, rng.normal(size=(n, 2)) * VARIANCES**0.5)
+    arm, site, age = rng.permutation(n) % 2, rng.permutation(n) % 3, rng.normal(50, 10, n)
+    frame = frame.assign(
+        arm=arm.astype(str)[frame.subject],
+        site=site.astype(str)[frame.subject],
+        age=age[frame.subject],
+        dose=rng.integers(0, 3, len(frame)),
+        drug=(frame.time > rng.random(n)[frame.subject]).astype(str),
+    )
+    options = {
+        "arms": {"varying_effects": "arm"},
+        "power": {"varying_effects": "arm"},
+        "several": {"varying_effects": ["site", "drug"], "constant_effects": ["age", "dose"]},
+        "eigenvalues": {"eigenvalue_effects": "arm", "n_basis": 4, "n_components": 2},
+        "binary": {"varying_effects": "arm", "family": "binomial", "n_basis": 2, "n_components": 1},
+    }[kind]
+    if kind == "power":
+        frame["value"] += (frame.arm == "1") * frame.time * (40 / n) ** 0.5 * 1.5
+    if kind == "binary":
+        frame["value"] = rng.binomial(1, expit(frame.curve - 1))
+    data = geofpca.LongitudinalData.from_frame(
+        frame, covariates=["arm", "site", "age"], visit_covariates=["dose", "drug"]
+    )
+    p_values = geofpca.fit(data, **options).effect_tests().p_value
+    return [{"effect": own.effect.item(), "rejected": own.item() < 0.05} for own in p_values]
+
+
+def main():
+    parser = arguments(__doc__, 1000)
+    parser.add_argument("part", choices=["weights", "tests"])
+    parser.add_argument(
+        "--kinds", nargs="+", default=["arms", "several", "eigenvalues", "binary", "power"]
+    )
+    args = parser.parse_args()
+    seeds = range(args.replicates)
+    if args.part == "weights":
+        table = run(sampling, [{"n": 400, "seed": seed} for seed in seeds], args)
+        show(
+            "400 subjects",
+            table.groupby(["weighted", "of"])[["bias", "covered"]].agg(mean_and_error),
+        )
+    else:
+        tasks = [
+            {"n": n, "seed": s, "kind": k} for k in args.kinds for n in (40, 400) for s in seeds
+        ]
+        rates = (
+            run(tests, tasks, args).groupby(["kind", "effect", "n"]).rejected.agg(mean_and_error)
+        )
+        show("Rejected at 5%", rates.unstack())
+
+
+if __name__ == "__main__":
+    main()
