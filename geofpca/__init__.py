@@ -12,6 +12,7 @@ from .data.simulation import simulate
 from .errors import DataError, DataWarning, FitWarning
 from .fitting import fit
 from .results.fit import Fit, load
+from .results.groups import cluster
 
 __version__ = _version("geofpca")
 
@@ -22,6 +23,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "LongitudinalData",
+    "cluster",
     "datasets",
     "fit",
     "load",

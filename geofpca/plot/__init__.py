@@ -2,6 +2,7 @@
 
 from .checks import convergence, design, follow_up, residuals, selection
 from .curves import correlation, covariance, eigenfunctions, mean, modes, outcome_shares, scree
+from .kinds import effect, groups
 from .subjects import scores, trajectories
 
 __all__ = [
@@ -9,8 +10,10 @@ __all__ = [
     "correlation",
     "covariance",
     "design",
+    "effect",
     "eigenfunctions",
     "follow_up",
+    "groups",
     "mean",
     "modes",
     "outcome_shares",

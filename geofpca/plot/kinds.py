@@ -1,0 +1,64 @@
+"""The curves of different kinds of subject: by a covariate, or by the groups that were found."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from geofpca import Fit
+from geofpca.errors import DataError, listing, quoted
+from geofpca.internal import Inside
+
+from . import style
+from .panels import by_outcome
+
+# More bands than this would hide each other.
+_MOST_BANDS = 4
+
+
+@by_outcome
+def effect(fit: Fit, covariate: str, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
+    """The mean of each category with its band, or at a number's 10th and 90th percentiles."""
+    if (own := Inside(fit).on_mean.get(covariate)) is None:
+        known = listing(Inside(fit).on_mean) or "none"
+        raise DataError(f"{quoted(covariate)} has no effect on the mean. The fit has {known}.")
+    ax, kinds = style.axes(ax), own.examples
+    for index, kind in enumerate(kinds):
+        curve = fit.mean(covariates={covariate: kind}, response=True, level=level or 0.95)
+        time, look = style.label_time(ax, curve.time), style.line(index)
+        ax.plot(
+            time,
+            curve,
+            lw=2,
+            label=style.literal(kind if own.levels else f"{kind:.3g}", 24),
+            **look,
+        )
+        if level and "lower" in curve.coords and len(kinds) <= _MOST_BANDS:
+            ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
+    ax.set_ylabel(style.response_name(fit))
+    ax.legend(title=style.literal(covariate), fontsize="small", ncols=1 + len(kinds) // 7)
+    return ax
+
+
+@by_outcome
+def groups(fit: Fit, groups: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The curves of `geofpca.cluster(fit)`, over the visits of each group's likeliest members."""
+    if not isinstance(groups, xr.Dataset) or "curve" not in groups:
+        raise DataError("groups must be what geofpca.cluster gives.")
+    ax, inside = style.axes(ax), Inside(fit)
+    curves = groups.curve.sel(outcome=fit.outcomes[0]) if "outcome" in groups.dims else groups.curve
+    if inside.has_observations and not inside.linked and "group" in groups:
+        data, times = style.observations(fit, None)
+        places = groups.get_index("subject").get_indexer(data.subjects)
+        if groups.sizes["subject"] == fit.data.n_subjects and (places >= 0).all():
+            members = np.repeat(groups.group.values[places], np.diff(data.offsets))
+            colours = np.array([style.line(k)["color"] for k in range(len(curves))])
+            shown = style.thinned(len(times), 5000)
+            own = times[shown], data.values[shown]
+            ax.scatter(*own, 8, colours[members[shown] - 1], alpha=0.25, linewidths=0)
+    time = style.label_time(ax, curves.time)
+    for index, (curve, share) in enumerate(zip(curves.values, groups.share.values, strict=True)):
+        label, look = f"{index + 1} ({share:.0%})", style.line(index)
+        ax.plot(time, inside.model.family.response(curve), lw=2.5, label=label, **look)
+    ax.set_ylabel(style.response_name(fit))
+    ax.legend(title="Group", fontsize="small", ncols=1 + len(curves) // 4)
+    return ax

@@ -1,0 +1,162 @@
+"""Groups of trajectories: `geofpca.cluster`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import entr
+
+from geofpca.core import Array
+from geofpca.core.inference import mixture
+from geofpca.core.inference.mixture import Evidence, Mixture
+from geofpca.data.container import LongitudinalData
+from geofpca.errors import DataError, FitWarning, check_count, counted, warn
+from geofpca.estimation.model import Model
+from geofpca.estimation.problem import in_memory
+from geofpca.estimation.workers import one_blas_thread
+
+from .fit import Fit
+
+# The search stops two numbers past its best, and here at the latest.
+_MOST_GROUPS, _PATIENCE = 10, 2
+# Fewer subjects than this are outliers, and no group.
+_LEAST_MEMBERS = 5
+
+
+def _evidence(model: Model, data: LongitudinalData) -> Evidence:
+    """The weights add up to the effective number of subjects."""
+    weights = np.ones(data.n_subjects) if data._weights is None else data._weights
+    weights = weights / weights.max()
+    return Evidence.of(*model.standard_scores(data), weights * weights.sum() / (weights @ weights))
+
+
+def _search(evidence: Evidence, wanted: int | None, seed: int) -> tuple[Mixture, xr.Dataset]:
+    n, r = len(evidence.weights), len(evidence.b)
+    fitted = Mixture(np.zeros(1), np.zeros((1, r)), np.eye(r)[None]).log_likelihood(evidence)
+    penalty = np.log(evidence.weights.sum())
+
+    def judged(own: Mixture) -> tuple[bool, float]:
+        small = len(own.means) > 1 and own.probabilities(evidence).sum(1).min() < _LEAST_MEMBERS
+        return bool(small), own.parameters * penalty - 2 * (own.log_likelihood(evidence) - fitted)
+
+    found: dict[int, tuple[tuple[bool, float], Mixture]] = {}
+    for count in (
+        [wanted] if wanted else range(1, min(_MOST_GROUPS, max(n // _LEAST_MEMBERS, 1)) + 1)
+    ):
+        rivals = mixture.fit(evidence, count, np.random.default_rng([seed, count]))
+        found[count] = min(((judged(own), own) for own in rivals), key=lambda own: own[0])
+        if count - (best := min(found, key=lambda k: found[k][0])) >= _PATIENCE:
+            break
+    columns = {
+        "bic": [bic for (_, bic), _ in found.values()],
+        "too_small": [small for (small, _), _ in found.values()],
+        "shared_covariance": [len(own.roots) == 1 for _, own in found.values()],
+    }
+    table = xr.Dataset({k: ("n_groups", own) for k, own in columns.items()}, {"n_groups": [*found]})
+    return found[best][1], table
+
+
+def _described(fit: Fit, own: Mixture, time: Any) -> xr.Dataset:
+    """The groups, from the largest, in the units of the fit's scores."""
+    model, labels, order = fit._model, fit._labels, np.argsort(-own.shares, kind="stable")
+    sd = np.eye(model.point.rank, model.rank) * np.sqrt(model.eigenvalues)
+    means, roots, times = own.means[order] @ sd, sd.T @ own.each_root[order], labels.times(time)
+    curves = [
+        one.mean_and_effects(times)[0] + means @ one.eigenfunctions(times) for one in model.each
+    ]
+    variables = {
+        "share": ("cluster", own.shares[order]),
+        "curve": (labels.dims(("cluster", "time")), labels.stack(curves, times)),
+        "score_mean": (("cluster", "component"), means),
+        "score_covariance": (("cluster", "component", "component_2"), roots @ roots.mT),
+    }
+    coords = labels.coords(labels.dims(("component", "time")), times)
+    coords |= {"cluster": np.arange(1, len(order) + 1), "component_2": coords["component"]}
+    return xr.Dataset(variables, coords, labels.attrs | {"eigenvalues": model.eigenvalues})
+
+
+def _mixture(model: Model, groups: Any) -> Mixture:
+    """The one that `_described` labels."""
+    known = np.ravel(groups.attrs.get("eigenvalues", ())) if isinstance(groups, xr.Dataset) else ()
+    if len(known) != model.rank or not np.allclose(known, model.eigenvalues, rtol=1e-9, atol=0):
+        raise DataError("groups must be what geofpca.cluster gave for this fit.")
+    sd = np.sqrt(model.eigenvalues[: (r := model.point.rank)])
+    spreads, axes = np.linalg.eigh(groups.score_covariance.values[:, :r, :r] / sd / sd[:, None])
+    roots = axes * np.sqrt(np.maximum(spreads, 0))[:, None]
+    return Mixture(np.log(groups.share.values), groups.score_mean.values[:, :r] / sd, roots)
+
+
+def _separation(chances: Array, weights: Array) -> dict[str, Any]:
+    count, members = len(chances), weights * (chances.argmax(0) == np.arange(len(chances))[:, None])
+    doubt = np.average(entr(chances).sum(0), weights=weights)
+    certainty = (members * chances).sum(1) / np.where(members.any(1), members.sum(1), np.nan)
+    return {
+        "certainty": ("cluster", certainty),
+        "separation": 1 - doubt / np.log(count) if count > 1 else np.nan,
+    }
+
+
+def cluster(
+    fit: Fit,
+    n_groups: int | None = None,
+    *,
+    data: LongitudinalData | None = None,
+    groups: xr.Dataset | None = None,
+    time: Any = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Groups of trajectories, as a Gaussian mixture of the subjects' true scores.
+
+    It gives each subject's likeliest `group` and the `probability` of each, and along `cluster`
+    each group's `share` and `curve`. Skewed values can look like groups.
+
+    Parameters
+    ----------
+    n_groups
+        If left out it is chosen by `bic`, and may be one.
+    data
+        Other subjects, to assign to the groups of the fitted ones.
+    groups
+        An earlier result for this fit, whose groups are then not estimated again.
+    time
+        Of the curves.
+    seed
+        Of the starts.
+    """
+    if not isinstance(fit, Fit):
+        raise DataError(f"Give the result of geofpca.fit, not a {type(fit).__name__}.")
+    model, subjects = fit._model, in_memory(fit._subjects(data), "Finding groups")
+    if not model.point.rank:
+        raise DataError("The fit has no component with any variance, so its subjects are alike.")
+    if n_groups is not None and groups is not None:
+        raise DataError("groups has its number already. Leave out n_groups.")
+    with one_blas_thread():
+        if groups is None:
+            evidence = _evidence(model, fitted := in_memory(fit.data, "Finding groups"))
+            if n_groups is not None and check_count("n_groups", n_groups) > min(
+                fitted.n_subjects, 50
+            ):
+                raise DataError(
+                    f"n_groups={n_groups} is above the number of subjects, or above 50."
+                )
+            found, table = _search(evidence, n_groups, check_count("seed", seed, 0))
+            groups = _described(fit, found, time).merge(table)
+            chances = _mixture(model, groups).probabilities(evidence)
+            groups = groups.assign(_separation(chances, evidence.weights))
+            if table.too_small.all():
+                few = counted(_LEAST_MEMBERS, "subject")
+                warn(f"A group has fewer than {few}, and may be only outliers.", FitWarning)
+        own = _mixture(model, groups)
+        chances = own.probabilities(_evidence(model, subjects))
+    groups = groups.drop_dims("subject", errors="ignore")
+    if time is not None:
+        groups = groups.drop_dims("time").assign(curve=_described(fit, own, time).curve)
+    members = {
+        "group": ("subject", chances.argmax(0) + 1),
+        "probability": (("subject", "cluster"), chances.T),
+    }
+    return (
+        fit._labels.dataset({}, ("subject",), subject=subjects.subjects)
+        .assign(members)
+        .merge(groups, combine_attrs="drop_conflicts")
+    )
