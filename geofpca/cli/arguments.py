@@ -223,6 +223,15 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     fit.add_argument(
         "--without-data", action="store_true", help="leave the observations out of fit.nc"
     )
+    for one in (demo, fit):
+        one.add_argument(
+            "--groups",
+            type=int,
+            nargs="?",
+            const=True,
+            metavar="N",
+            help="find groups of trajectories: so many, or as many as the data show",
+        )
     predict = command(
         "predict", "score a file's subjects with a saved fit", saved | file, reading=reading
     )
@@ -237,6 +246,9 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
         action="extend",
         metavar="NAME=VALUE",
         help="predict as if every subject had these",
+    )
+    predict.add_argument(
+        "--groups", action="store_true", help="assign to the groups in the groups.nc beside FIT"
     )
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
     for one in (fit, predict):

@@ -14,7 +14,7 @@ import xarray as xr
 from tqdm import tqdm
 
 import geofpca
-from geofpca.errors import NoColumn, listed, require, warn
+from geofpca.errors import NoColumn, check_count, listed, require, warn
 from geofpca.internal import DETAILS, Inside, source_of, time_axis, write_netcdf
 
 from . import tables
@@ -33,6 +33,9 @@ _OF_SUBJECTS = {
 _OPTIONAL = {
     "effects.csv": {"constant_effects", "varying_effects"},
     "eigenvalue_effects.csv": {"eigenvalue_effects"},
+    "effect_tests.csv": {"constant_effects", "varying_effects", "eigenvalue_effects"},
+    "category_means.csv": {"constant_effects", "varying_effects"},
+    **{name: {"groups"} for name in ("groups.csv", "group_curves.csv", "groups.nc")},
     "response.csv": {"family"},
     "dispersion.csv": {"family"},
     "outcomes.csv": {"several"},
@@ -103,6 +106,19 @@ def _write_subjects(
             tables.write(pieces, result, drafts / f"{name}.{kind}", source_of(data).subject_columns)
 
 
+def _write_groups(result: geofpca.Fit, wanted: Any, drafts: Path) -> xr.Dataset:
+    with _stage("Finding groups"):
+        groups = geofpca.cluster(result, None if wanted is True else wanted)
+    parts = Inside(result).source.subject_columns
+    tables.write([tables.memberships(groups)], result, drafts / "groups.csv", parts)
+    tables.write([groups[["curve", "share"]]], result, drafts / "group_curves.csv", parts)
+    write_netcdf(xr.DataTree(groups.drop_dims("subject")), drafts / "groups.nc")
+    print(
+        f"\nGroups: {', '.join(f'{share:.0%}' for share in groups.share.values)} of the subjects."
+    )
+    return groups
+
+
 def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[str]) -> None:
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
@@ -111,32 +127,44 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
     parts = Inside(result).source.subject_columns
     folder = folder.without([f"{name}.csv" for name in tables.lacking(result)])
     with folder.writing() as drafts:
+        groups = None if args.groups is None else _write_groups(result, args.groups, drafts)
         with _stage("Saving the fit and its intervals"):
             bounds = result.intervals() if Inside(result).at_optimum else None
             result.save(drafts / "fit.nc", include_data=not vars(args).get("without_data"))
-            for name, table in tables.of_population(result, bounds).items():
+            for name, table in (
+                tables.of_population(result, bounds) | tables.of_covariates(result)
+            ).items():
                 if f"{name}.csv" in folder.names:
                     tables.write([table], result, drafts / f"{name}.csv", parts)
         if args.subject_tables != "none":
             response = bool(vars(args).get("response"))
             _write_subjects(result, result.data, drafts, args.subject_tables, response=response)
         with _stage("Drawing the report"):
-            (drafts / "report.html").write_text(page(result, notes, bounds), encoding="utf-8")
+            (drafts / "report.html").write_text(
+                page(result, notes, bounds, groups), encoding="utf-8"
+            )
     print(
         f"\nOpen {folder.path / 'report.html'} in a browser. The tables and fit.nc are beside it."
     )
 
 
+def _names(args: Namespace, asked: Iterable[str] = ()) -> list[str]:
+    """The files that a fit with these options may have."""
+    if args.groups is not None and args.groups is not True:
+        check_count("--groups", args.groups)
+    asked = {*asked, *["groups"] * (args.groups is not None)}
+    return _OF_FIT + [name for name, causes in _OPTIONAL.items() if causes & asked]
+
+
 def demo(args: Namespace, notes: list[str]) -> None:
-    folder = _folder(args, _OF_FIT, [], _OPTIONAL)
+    folder = _folder(args, _names(args), [], _OPTIONAL)
     _publish(geofpca.fit(geofpca.datasets.cd4(), progress=sys.stderr.isatty()), folder, args, notes)
 
 
 def fit(args: Namespace, notes: list[str]) -> None:
     options = given(args, FITTING)
     asked = {*options, *["several"] * bool(args.outcome or (args.value or [])[1:])}
-    names = _OF_FIT + [name for name, causes in _OPTIONAL.items() if causes & asked]
-    folder = _folder(args, names, [args.file], _OPTIONAL)
+    folder = _folder(args, _names(args, asked), [args.file], _OPTIONAL)
     if options.get("penalty") == ["auto"]:
         options["penalty"] = "auto"
     covariates = [name for key in options if key.endswith("_effects") for name in options[key]]
@@ -151,13 +179,20 @@ def fit(args: Namespace, notes: list[str]) -> None:
     _publish(result, folder, args, notes)
 
 
+def _saved_groups(path: Path) -> xr.Dataset:
+    if not path.expanduser().is_file():
+        raise geofpca.DataError(f"There is no {path}. Run geofpca fit with --groups first.")
+    return xr.load_dataset(path.expanduser(), engine="h5netcdf", decode_timedelta=False)
+
+
 def predict(args: Namespace, notes: list[str]) -> None:
-    folder = _folder(args, [], [args.fit, args.file])
+    folder = _folder(args, ["groups.csv"] * args.groups, [args.fit, args.file], ["groups.csv"])
     if (folder.path / "fit.nc").exists():
         raise geofpca.DataError(
             f"{folder.path} holds a fit and its own tables. Give another --out."
         )
     saved = geofpca.load(args.fit)
+    groups = _saved_groups(Path(args.fit).with_name("groups.nc")) if args.groups else None
     # The file is read as the fit's own data were, unless options say otherwise.
     source, changing = Inside(saved).source, Inside(saved).model.scaling.encoding.changing
     usual = {
@@ -181,6 +216,9 @@ def predict(args: Namespace, notes: list[str]) -> None:
     data = _read_some(args, usual)
     kind, time = args.subject_tables, _times(args.at, data)
     with folder.writing() as drafts:
+        if groups is not None:
+            table = tables.memberships(geofpca.cluster(saved, data=data, groups=groups))
+            tables.write([table], saved, drafts / "groups.csv", source_of(data).subject_columns)
         _write_subjects(
             saved,
             data,

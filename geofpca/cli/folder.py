@@ -36,6 +36,10 @@ _STARTS = {
     "outcomes.csv": r"outcome,scale,explained\n",
     "outcome_shares.csv": r"component,outcome,share\n",
     "effects.csv": rf"term,(outcome,)?time,estimate{_BOUNDS}\n",
+    "effect_tests.csv": r"effect,covariate,on,statistic,df,residual_df,p_value\n",
+    "category_means.csv": r"category,(outcome,)?time,estimate,lower,upper\n",
+    "groups.csv": r"subject,group,probability_1\b",
+    "group_curves.csv": r"cluster,(outcome,)?time,curve,share\n",
     "eigenvalue_effects.csv": rf"component,eigenvalue_term,estimate{_BOUNDS}\n",
 }
 # Anyone's table might have these headers, but ours also has a row for each of 101 times.
@@ -43,6 +47,7 @@ _CURVES, _TIMES = ("mean.csv", "eigenfunctions.csv", "effects.csv"), 101
 # An attribute or a variable that each netCDF file has.
 _MARKS = {
     "fit.nc": "geofpca_version",
+    "groups.nc": "score_covariance",
     "comparison.nc": "principal_angle",
     "posterior.nc": "observed_data/observation_subject",
 }

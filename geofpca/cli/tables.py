@@ -22,6 +22,7 @@ from .folder import PARQUET_MARK
 _MOST_ROWS = 2_000_000
 # In rows: a table that is written in no time, and a piece of a long one.
 _FEW_ROWS, _AT_ONCE = 10_000, 500_000
+_TESTS = "covariate", "on", "statistic", "df", "residual_df", "p_value"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
@@ -111,12 +112,15 @@ def with_bounds(estimate: xr.DataArray, bounds: xr.Dataset | None) -> xr.Dataset
 
 
 def lacking(fit: Fit) -> list[str]:
-    """The tables that the fit's families do not have."""
+    """The tables that this fit turns out not to have."""
     families = set(Inside(fit).model.families)
+    categories = any(covariate.levels for covariate in Inside(fit).on_mean.values())
     return [
         *["noise_variance", "noise_sd", "outliers"] * ("gaussian" not in families),
         *["dispersion"] * ("negative_binomial" not in families),
         *["response"] * (families == {"gaussian"}),
+        *["effect_tests"] * (not Inside(fit).at_optimum),
+        *["category_means"] * (not (Inside(fit).at_optimum and categories)),
     ]
 
 
@@ -151,6 +155,30 @@ def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
         for a in (fit.effects(), fit.eigenvalue_effects)
         if a.size
     }
+
+
+def of_covariates(fit: Fit) -> dict[str, xr.Dataset]:
+    """The tests, and the mean of each category."""
+    if not Inside(fit).at_optimum:
+        return {}
+    curves = {
+        f"{name}[{level}]": fit.mean(covariates={name: level}).rename("estimate").reset_coords()
+        for name, covariate in Inside(fit).on_mean.items()
+        for level in covariate.levels
+    }
+    tables = {"effect_tests": fit.effect_tests().reset_coords()[[*_TESTS]]}
+    if curves:
+        both = xr.concat(curves.values(), pd.Index([*curves], name="category"))
+        tables["category_means"] = both[["estimate", "lower", "upper"]]
+    return tables
+
+
+def memberships(groups: xr.Dataset) -> xr.Dataset:
+    chances = {
+        f"probability_{own.cluster.item()}": own.drop_vars("cluster")
+        for own in groups.probability.T
+    }
+    return groups[["group"]].assign(chances)
 
 
 def of_subjects(

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from geofpca import Fit, plot
@@ -66,6 +67,20 @@ def population(fit: Fit) -> list[Picture]:
         _drawn(plot.covariance, fit, "The covariance of the curves, without the noise."),
         _drawn(plot.correlation, fit, "The correlation of the curves, without the noise."),
     ]
+
+
+def effects(fit: Fit) -> list[Picture]:
+    caption = "The mean by {}, with pointwise 95% bands. Bands may overlap where curves do differ."
+    others = " Other covariates are the reference subject's." * (len(fit.reference) > 1)
+    return [
+        _drawn(plot.effect, fit, caption.format(name) + others, covariate=name)
+        for name in Inside(fit).on_mean
+    ]
+
+
+def groups(fit: Fit, found: xr.Dataset) -> list[Picture]:
+    caption = "Each group's curve, over the visits of its likeliest members."
+    return [_drawn(plot.groups, fit, caption, groups=found)]
 
 
 def components(fit: Fit) -> list[Picture]:

@@ -1,6 +1,7 @@
 """What was found, in a few plain sentences."""
 
 import numpy as np
+import xarray as xr
 
 from geofpca import Fit
 from geofpca.errors import counted
@@ -8,6 +9,8 @@ from geofpca.internal import Inside
 
 # A part of a curve under this share of its largest is too small to mention.
 _SLIGHT = 0.15
+# The table has them all.
+_MOST_TESTS = 4
 _NOISE = {
     "varying": "changes in size over time",
     "serial": "is correlated between nearby visits",
@@ -90,8 +93,34 @@ def _of_several(fit: Fit) -> list[str]:
     return sentences
 
 
-def findings(fit: Fit) -> str:
+def _of_effects(fit: Fit) -> list[str]:
+    if not Inside(fit).at_optimum:
+        return []
+    return [
+        f"The {row.on if row.on in ('mean', 'eigenvalues') else f'mean of {row.on}'} "
+        f"{'do' if row.on == 'eigenvalues' else 'does'} {'not clearly ' * (row.p_value >= 0.05)}"
+        f"differ by {row.covariate} (p = {row.p_value:.2g})."
+        for row in fit.effect_tests().to_dataframe().dropna()[:_MOST_TESTS].itertuples()
+    ]
+
+
+def _of_groups(groups: xr.Dataset | None) -> list[str]:
+    if groups is None:
+        return []
+    if (count := groups.sizes["cluster"]) == 1:
+        return ["The trajectories do not fall into distinct groups."] * (
+            groups.sizes["n_groups"] > 1
+        )
+    how = "fall" if groups.sizes["n_groups"] > 1 else "were divided"
+    return [
+        f"The trajectories {how} into {count} groups, with a separation of "
+        f"{groups.separation.item():.2f} on a scale from 0 to 1."
+    ]
+
+
+def findings(fit: Fit, groups: xr.Dataset | None = None) -> str:
     sentences = _of_several(fit) if fit.outcomes[1:] else _of_one(fit)
+    sentences += [*_of_effects(fit), *_of_groups(groups)]
     if Inside(fit).linked:
         return " ".join(sentences)
     count = fit.outliers().sizes["observation"]

@@ -28,14 +28,19 @@ def render(
     return _TEMPLATES.get_template("page.html").render(locals())
 
 
-def page(fit: Fit, notes: Sequence[str], bounds: xr.Dataset | None) -> str:
-    """With `notes` as warnings at the top, and the fit's intervals if it has any."""
+def page(
+    fit: Fit, notes: Sequence[str], bounds: xr.Dataset | None, groups: xr.Dataset | None = None
+) -> str:
+    """With `notes` as warnings at the top, and the fit's intervals and groups if it has any."""
     sections: dict[str, Sequence[tables.Table | figures.Picture]] = {
-        "Summary": [*tables.components(fit, bounds), *tables.effects(fit, bounds)],
+        "Summary": tables.components(fit, bounds),
+        "Covariates": [*tables.tests(fit), *tables.effects(fit, bounds), *figures.effects(fit)],
         "Mean and covariance": figures.population(fit),
         "Components": figures.components(fit),
+        "Groups": [*tables.groups(groups), *figures.groups(fit, groups)] if groups else [],
         "Subjects": [*figures.subjects(fit), *tables.outliers(fit), *tables.unusual_subjects(fit)],
         "Checks": [*figures.checks(fit), *tables.choices(fit)],
     }
     about = Inside(fit).summary
-    return render(about.title, findings(fit), notes, about.facts, sections, about.outcomes)
+    sections = {heading: parts for heading, parts in sections.items() if parts}
+    return render(about.title, findings(fit, groups), notes, about.facts, sections, about.outcomes)

@@ -68,6 +68,51 @@ def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
     return [Table(rows, caption)] if rows else []
 
 
+def tests(fit: Fit) -> list[Table]:
+    if not Inside(fit).at_optimum:
+        return []
+    rows = [
+        {
+            "Covariate": row.covariate,
+            "On": row.on,
+            "F": f"{row.statistic:.3g}",
+            "df": f"{row.df:.0f}, {row.residual_df:.0f}",
+            "p": f"{row.p_value:.2g}",
+        }
+        for row in fit.effect_tests().to_dataframe().itertuples()
+    ]
+    caption = "Joint tests that a covariate makes no difference, at any time or for any category."
+    return [Table(rows, caption)] if rows else []
+
+
+def groups(found: xr.Dataset) -> list[Table]:
+    rows = [
+        {
+            "Group": own.cluster.item(),
+            "Share": f"{own.share.item():.0%}",
+            "Likeliest for": f"{(found.group == own.cluster).sum().item():,}",
+            "Certainty": f"{own.certainty.item():.0%}",
+        }
+        for own in (found.sel(cluster=k) for k in found.cluster.values)
+    ]
+    tried = [
+        {
+            "Groups": own.Index,
+            "BIC": "chosen"
+            if own.Index == len(rows)
+            else f"{own.bic - found.bic.sel(n_groups=len(rows)).item():+.1f}",
+            "Note": "a group is too small" * own.too_small,
+        }
+        for own in found[["bic", "too_small"]].to_dataframe().itertuples()
+    ]
+    caption = (
+        "Certainty is the average chance that a subject is in its likeliest group. Skewed values, "
+        "or a few very variable subjects, can look like groups."
+    )
+    criterion = Table(tried, "The numbers of groups tried, with BIC above the chosen one's.")
+    return [Table(rows, caption), *[criterion] * (len(tried) > 1)]
+
+
 def unusual_subjects(fit: Fit) -> list[Table]:
     if Inside(fit).model.noise.integrated:
         return []

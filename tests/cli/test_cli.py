@@ -275,3 +275,36 @@ def test_families_from_the_file_to_the_report(kind, tmp_path):
     assert run("predict", out / "fit.nc", file, "--out", new, "--response") == 0
     link, response = (pd.read_csv(own / "trajectories.csv").upper for own in (out, new))
     assert_allclose(response.apply("log") if counts else response, link)
+
+
+def test_weights_changing_covariates_and_groups(tmp_path, capsys):
+    frame = helpers.with_doses(n=80).assign(weight=lambda f: 1 + f.subject % 3)
+    frame["value"] += 8 * (frame.subject % 4 == 0)
+    frame.to_csv(source := tmp_path / "doses.csv", index=False)
+    words = "--weights weight --visit-covariates dose drug --constant-effects dose age "
+    words += "--varying-effects drug --n-basis 2 --n-components 2 --groups"
+    out = tmp_path / "out"
+    assert run("fit", source, "--out", out, *words.split()) == 0
+    assert "Weights" in capsys.readouterr().out
+    groups, tests = (pd.read_csv(out / f"{name}.csv") for name in ("groups", "effect_tests"))
+    assert list(groups) == ["subject", "group", "probability_1", "probability_2"]
+    assert ((groups.group == 2) == (groups.subject % 4 == 0)).all()
+    assert tests.set_index("effect").p_value["dose"] < 1e-6
+    assert set(pd.read_csv(out / "category_means.csv").category) == {"drug[off]", "drug[on]"}
+    page = (out / "report.html").read_text(encoding="utf-8")
+    for phrase in ("fall into 2 groups", "does differ by dose", "The mean by drug", "Joint tests"):
+        assert phrase in page
+
+    # New subjects need no weight.
+    frame.drop(columns="weight").to_csv(source, index=False)
+    new = "--out", tmp_path / "new", "--groups", "--at", 0.5, "--covariates", "dose=2", "drug=on"
+    for again in ((), ("--overwrite",)):
+        assert run("predict", out / "fit.nc", source, *new, *again) == 0
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "new/groups.csv"), groups)
+    curves = pd.read_csv(tmp_path / "new/trajectories.csv")
+    assert (set(curves.assumed_dose), set(curves.assumed_drug)) == ({2}, {"on"})
+
+    assert run("fit", source, "--out", out, "--overwrite", *SMALL) == 0
+    assert not [*out.glob("group*"), *out.glob("effect*"), *out.glob("category*")]
+    assert run("predict", out / "fit.nc", source, *new, "--overwrite") == 1
+    assert "with --groups first" in capsys.readouterr().err
