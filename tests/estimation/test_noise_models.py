@@ -1,5 +1,7 @@
 """Knots that follow the visits, and noise beyond the paper's, through the public interface."""
 
+import warnings
+
 import dense
 import helpers
 import numpy as np
@@ -153,3 +155,16 @@ def test_bad_options(options, cause):
 
 def test_detail_that_a_small_basis_misses_is_not_left_as_noise():
     assert geofpca.fit(geofpca.simulate("challenging", seed=0).data).noise == "constant"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_stray_visits_of_a_rare_category_do_not_unsmooth_its_effect(seed):
+    frame, rng = helpers.table(seed, n=80), np.random.default_rng(seed)
+    frame["rare"] = frame.subject < 6
+    frame["value"] += frame.rare * rng.standard_t(2, len(frame))
+    data = LongitudinalData.from_frame(frame, covariates=["rare"])
+    with warnings.catch_warnings(action="ignore", category=geofpca.FitWarning):
+        fit = geofpca.fit(data, varying_effects="rare", noise="heavy", n_basis=3, n_components=2)
+    assert fit.converged
+    assert abs(fit.effects(frame.time[frame.rare])).max() < 3
+    assert min(fit._model.smoothing) > 1e-6

@@ -1,8 +1,11 @@
 """How smooth a mean estimated in the likelihood should be, by restricted maximum likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import eigh
 
+from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
 
@@ -14,6 +17,17 @@ FIRST_GUESS = float(LADDER[12])
 _NO_INFORMATION = 1e-6
 # Criteria this close are a tie, which goes to the smoother curve, so rounding does not decide.
 _TIE = 1e-6
+# Under heavy tails a bend that rests on a few stray visits may have no curvature, or a negative
+# one, which would pass for a signal that needs no smoothing. On average it has over 0.7 of the
+# curvature under normal noise.
+_LEAST_SHARE = 0.7
+
+
+def _convex(curvature: Array, plain: Array) -> Array:
+    """With at least its share of the `plain` curvature in every direction."""
+    plain = plain + 1e-10 * plain.diagonal().max() * np.eye(len(plain))
+    shares, axes = eigh(curvature, plain)
+    return curvature + plain @ (axes * np.maximum(_LEAST_SHARE - shares, 0)) @ axes.T @ plain
 
 
 def tune(objective: Objective, point: Point) -> tuple[float, ...]:
@@ -23,8 +37,12 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
         return objective.smoothing
     (_, gradient, hessian), beta = objective.derivatives(point), point.flat.beta
     # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
-    target = (hessian[beta, beta] @ point.beta - gradient[beta]) / 2
-    normal = hessian[beta, beta] / 2 + penalty
+    normal = hessian[beta, beta] / 2
+    if objective.noise.heavy:
+        plain = replace(objective, noise=replace(objective.noise, heavy=False))
+        normal = _convex(normal, plain.sum(point, lambda own: (own.pooled_A(own.mean),))[0])
+    target = normal @ point.beta - gradient[beta] / 2
+    normal += penalty
     normal += 1e-10 * np.diag(normal.diagonal())
     weights = list(objective.smoothing)
     for j, (start, basis) in enumerate(curves):
