@@ -16,7 +16,7 @@ from geofpca.core.geometry.basis import Basis
 
 RANKS = 99
 DIAGNOSTICS = ("r_hat", "ess_bulk", "divergences", "verdict")
-KINDS = ("serial", "heavy", "two outcomes", "censored", "binary")
+KINDS = ("heavy", "two outcomes", "censored", "binary", "serial")
 
 
 def reference_fit(name, folder):
@@ -94,8 +94,8 @@ def of_kind(kind):
     if kind == "serial":
         near = np.exp(-abs(times - times[:, None]) / 0.1) * (subject == subject[:, None])
         values += 0.6 * np.linalg.cholesky(near) @ rng.normal(size=len(times))
-        # With the components given too, the range would be free to take their place.
-        options = {"noise": "serial", "n_components": None}
+        # With the basis given too, the range would be free to take a component's place.
+        options = {"noise": "serial", "n_basis": None, "knots": "even"}
     elif kind == "heavy":
         values, options = curve + 0.5 * rng.standard_t(4, len(times)), {"noise": "heavy"}
     elif kind == "two outcomes":

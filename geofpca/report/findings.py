@@ -96,12 +96,12 @@ def _of_several(fit: Fit) -> list[str]:
 def _of_effects(fit: Fit) -> list[str]:
     if not Inside(fit).at_optimum:
         return []
-    return [
-        f"The {row.on if row.on in ('mean', 'eigenvalues') else f'mean of {row.on}'} "
-        f"{'do' if row.on == 'eigenvalues' else 'does'} {'not clearly ' * (row.p_value >= 0.05)}"
-        f"differ by {row.covariate} (p = {row.p_value:.2g})."
-        for row in fit.effect_tests().to_dataframe().dropna()[:_MOST_TESTS].itertuples()
-    ]
+    sentences = []
+    for row in fit.effect_tests().to_dataframe().dropna()[:_MOST_TESTS].itertuples():
+        what = {"mean": "mean", "eigenvalues": "variation"}.get(row.on, f"mean of {row.on}")
+        verb = "differs" if row.p_value < 0.05 else "does not clearly differ"
+        sentences.append(f"The {what} {verb} by {row.covariate} (p = {row.p_value:.2g}).")
+    return sentences
 
 
 def _of_groups(groups: xr.Dataset | None) -> list[str]:

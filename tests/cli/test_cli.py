@@ -292,7 +292,7 @@ def test_weights_changing_covariates_and_groups(tmp_path, capsys):
     assert tests.set_index("effect").p_value["dose"] < 1e-6
     assert set(pd.read_csv(out / "category_means.csv").category) == {"drug[off]", "drug[on]"}
     page = (out / "report.html").read_text(encoding="utf-8")
-    for phrase in ("fall into 2 groups", "does differ by dose", "The mean by drug", "Joint tests"):
+    for phrase in ("fall into 2 groups", "differs by dose", "The mean by drug", "Joint tests"):
         assert phrase in page
 
     # New subjects need no weight.
