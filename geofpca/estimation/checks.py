@@ -245,6 +245,16 @@ class _Checks:
                 f"{remedy}, or keep a narrower range of time."
             )
 
+    def _skewed(self, exact: Array, logs: Array) -> Iterator[str]:
+        """What stands in for the comparison of fits, where values are censored."""
+        if len(np.unique(logs)) < 2:
+            return
+        if np.log(exact.var() / logs.var()) - 2 * logs.mean() > _CENSORED_LOG_GAIN:
+            yield (
+                f"The logarithms of {self.problem.data.value_name} would fit much better, as its "
+                "exact values are very skewed. Take logs of values and limits alike."
+            )
+
     def logs(self) -> Iterator[str]:
         # Across less than a factor of three, a log is all but a straight line.
         if not 0 < 3 * self.range[0] < self.range[1]:
@@ -257,14 +267,7 @@ class _Checks:
         )
         logs = np.log(np.maximum(values, self.range[0]))
         if visits.details is not None and self.problem.options.censored:
-            exact = visits.details[0] == 0
-            if np.ptp(logs[exact] if exact.any() else 0):
-                gain = np.log(values[exact].var() / logs[exact].var()) - 2 * logs[exact].mean()
-                if gain > _CENSORED_LOG_GAIN:
-                    yield (
-                        f"The logarithms of {self.problem.data.value_name} would fit much better, "
-                        "as its exact values are very skewed. Take logs of values and limits alike."
-                    )
+            yield from self._skewed(values[exact := visits.details[0] == 0], logs[exact])
             return
 
         def rough(y: Array) -> float:
