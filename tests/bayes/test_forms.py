@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 SIZE = {"n_basis": 3, "n_components": 2}
 FAMILIES = "binary", "trials", "poisson", "dispersed", "censored"
-EXACT = "effects", "noise", "outcomes"
+EXACT = "effects", "doses", "noise", "outcomes"
 DRAW = "chain", "draw"
 
 
@@ -48,6 +48,10 @@ def fit_of(kind):
         return geofpca.fit(data, constant_effects="age", **SIZE, **options)
     if kind == "effects":
         return geofpca.fit(helpers.with_covariates(n=50), **SIZE, **helpers.EFFECTS)
+    if kind == "doses":
+        frame = helpers.with_doses(n=40)
+        data = LongitudinalData.from_frame(frame, visit_covariates=["dose", "drug"])
+        return geofpca.fit(data, constant_effects="dose", varying_effects="drug", **SIZE)
     if kind == "noise":
         # Rounded times give ties.
         frame = helpers.table(n=50).round({"time": 1})
@@ -74,7 +78,7 @@ def test_the_plain_form_has_the_fits_mean_and_covariance(kind):
     given = at_mle(fit, model, model["value"].owner.inputs[-2:])
     shapes = [
         (data.n_subjects, 2),
-        *[len(model.coords.get("serial_visit", ()))] * (kind != "effects"),
+        *[len(model.coords.get("serial_visit", ()))] * ("serial_visit" in model.coords),
     ]
     zeros = [np.zeros(shape) for shape in shapes]
     # The values are linear in the latent variables, so one column for each gives their covariance.
@@ -251,5 +255,8 @@ def test_what_cannot_be_sampled_is_named():
     }.items():
         with pytest.raises(geofpca.DataError, match=cause):
             bayes.sample(fit, **options)
+    weighted = LongitudinalData.from_frame(helpers.table().assign(w=2), weights="w")
+    with pytest.raises(geofpca.DataError, match="weights have no posterior"):
+        bayes.model(geofpca.fit(weighted, **SIZE))
     with pytest.raises(geofpca.DataError, match="has heavy tails"):
         bayes.model(other, form="fast")

@@ -173,6 +173,7 @@ def test_format_1_still_opens(name):
     assert_allclose(fit.intervals().eigenvalues, expected["eigenvalues"], rtol=1e-9)
     assert fit.log_density().sum() == pytest.approx(fit.log_likelihood, rel=1e-9)
     assert fit.cv_score == expected["cv_score"]
+    assert fit.effect_tests().p_value.notnull().all()
 
 
 def format_2(kind):
@@ -203,3 +204,13 @@ def test_format_2_of_families_still_opens():
     curves = fit.predict(time=[0.2, 0.7], response=True).sel(subject=0)
     assert_allclose([curves.estimate, curves.upper], expected["families"], rtol=1e-5)
     assert [*fit.family.values()] == ["gaussian", "negative_binomial", "poisson", "binomial"]
+
+
+def test_format_2_of_weights_and_changing_covariates_still_opens():
+    fit, expected = format_2("covariates")
+    curves = fit.predict(time=[0.2, 0.7]).sel(subject=0)
+    assert_allclose([curves.estimate, curves.upper], expected["covariates"], rtol=1e-6)
+    assert_allclose(fit.effect_tests().statistic, expected["effect_tests"])
+    assert fit.log_density().values @ fit.data.weights == pytest.approx(
+        fit.log_likelihood * fit.data.to_frame().weight.mean()
+    )
