@@ -1,28 +1,22 @@
 """Sampling the posterior, and laying the draws out for ArviZ."""
 
-import logging
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.stats import norm
 
-from geofpca import DataError, Fit
-from geofpca.errors import check_choice, check_count, listed
-from geofpca.internal import Array, Inside, Workers, one_blas_thread, outcome_of_rows, time_axis
+from geofpca import DataError, Fit, FitWarning
+from geofpca.errors import check_choice, check_count, listed, listing, warn
+from geofpca.internal import Inside, Workers, one_blas_thread
 from geofpca.limits import check_result
 
 from . import chains as sampler
 from . import compat
-from .draws import DRAW, NUMBERS, evaluated, few_times, for_each, labelled, reported, trajectories
-from .fast import Marginal
+from .derived import Derived, observed_by, observed_in
+from .draws import NUMBERS, few_times, labelled, reported, trajectories
 from .graph import build, form_of
-from .plain import SOME_ROWS
 from .prior import Coordinates, Priors
 
 EXTRAS = ("scores", "trajectories", "posterior_predictive", "prior_predictive")
@@ -32,133 +26,6 @@ _WORKING = {
     *("standard_scores", "serial_shocks", "loadings", "mean_coefficients", "log_likelihood"),
     *("scores", "parameters"),
 }
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """For PyMC's passes over the draws, which would log what they sample."""
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        with compat.uncompiled():
-            yield
-    finally:
-        logger.setLevel(level)
-
-
-def _observed(fit: Fit) -> xr.Dataset:
-    data = fit.data
-    described = {
-        "subject": np.repeat(compat.subject_labels(data.subjects), np.diff(data.offsets)),
-        "time": time_axis(data).decode(data.times),
-        **({"outcome": outcome_of_rows(data)} if fit.outcomes[1:] else {}),
-    }
-    coords = {f"observation_{name}": ("observation", own) for name, own in described.items()}
-    values = {"value": ("observation", data.values.copy())}
-    return xr.Dataset(values, {"observation": np.arange(data.n_observations), **coords})
-
-
-def _joined(group: xr.Dataset) -> xr.Dataset:
-    """With the observed variables of different kinds of outcome as one `value`."""
-    dims = {name: str(own.dims[-1]) for name, own in group.items() if own.dims}
-    parts = {name: dim for name, dim in dims.items() if dim.startswith(SOME_ROWS)}
-    if not parts:
-        return group.drop_attrs()
-    arrays = [group[name].rename({dim: "observation"}) for name, dim in parts.items()]
-    whole = xr.concat(arrays, "observation").sortby("observation")
-    return group.drop_dims(parts.values()).assign(value=whole).drop_attrs()
-
-
-def _observed_in(model: Any) -> xr.Dataset:
-    """What an edited model observes, which need not be the values as they are."""
-    with compat.uncompiled():
-        arrays = {v.name: model.rvs_to_values[v].eval()[None, None] for v in model.observed_RVs}
-    return _joined(labelled(model, arrays)).isel(chain=0, draw=0, drop=True)
-
-
-class _Draws:
-    """What follows from the draws `free` of a model of either form."""
-
-    def __init__(
-        self, space: Coordinates, model: Any, form: str, free: xr.Dataset, seed: Any
-    ) -> None:
-        self._space, self._model, self._free, self._fast = space, model, free, form == "fast"
-        self._generator = np.random.default_rng(seed)
-        self.sampled = free.merge(evaluated(model, free, (v.name for v in model.deterministics)))
-
-    @cached_property
-    def _marginal(self) -> Marginal:
-        return Marginal(self._space)
-
-    @cached_property
-    def _flat(self) -> Array:
-        if self._fast:
-            return self.sampled.parameters.values
-        model = build(self._space, None)
-        free = self._free[[variable.name for variable in model.free_RVs]]
-        return evaluated(model, free, ["parameters"]).parameters.values
-
-    @cached_property
-    def _weights(self) -> Array:
-        return for_each(lambda flat: [self._marginal.weights(flat, self._generator)], self._flat)[0]
-
-    @cached_property
-    def _left_out(self) -> Any:
-        return norm(*for_each(self._marginal.left_out, self._flat))
-
-    def _by_visit(self, values: Array) -> xr.Dataset:
-        return labelled(self._model, {"value": values})
-
-    def scores(self) -> xr.DataArray:
-        if not self._fast:
-            return self.sampled.scores
-        loadings = self.sampled.loadings / np.sqrt(self.sampled.eigenvalues)
-        (L,) = for_each(lambda flat: [self._marginal.point(flat).L], self._flat)
-        scores = self._weights @ (L.mT @ loadings.values) * np.sqrt(self._space.model.scaling.unit)
-        labels = {"subject": list(self._model.coords["subject"]), "component": loadings.component}
-        return xr.DataArray(scores, labels, (*DRAW, "subject", "component"))
-
-    def by_subject(self) -> xr.Dataset:
-        if self._fast:
-            return self.sampled.log_likelihood.to_dataset(name="value")
-        (values,) = for_each(lambda flat: [self._marginal.log_density(flat)], self._flat)
-        subjects = {"subject": list(self._model.coords["subject"])}
-        return xr.Dataset(
-            {"value": ((*DRAW, "subject"), values)}, {**self._free[[*DRAW]].coords, **subjects}
-        )
-
-    def by_visit(self) -> xr.Dataset:
-        if self._fast:
-            return self._by_visit(self._left_out.logpdf(self._space.rows.value))
-        with _quietly():
-            idata = compat.container({"posterior": self._free})
-            options = {"extend_inferencedata": False, "progressbar": False}
-            found = pm.compute_log_likelihood(idata, model=self._model, **options)
-        return _joined(compat.dataset(found))
-
-    def predictive(self, layout: str) -> xr.Dataset:
-        """For the same subjects."""
-        if not self._fast:
-            return self.forward()
-        if layout == "visit":
-            return self._by_visit(self._left_out.rvs(random_state=self._generator))
-        (values,) = for_each(
-            lambda flat, own: [self._marginal.simulate(flat, self._generator, own)],
-            self._flat,
-            self._weights,
-        )
-        return self._by_visit(values)
-
-    def forward(self) -> xr.Dataset:
-        """The observed variables, with whatever has no draws taken from its prior."""
-        with _quietly(), warnings.catch_warnings():
-            # The only potential of our own is a prior on what has been drawn already.
-            warnings.filterwarnings("ignore", "The effect of Potentials")
-            found = pm.sample_posterior_predictive(
-                self._free, self._model, random_seed=self._generator, progressbar=False
-            )
-        return _joined(compat.dataset(found.posterior_predictive))
 
 
 def _checked(model: Any, fit: Fit, others: list[Any]) -> str:
@@ -174,7 +41,13 @@ def _checked(model: Any, fit: Fit, others: list[Any]) -> str:
         raise DataError("The model has no observed variable. Add one, around model['curve'].")
     if model.discrete_value_vars:
         raise DataError("NUTS cannot sample discrete variables. Use pm.sample, and then compare.")
-    return "plain" if "scores" in model.named_vars else "fast"
+    if "scores" in model.named_vars:
+        return "plain"
+    if not np.array_equal(observed_in(model).get("value", ()), fit.data.values):
+        raise DataError(
+            "An edited fast form must observe the fit's own values. Edit the plain one."
+        )
+    return "fast"
 
 
 def _prior_draws(
@@ -183,6 +56,9 @@ def _prior_draws(
     if space.model.penalty and not edited:
         # The smoothness prior is a potential, which only a chain can follow.
         return sampler.run(build(space, None), "fast", settings, 1, seed)[0]
+    if model.potentials:
+        names = listing(own.name for own in model.potentials)
+        warn(f"The draws from the prior ignore the model's potentials: {names}.", FitWarning)
     with compat.uncompiled():
         shape = settings.chains, settings.draws
         values = pm.draw(model.free_RVs, np.prod(shape), np.random.default_rng(seed))
@@ -249,7 +125,7 @@ def sample(
     seeds, built = np.random.SeedSequence(random_seed).spawn(4), model or build(space, form)
     free, stats = sampler.run(built, form, settings, min(cores, chains), seeds[0])
     with one_blas_thread():
-        found, observed = _Draws(space, built, form, free, seeds[1]), _observed(fit)
+        found, observed = Derived(space, built, form, free, seeds[1]), observed_by(fit)
         own = found.sampled[[name for name in found.sampled if name not in _WORKING]]
         if layout == "visit" and time is None:
             times = few_times(fit, own)
@@ -271,10 +147,10 @@ def sample(
             groups["posterior_predictive"] = found.predictive(layout)
         if "prior_predictive" in extras:
             free = _prior_draws(space, built, edited, settings, seeds[2])
-            prior = _Draws(space, built, form, free, seeds[3])
+            prior = Derived(space, built, form, free, seeds[3])
             groups["prior"] = reported(fit, prior.sampled, times)
             groups["prior_predictive"] = prior.forward()
-    groups["observed_data"] = _observed_in(built) if edited else observed
+    groups["observed_data"] = observed_in(built) if edited else observed
     for name, group in groups.items():
         if group.sizes.get("observation") == data.n_observations:
             groups[name] = group.assign_coords(observed.coords)

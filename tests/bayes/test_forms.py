@@ -250,6 +250,7 @@ def test_what_cannot_be_sampled_is_named():
         "of another fit": {"model": bayes.model(fit_of("effects"))},
         "what bayes.model returns": {"model": pm.Model()},
         "only by visit": {"model": bayes.model(fit, form="plain"), "layout": "subject"},
+        "fit's own values": {"model": pm.observe(bayes.model(fit), {"value": 0 * fit.data.values})},
         "form is 'slow'": {"form": "slow"},
         "cores must be": {"cores": 0},
     }.items():
