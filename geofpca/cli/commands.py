@@ -191,6 +191,8 @@ def predict(args: Namespace, notes: list[str]) -> None:
         raise geofpca.DataError(
             f"{folder.path} holds a fit and its own tables. Give another --out."
         )
+    if len(dict(args.covariates or ())) < len(args.covariates or ()):
+        raise geofpca.DataError("--covariates takes one value of each, which holds at all times.")
     saved = geofpca.load(args.fit)
     groups = _saved_groups(Path(args.fit).with_name("groups.nc")) if args.groups else None
     # The file is read as the fit's own data were, unless options say otherwise.

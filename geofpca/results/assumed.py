@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_list_like
 
 from geofpca.core import Array, Indices
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
+from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError, listing, quoted
 from geofpca.estimation.covariates import Covariate
 from geofpca.estimation.model import Model
@@ -38,7 +40,9 @@ def _on_mean(model: Model, given: Any) -> dict[Covariate, Any]:
         raise DataError(
             f"covariates names {listing(unknown)}, which is no effect on the mean. {has}."
         )
-    return {known[name]: own for name, own in given.items()}
+    # One entry of a labelled array is a plain value.
+    bare = (own.item() if getattr(own, "shape", None) == () else own for own in given.values())
+    return dict(zip(map(known.__getitem__, given), bare, strict=True))
 
 
 def kind_of(model: Model, given: Any) -> tuple[float, ...]:
@@ -46,7 +50,7 @@ def kind_of(model: Model, given: Any) -> tuple[float, ...]:
     encoding = model.scaling.encoding
     kind = np.zeros(len(encoding.terms))
     for covariate, own in _on_mean(model, given).items():
-        if np.ndim(own):
+        if is_list_like(own):
             raise DataError(f"Give one value of {covariate.name!r}, for one kind of subject.")
         kind[list(encoding.columns([covariate.name]))] = _encoded(covariate, own)
     return tuple(kind.tolist())
@@ -61,6 +65,42 @@ def _latest(data: LongitudinalData, own: Array, times: Array) -> Indices:
     return rows[places][:, np.argsort(order)]
 
 
+def _places(labels: pd.Index, wanted: Any, name: str, dim: str) -> Indices:
+    if labels.has_duplicates:
+        twice = listing(labels[labels.duplicated()].unique(), 3)
+        raise DataError(f"covariates has several of {name!r} for {dim} {twice}. Give one for each.")
+    if ((places := labels.get_indexer(wanted)) < 0).any():
+        raise DataError(f"covariates has no {name!r} for {dim} {listing(wanted[places < 0], 3)}.")
+    return places
+
+
+def _labelled(name: str, given: Any, times: Array, axis: TimeAxis) -> xr.DataArray:
+    """Along subjects and these times, or either, or neither."""
+    if isinstance(given, pd.Series):
+        if given.index.equals(pd.Index(axis.decode(times))):
+            raise DataError(
+                f"The index of {name!r} could be the times or the subjects. Give a list for the "
+                "times, or a DataArray along subject."
+            )
+        given = xr.DataArray(given.to_numpy(), {"subject": given.index.to_numpy()}, "subject")
+    elif isinstance(given, xr.DataArray):
+        if "time" in given.indexes:
+            labels = pd.Index(axis.decode(axis.encode(given.time.values)))
+            if not labels.equals(wanted := pd.Index(axis.decode(times))):
+                given = given.isel(time=_places(labels, wanted, name, "time"))
+    elif not is_list_like(given):
+        given = xr.DataArray(np.asarray(given, object))
+    elif not isinstance(given, Mapping | set) and not any(map(is_list_like, given := list(given))):
+        given = xr.DataArray(np.asarray(given, object), dims="time")
+    fits = isinstance(given, xr.DataArray) and set(given.dims) <= {"subject", "time"}
+    if not fits or given.sizes.get("time", len(times)) != len(times):
+        raise DataError(
+            f"Give {name!r} one value, one for each of the {len(times)} times, a Series by "
+            "subject, or a DataArray along subject and time."
+        )
+    return given
+
+
 @dataclass(frozen=True)
 class Assumed:
     """At the times of a prediction."""
@@ -71,28 +111,15 @@ class Assumed:
 
     @classmethod
     def of(cls, model: Model, times: Array, given: Any) -> "Assumed":
-        arrays = {}
-        for covariate, own in _on_mean(model, {} if given is None else given).items():
-            if isinstance(own, pd.Series):
-                own = xr.DataArray(own.to_numpy(), {"subject": own.index.to_numpy()}, "subject")
-            elif not isinstance(own, xr.DataArray) and np.ndim(own) < 2:
-                own = xr.DataArray(np.asarray(own, object), dims=["time"] * np.ndim(own))
-            fits = isinstance(own, xr.DataArray) and set(own.dims) <= {"subject", "time"}
-            if not fits or own.sizes.get("time", len(times)) != len(times):
-                raise DataError(
-                    f"Give {covariate.name!r} one value, one for each of the {len(times)} times, a "
-                    "Series by subject, or a DataArray along subject and time."
-                )
-            arrays[covariate] = own
-        return cls(model, times, arrays)
+        axis, given = model.scaling.domain.axis, _on_mean(model, {} if given is None else given)
+        return cls(
+            model, times, {c: _labelled(c.name, own, times, axis) for c, own in given.items()}
+        )
 
     def _of_subjects(self, covariate: Covariate, subjects: pd.Index) -> Array:
         own = self.given[covariate]
         if "subject" in own.dims:
-            places = own.get_index("subject").get_indexer(subjects)
-            if (places < 0).any():
-                lacking = listing(subjects[places < 0], 3)
-                raise DataError(f"covariates has no {covariate.name!r} for subject {lacking}.")
+            places = _places(own.get_index("subject"), subjects, covariate.name, "subject")
             own = own.isel(subject=places)
         own = own.expand_dims([dim for dim in ("subject", "time") if dim not in own.dims])
         return _encoded(covariate, own.transpose("subject", "time").values)

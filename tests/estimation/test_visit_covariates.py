@@ -90,6 +90,7 @@ def test_predictions_take_other_values(fit):
         ([1, 2], np.array([1, 2])),
         (pd.Series(doses[:, 0], fit.data.subjects)[::-1], doses[:, :1]),
         (labelled.T, doses),
+        (xr.DataArray([7, 2, 1], {"time": [0.5, 0.2, 0.8]}), np.array([1, 2])),
     ):
         curves = fit.predict(time=time, covariates={"dose": dose, "drug": "on"})
         assert_allclose(curves.estimate, by_hand(fit, expected, "on", time))
@@ -184,6 +185,18 @@ def test_what_cannot_be_meant_is_named(fit, frame):
         "no effect on the mean": lambda: fit.predict(covariates={"sex": 1}),
         "the fit knows only": lambda: fit.predict(covariates={"drug": "half"}),
         "one for each of the 101 times": lambda: fit.predict(covariates={"dose": [1, 2]}),
+        "a Series by subject": lambda: fit.predict(
+            time=[0.1, 0.2], covariates={"dose": [[1], [1, 2]]}
+        ),
+        "no 'dose' for time 0.1": lambda: fit.predict(
+            time=[0.1], covariates={"dose": xr.DataArray([1], {"time": [0.5]})}
+        ),
+        "the times or the subjects": lambda: fit.predict(
+            time=[0.5], covariates={"dose": pd.Series([1], [0.5])}
+        ),
+        "several of 'dose' for subject 0": lambda: fit.predict(
+            covariates={"dose": frame.set_index("subject").dose}
+        ),
         "missing or infinite": lambda: fit.predict(covariates={"dose": np.nan}),
         "no 'dose' for subject 1": lambda: fit.predict(covariates={"dose": pd.Series([1.0])}),
     }.items():
