@@ -30,6 +30,8 @@ from .record import Record
 _GROSS_RESIDUAL = 10.0
 # A variance that rests on fewer subjects than this is uncertain by a factor of two or more.
 _FEW_SUBJECTS = 10
+# With fewer effective subjects than this, most of the weight lies on a handful.
+_FEW_EFFECTIVE = 20
 # A thin stretch with this share of the variance can double the leading eigenvalue.
 _THIN_SHARE = 0.5
 # Typical curves that leave the data's range by this many times its width are not of these data.
@@ -342,6 +344,15 @@ class _Checks:
                 "subjects, or more visits of each, may show them."
             )
 
+    def uneven_weights(self) -> Iterator[str]:
+        n, effective = self.problem.data.n_subjects, self.objective.cohort.effective_size
+        if effective < min(_FEW_EFFECTIVE, n / 2):
+            yield (
+                f"The weights are so uneven that {n:,} subjects count for about {effective:.0f}. A "
+                "few of them decide the fit, and its intervals do not hold. Check the largest "
+                "weights, or trim them."
+            )
+
     def never_together(self) -> Iterator[str]:
         if not self.model.several:
             return
@@ -389,7 +400,7 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
         ]
 
     record = replace(record, shares=tuple(own.shares() for own in each))
-    if found := of("fixed_time"):
+    if found := [*of("fixed_time"), *whole.uneven_weights()]:
         # That is the cause of whatever else is wrong.
         return replace(record, warnings=tuple(found))
     smooth = [own for own in each if not [*own.discrete()]] if (found := of("discrete")) else each

@@ -42,8 +42,10 @@ def effect(fit: Fit, covariate: str, *, level: float | None = 0.95, ax: Axes | N
 @by_outcome
 def groups(fit: Fit, groups: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The curves of `geofpca.cluster(fit)`, over the visits of each group's likeliest members."""
-    if not isinstance(groups, xr.Dataset) or "curve" not in groups:
-        raise DataError("groups must be what geofpca.cluster gives.")
+    if not isinstance(groups, xr.Dataset) or not np.array_equal(
+        np.ravel(groups.attrs.get("eigenvalues", ())), fit.eigenvalues
+    ):
+        raise DataError("groups must be what geofpca.cluster gave for this fit.")
     ax, inside = style.axes(ax), Inside(fit)
     curves = groups.curve.sel(outcome=fit.outcomes[0]) if "outcome" in groups.dims else groups.curve
     if inside.has_observations and not inside.linked and "group" in groups:

@@ -19,7 +19,7 @@ from .fit import Fit
 
 # The search stops two numbers past its best, and here at the latest.
 _MOST_GROUPS, _PATIENCE = 10, 2
-# Fewer subjects than this are outliers, and no group.
+# Fewer subjects than this, or with weights effective ones, are outliers and no group.
 _LEAST_MEMBERS = 5
 
 
@@ -31,12 +31,14 @@ def _evidence(model: Model, data: LongitudinalData) -> Evidence:
 
 
 def _search(evidence: Evidence, wanted: int | None, seed: int) -> tuple[Mixture, xr.Dataset]:
-    n, r = len(evidence.weights), len(evidence.b)
+    weights, r = evidence.weights, len(evidence.b)
     fitted = Mixture(np.zeros(1), np.zeros((1, r)), np.eye(r)[None]).log_likelihood(evidence)
-    penalty = np.log(evidence.weights.sum())
+    penalty, n = np.log(weights.sum()), round(weights.sum())
 
     def judged(own: Mixture) -> tuple[bool, float]:
-        small = len(own.means) > 1 and own.probabilities(evidence).sum(1).min() < _LEAST_MEMBERS
+        chances = own.probabilities(evidence)
+        members = (chances @ weights) ** 2 / np.maximum(chances @ weights**2, 1e-300)
+        small = len(own.means) > 1 and members.min() < _LEAST_MEMBERS
         return bool(small), own.parameters * penalty - 2 * (own.log_likelihood(evidence) - fitted)
 
     found: dict[int, tuple[tuple[bool, float], Mixture]] = {}

@@ -104,6 +104,15 @@ def test_weights_set_the_shares():
     assert_allclose(one.bic[:2], other.bic[:2], atol=0.01)
 
 
+def test_a_few_heavy_weights_are_warned_of_and_make_no_groups():
+    frame = helpers.table(n=80).assign(weight=lambda f: np.where(f.subject < 3, 1000, 1))
+    with pytest.warns(geofpca.FitWarning, match="80 subjects count for about 3"):
+        fit = geofpca.fit(
+            LongitudinalData.from_frame(frame, weights="weight"), n_basis=1, n_components=1
+        )
+    assert geofpca.cluster(fit).sizes["cluster"] == 1
+
+
 def test_several_outcomes_families_and_covariates():
     frame = grouped(n=120)
     frame["count"] = np.random.default_rng(0).poisson(np.exp(frame.value / 5))
@@ -130,6 +139,7 @@ def test_what_cannot_be_grouped_is_named(fit, groups, cd4_fit):
         "n_groups must be": lambda: geofpca.cluster(fit, 0),
         "above the number": lambda: geofpca.cluster(fit, 1000),
         "for this fit": lambda: geofpca.cluster(cd4_fit, groups=groups),
+        "gave for this fit": lambda: plot.groups(cd4_fit, groups),
         "its number already": lambda: geofpca.cluster(fit, 2, groups=groups),
         "not a DataFrame": lambda: geofpca.cluster(pd.DataFrame()),
     }.items():
