@@ -79,7 +79,7 @@ def _estimates(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
 
 def _bounds(fit: Fit, mle: xr.Dataset, level: float) -> xr.Dataset:
     """The fit's intervals, and NaN where it has none."""
-    bounds = xr.full_like(mle, np.nan).expand_dims(bound=["lower", "upper"], axis=-1)
+    bounds = xr.full_like(mle, np.nan, float).expand_dims(bound=["lower", "upper"], axis=-1)
     if not Inside(fit).at_optimum:
         return bounds
     # Close eigenvalues are dealt with below, by their span.

@@ -106,8 +106,9 @@ def test_a_good_fit_agrees(fit, idata):
 
 
 def test_a_wrong_fit_disagrees_and_says_where(fit, idata):
-    noisy = geofpca.fit(fit.data, noise_variance=0.3, **SIZE)
-    attrs = bayes.compare(noisy, idata).attrs
+    noisy = geofpca.fit(fit.data, noise_variance=1, **SIZE)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        attrs = bayes.compare(noisy, idata).attrs
     assert attrs["verdict"] == "disagrees"
     assert "noise_variance" in attrs["reason"]
 
