@@ -2,8 +2,10 @@
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 
-from geofpca.internal import Array, Workers, one_blas_thread
+from geofpca.internal import Workers, one_blas_thread
 
 from . import compat
 from .draws import DRAW, labelled
@@ -34,8 +36,28 @@ class Settings(NamedTuple):
     progress_bar: bool
 
 
-def _log_density(model: Any) -> tuple[Callable[[Array], Any], Callable[[Array], Any], int]:
-    """Functions of one vector, for the density with its gradient and for the free variables.
+class Graph(NamedTuple):
+    """A model as functions of one vector. Unlike the model, it can go to another process."""
+
+    vector: Any
+    density: Any
+    gradient: Any
+    free: dict[str, Any]
+    size: int
+
+    @classmethod
+    def of(cls, model: Any) -> "Graph":
+        with compat.uncompiled():
+            shapes = model.initial_point()
+            outputs = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
+            (density, *values), vector = join_nonshared_inputs(shapes, outputs, model.value_vars)
+            gradient = pytensor.grad(density := rewrite_pregrad(density), vector)
+        free = {variable.name: own for variable, own in zip(model.free_RVs, values, strict=True)}
+        return cls(vector, density, gradient, free, sum(map(np.size, shapes.values())))
+
+
+def around_numpy(graph: Graph) -> Any:
+    """The fast form for nutpie, with every chain starting from its own random point.
 
     The work is in the likelihood, which is NumPy already. The small graph around it runs in C, or
     in Python if there is no compiler. Numba would take longer to compile it than to sample.
@@ -45,20 +67,9 @@ def _log_density(model: Any) -> tuple[Callable[[Array], Any], Callable[[Array], 
         mode = Mode("vm", "fast_run").excluding("fusion", "cxx_only")
     mode = mode.excluding("BlasOpt").including("local_remove_check_parameter")
     with compat.uncompiled():
-        shapes = model.initial_point()
-        outputs = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
-        (density, *values), joined = join_nonshared_inputs(shapes, outputs, model.value_vars)
-        expand, density = pytensor.function([joined], values), rewrite_pregrad(density)
-        gradient = pytensor.grad(density, joined)
-    slope = pytensor.function([joined], [density, gradient], mode=mode)
-    slope.trust_input = True
-    return slope, expand, sum(map(np.size, shapes.values()))
-
-
-def around_numpy(model: Any) -> Any:
-    """The fast form for nutpie, with every chain starting from its own random point."""
-    (slope, expand, size), lock = _log_density(model), threading.Lock()
-    names = [variable.name for variable in model.free_RVs]
+        expand = pytensor.function([graph.vector], list(graph.free.values()))
+    slope = pytensor.function([graph.vector], [graph.density, graph.gradient], mode=mode)
+    slope.trust_input, lock, names, size = True, threading.Lock(), list(graph.free), graph.size
 
     # A compiled function keeps its work arrays, so calls must take turns.
     def log_density(position: Any) -> tuple[float, Any]:
@@ -84,49 +95,53 @@ def around_numpy(model: Any) -> Any:
     )
 
 
-def _nuts(
-    model: Any, plain: bool, settings: Settings, cores: int, seeds: list[int]
-) -> list[tuple[xr.Dataset, xr.Dataset]]:
-    """The free variables and the statistics of one run for each seed."""
-    names, found = [variable.name for variable in model.free_RVs], []
+@contextmanager
+def _compiling() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS|Numba will use object")
-        compiled = (
-            nutpie.compile_pymc_model(model, var_names=names) if plain else around_numpy(model)
-        )
-    options = dict(zip(Settings.__annotations__, settings, strict=True)) | compat.low_rank()
-    step = _THINNING if plain else 1
-    if plain:
-        options |= {"draws": step * settings.draws, "mass_matrix_eigval_cutoff": _CLEAR_CORRELATION}
-    for seed in seeds:
-        with one_blas_thread():
-            trace = nutpie.sample(compiled, save_warmup=False, cores=cores, seed=seed, **options)
-        free, stats = compat.group(trace, "posterior"), compat.group(trace, "sample_stats")
-        assert free is not None
-        assert stats is not None
-        stats = stats[["diverging", "energy", "step_size", "n_steps", *_RENAMED]]
-        # A divergence counts even where its draw is not kept.
-        diverging = stats.diverging.values.reshape(settings.chains, -1, step).any(2)
-        stats = stats.thin(draw=step).assign(diverging=(DRAW, diverging))
-        stats = stats.assign_coords(draw=range(settings.draws))
-        arrays = {name: free[name].values[:, ::step].copy() for name in names}
-        found.append((labelled(model, arrays), stats.rename(_RENAMED).drop_attrs()))
-    return found
+        yield
+
+
+def _nuts(compiled: Any, settings: Settings, **options: Any) -> tuple[xr.Dataset, xr.Dataset]:
+    """The draws and the statistics. `options` take the place of any settings."""
+    given = dict(zip(Settings.__annotations__, settings, strict=True)) | compat.low_rank() | options
+    with one_blas_thread():
+        trace = nutpie.sample(compiled, save_warmup=False, **given)
+    stats = compat.dataset(trace.sample_stats)
+    stats = stats[["diverging", "energy", "step_size", "n_steps", *_RENAMED]]
+    return compat.dataset(trace.posterior), stats.rename(_RENAMED).drop_attrs()
+
+
+def _in_threads(model: Any, settings: Settings, cores: int, seed: int) -> tuple[Any, xr.Dataset]:
+    with _compiling():
+        compiled = nutpie.compile_pymc_model(model, var_names=[v.name for v in model.free_RVs])
+    options = {"draws": _THINNING * settings.draws, "mass_matrix_eigval_cutoff": _CLEAR_CORRELATION}
+    free, stats = _nuts(compiled, settings, cores=cores, seed=seed, **options)
+    # A divergence counts even where its draw is not kept.
+    diverging = stats.diverging.values.reshape(settings.chains, -1, _THINNING).any(2)
+    return free.thin(draw=_THINNING), stats.thin(draw=_THINNING).assign(diverging=(DRAW, diverging))
+
+
+def _one_by_one(graph: Graph, settings: Settings, share: tuple[int, Any]) -> list[Any]:
+    """One process's place and its chains' seeds. Only the first shows its progress."""
+    with _compiling():
+        compiled = around_numpy(graph)
+    options = {"chains": 1, "cores": 1, "progress_bar": settings.progress_bar and not share[0]}
+    return [_nuts(compiled, settings, seed=int(seed), **options) for seed in share[1]]
 
 
 def run(
     model: Any, form: str, settings: Settings, cores: int, seed: np.random.SeedSequence
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The draws of the free variables, and the sampler's statistics. `cores` changes neither."""
-    seeds = seed.generate_state(settings.chains).tolist()
+    seeds = seed.generate_state(settings.chains)
     if form == "plain":
-        return _nuts(model, True, settings, cores, seeds[:1])[0]
-    # NumPy holds the interpreter, so the fast form needs processes where the plain has threads.
-    shares = [own.tolist() for own in np.array_split(seeds, cores)]
-    one = settings.draws, settings.tune, 1, settings.target_accept, settings.progress_bar
-    batches = Workers(cores).map(partial(_nuts, model, False, Settings(*one), 1), shares)
-    free, stats = (
-        xr.concat(runs, "chain").assign_coords(chain=range(settings.chains))
-        for runs in zip(*(own for batch in batches for own in batch), strict=True)
-    )
-    return free, stats
+        free, stats = _in_threads(model, settings, cores, int(seeds[0]))
+    else:
+        # NumPy holds the interpreter, so the fast form needs processes.
+        work, shares = partial(_one_by_one, Graph.of(model), settings), np.array_split(seeds, cores)
+        runs = chain.from_iterable(Workers(cores).map(work, enumerate(shares)))
+        free, stats = (xr.concat(own, "chain") for own in zip(*runs, strict=True))
+    arrays = {variable.name: free[variable.name].values.copy() for variable in model.free_RVs}
+    places = {"chain": range(settings.chains), "draw": range(settings.draws)}
+    return labelled(model, arrays), stats.assign_coords(places)

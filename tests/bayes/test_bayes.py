@@ -64,7 +64,7 @@ def test_model_at_the_mle_has_the_fits_log_likelihood(kind):
 def test_gradient_equals_finite_differences(kind):
     model = bayes.model(geofpca.fit(helpers.with_covariates(), **SIZE | KINDS[kind]))
     with pytensor.config.change_flags(cxx=""):
-        compiled = chains.around_numpy(model)
+        compiled = chains.around_numpy(chains.Graph.of(model))
     density = compiled._make_logp_func()
     at, step = np.random.default_rng(0).normal(size=(2, compiled.n_dim)) * [[0.5], [1e-6]]
     change = (density(at + step)[0] - density(at - step)[0]) / 2
