@@ -17,7 +17,7 @@ from .core.likelihood.block import Block
 from .core.likelihood.cohort import Cohort
 from .core.likelihood.heavy import FREEDOM
 from .core.likelihood.left_out import LeftOut
-from .core.likelihood.noise import Noise
+from .core.likelihood.objective import Objective
 from .core.visits import even_cuts
 from .data.container import LongitudinalData
 from .data.distributed import Data
@@ -45,7 +45,6 @@ __all__ = [
     "Inside",
     "LeftOut",
     "Model",
-    "Noise",
     "Point",
     "Workers",
     "complement",
@@ -109,6 +108,11 @@ class Inside:
         return [self.fit._of_outcome(j) for j in range(count)] if count > 1 else [self.fit]
 
     @property
+    def whole(self) -> Fit:
+        """The fit of all the outcomes, if this is one of `each`."""
+        return self.fit if self.model.outcome is None else self.fit._viewed(outcome=None)
+
+    @property
     def linked(self) -> bool:
         """Whether no outcome is Gaussian, so that there is no noise and no outlier."""
         return "gaussian" not in self.model.families
@@ -143,6 +147,11 @@ class Inside:
     def observations(self, data: Data | None, task: str) -> LongitudinalData:
         """The given or the fitted data, checked against the fit. `task` names who needs them."""
         return in_memory(self.fit._subjects(data), task)
+
+    def objective(self, task: str) -> Objective:
+        """What the fit minimised."""
+        self.observations(None, task)
+        return self.fit._problem.objective_of(self.model)
 
 
 def time_axis(data: Data) -> TimeAxis:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from geofpca import Fit
+from geofpca import Fit, cluster
 from geofpca.errors import DataError, listing, quoted
 from geofpca.internal import Inside
 
@@ -16,11 +16,16 @@ _MOST_BANDS = 4
 
 
 @by_outcome
-def effect(fit: Fit, covariate: str, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
+def effect(
+    fit: Fit, covariate: str | None = None, *, level: float | None = 0.95, ax: Axes | None = None
+) -> Axes:
     """The mean of each category with its band, or at a number's 10th and 90th percentiles."""
-    if (own := Inside(fit).on_mean.get(covariate)) is None:
-        known = listing(Inside(fit).on_mean) or "none"
-        raise DataError(f"{quoted(covariate)} has no effect on the mean. The fit has {known}.")
+    if not (known := Inside(fit).on_mean):
+        raise DataError("The fit has no effect on the mean. Give it constant or varying effects.")
+    if (own := known.get(covariate := covariate or next(iter(known)))) is None:
+        raise DataError(
+            f"{quoted(covariate)} has no effect on the mean. These do: {listing(known)}."
+        )
     ax, kinds = style.axes(ax), own.examples
     for index, kind in enumerate(kinds):
         curve = fit.mean(covariates={covariate: kind}, response=True, level=level or 0.95)
@@ -40,8 +45,9 @@ def effect(fit: Fit, covariate: str, *, level: float | None = 0.95, ax: Axes | N
 
 
 @by_outcome
-def groups(fit: Fit, groups: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def groups(fit: Fit, groups: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
     """The curves of `geofpca.cluster(fit)`, over the visits of each group's likeliest members."""
+    groups = cluster(Inside(fit).whole) if groups is None else groups
     if not isinstance(groups, xr.Dataset) or not np.array_equal(
         np.ravel(groups.attrs.get("eigenvalues", ())), fit.eigenvalues
     ):

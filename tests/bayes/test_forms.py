@@ -83,9 +83,12 @@ def test_the_plain_form_has_the_fits_mean_and_covariance(kind):
     zeros = [np.zeros(shape) for shape in shapes]
     # The values are linear in the latent variables, so one column for each gives their covariance.
     (mean, sd), columns = given(*zeros), []
-    for latent in zeros:
+    for latent, name in zip(zeros, ("standard_scores", "serial_shocks"), strict=False):
+        prior = np.broadcast_to(
+            at_mle(fit, model, model[name].owner.inputs[-1])(*zeros), latent.shape
+        )
         for index in np.ndindex(latent.shape):
-            latent[index] = 1
+            latent[index] = prior[index]
             columns.append(given(*zeros)[0] - mean)
             latent[index] = 0
     covariance = np.transpose(columns) @ np.array(columns) + np.diag(sd**2)

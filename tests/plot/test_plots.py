@@ -24,10 +24,16 @@ def test_every_plot_draws_on_the_axes_it_is_given(case):
     frame = frame.assign(subject="_$\\x{" + frame.subject.astype(str) + "$").rename(
         columns={"value": "$\\oops$"}
     )
-    data = LongitudinalData.from_frame(frame, value="$\\oops$", time_unit="weeks")
-    fit = geofpca.fit(data, **{"n_basis": [2, 4], "n_components": 2} | options)
+    frame["$\\arm$"] = np.where(FRAME.subject % 2, "_$\\a$", "b")
+    data = LongitudinalData.from_frame(
+        frame, value="$\\oops$", time_unit="weeks", covariates=["$\\arm$"]
+    )
+    options = {"n_basis": [2, 4], "n_components": 2, "constant_effects": "$\\arm$"} | options
+    fit = geofpca.fit(data, **options)
     figure, axes = plt.subplots(4, 4)
     for name, ax in zip(plot.__all__, axes.flat[: len(plot.__all__)], strict=True):
+        if name == "groups" and fit.singular:
+            continue
         assert getattr(plot, name)(fit, ax=ax) is ax
         assert ax.has_data()
         assert ax.get_xlabel()

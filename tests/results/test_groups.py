@@ -124,7 +124,8 @@ def test_several_outcomes_families_and_covariates():
     groups = geofpca.cluster(fit, 2, time=[0.2, 0.8])
     assert groups.curve.sizes == {"cluster": 2, "outcome": 2, "time": 2}
     assert ((groups.group == 2) == (groups.subject % 4 == 0)).mean() > 0.9
-    plot.groups(fit, groups)
+    assert len(plot.groups(fit, groups).figure.axes) == 2
+    assert plot.groups(fit, outcome="count").lines
 
 
 def test_saved_groups_assign_subjects_without_the_data(fit, groups, tmp_path):
