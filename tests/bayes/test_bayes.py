@@ -186,7 +186,8 @@ def test_a_fault_in_the_cores_likelihood_is_found(monkeypatch):
     idata = bayes.sample(fit, draws=50, tune=100, chains=2, random_seed=1)
     comparison = bayes.compare(fit, idata)
     # The fast form shares the fault, so only the recheck can see it.
-    assert abs(comparison.noise_variance_difference) < 1
+    lower, upper = comparison.noise_variance_interval.sel(source="posterior")
+    assert lower < fit.noise_variance < upper
     assert comparison.verdict == "disagrees"
     assert "independent code" in comparison.reason
 
