@@ -20,9 +20,9 @@ from .core.likelihood.left_out import LeftOut
 from .core.likelihood.objective import Objective
 from .core.visits import even_cuts
 from .data.container import LongitudinalData
+from .data.details import DETAILS
 from .data.distributed import Data
 from .data.source import Source
-from .data.tables.roles import DETAILS
 from .data.tables.timeaxis import SECONDS, TimeAxis
 from .estimation.covariates import Covariate
 from .estimation.model import Model

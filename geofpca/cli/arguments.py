@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from geofpca import DataError, __version__
+from geofpca.internal import DETAILS
 
 
 def number_or_text(text: str) -> str | float:
@@ -57,6 +58,7 @@ READING: dict[str, dict[str, Any]] = {
         "const": True,
         "help": "read values such as <50, or a column of -1 (below), 0 (exact) and 1 (above)",
     },
+    "below": _EACH | {"help": "a column of 1 (below), 0 (exact) and -1 (above), as in NONMEM"},
     "trials": _EACH | {"help": "the number of trials, if the values are successes"},
     "exposure": _EACH | {"help": "the time or size over which each count was made"},
     "weights": _COLUMN | {"help": "one sampling weight for each subject"},
@@ -165,7 +167,7 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
         found["where"] = {name: [e for n, e in pairs if n == name] for name, _ in pairs}
     if "time_labels" in found:
         found["time_labels"] = dict(found["time_labels"])
-    for name in {"scale", "family", "censored", "trials", "exposure"} & set(found):
+    for name in {"scale", "family", *DETAILS} & set(found):
         entries = found[name]
         if all(isinstance(entry, tuple) for entry in entries):
             found[name] = dict(entries)

@@ -1,5 +1,6 @@
 """The one container for longitudinal data."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, Unpack
@@ -14,24 +15,24 @@ from geofpca.core.visits import even_cuts
 from geofpca.errors import DataError, DataWarning, counted, listing, warn
 from geofpca.limits import check_result
 
+from .details import DETAILS
 from .source import Described, Source
 from .tables.assembly import Cleaning, Rules, assemble, no_visit_left
 from .tables.columns import as_column
 from .tables.doubts import report
 from .tables.foreign import plain_frame
 from .tables.layouts import flatten_lists, flatten_xarray
-from .tables.roles import DETAILS, Columns, EmptyData, Roles
+from .tables.roles import Columns, EmptyData, Roles, check_sides
 from .tables.timeaxis import Span, TimeAxis
 
 _PART = 5000  # subjects
 
 
-def _given(*details: Any) -> dict[str, Any]:
-    return {
-        role: own
-        for role, own in zip(DETAILS, details, strict=True)
-        if not isinstance(own, bool | None)
-    }
+def _given(**details: Any) -> dict[str, Any]:
+    # Here a dictionary is by subject, and so is for all the outcomes.
+    sides = details["censored"], details["below"]
+    check_sides(*(own if isinstance(own, bool | None) else "values" for own in sides))
+    return {role: own for role, own in details.items() if not isinstance(own, bool | None)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,6 +77,7 @@ class LongitudinalData(Described):
         where: Mapping[Hashable, Any] | None = None,
         fill_down: bool = False,
         censored: Any = None,
+        below: Any = None,
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -110,9 +112,11 @@ class LongitudinalData(Described):
         censored
             A column that is −1 where the true value is below the one given, 1 where it is above,
             and 0 elsewhere. True reads values such as "<50".
+        below
+            The same with the signs of NONMEM and Monolix: 1 or true for below, and −1 for above.
         trials, exposure
             Columns for successes out of several trials, and for counts over unequal exposures.
-            These three may be dictionaries by outcome.
+            These four may be dictionaries by outcome.
         weights
             A column with one sampling weight for each subject.
         time_labels
@@ -138,6 +142,7 @@ class LongitudinalData(Described):
             exposure,
             weights,
             visit_covariates,
+            below,
         )
         return cls._from_columns(
             roles.columns(plain_frame(frame, roles.wanted), fill_down),
@@ -158,6 +163,7 @@ class LongitudinalData(Described):
         since_first_visit: bool = False,
         origin: Any = None,
         censored: Any = None,
+        below: Any = None,
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -172,7 +178,7 @@ class LongitudinalData(Described):
             "origin": origin,
             "outcome": outcome,
             "weights": weights,
-            **_given(censored, trials, exposure),
+            **_given(censored=censored, below=below, trials=trials, exposure=exposure),
         }
         named = {name: as_column(own, name) for name, own in optional.items() if own is not None}
         changing = [as_column(own, name) for name, own in (visit_covariates or {}).items()]
@@ -210,6 +216,7 @@ class LongitudinalData(Described):
         since_first_visit: bool = False,
         origin: Any = None,
         censored: Any = None,
+        below: Any = None,
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -221,7 +228,7 @@ class LongitudinalData(Described):
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
         Each covariate, and any origin and weights, has one entry for each subject, in that order.
         `outcomes`, which says what each value is of, is laid out like `values`. So are `censored`,
-        `trials`, `exposure` and each of `visit_covariates`.
+        `below`, `trials`, `exposure` and each of `visit_covariates`.
         """
         extra = {} if covariates is None else covariates
         return cls._from_columns(
@@ -232,7 +239,7 @@ class LongitudinalData(Described):
                 extra,
                 {"origin": origin, "weights": weights},
                 ({} if outcomes is None else {"outcomes": outcomes})
-                | _given(censored, trials, exposure),
+                | _given(censored=censored, below=below, trials=trials, exposure=exposure),
                 visit_covariates or {},
             )._replace(signed=censored is True),
             Rules(time_unit, since_first_visit, **cleaning),
@@ -253,6 +260,7 @@ class LongitudinalData(Described):
         origin: Hashable | None = None,
         where: Mapping[Hashable, Any] | None = None,
         censored: Any = None,
+        below: Any = None,
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -279,6 +287,7 @@ class LongitudinalData(Described):
                 exposure,
                 weights,
                 visit_covariates,
+                below,
             ),
         )
         time_unit = time_unit or (
@@ -323,7 +332,7 @@ class LongitudinalData(Described):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The long table, under the original column names."""
+        """The long table, under the original column names. Censoring keeps its own signs."""
         owner, names = self._owner, self._source.subject_columns
         parts = pd.DataFrame(list(self.subjects), columns=names) if len(names) > 1 else None
         columns = {
@@ -334,8 +343,10 @@ class LongitudinalData(Described):
             **({} if self._kinds is None else {self._source.outcome_column: self._outcome_column}),
             self.time_name: self._axis.decode(self.times),
             self.value_name: self.values,
-            **{self._source.detail_column(role): own for role, own in self._details.items()},
         }
+        for held, own in self._details.items():
+            name, sign = self._source.written(held)
+            columns[name] = sign * own + 0.0  # which leaves no −0
         if (weights := self.weights) is not None:
             columns[weights.name] = weights.to_numpy()[owner]
         if self._visit_covariates is not None:
@@ -393,6 +404,19 @@ class LongitudinalData(Described):
     def _places(self) -> Any:
         """Each row's place among the outcomes."""
         return np.zeros(self.n_observations, np.int8) if self._kinds is None else self._kinds
+
+    @property
+    def _censored(self) -> Counter[tuple[str, int]]:
+        """The number of censored rows, by outcome and side."""
+        sides = self._details.get("censored", np.empty(0))
+        return Counter(
+            {
+                (self.outcomes[k], side): int(count)
+                for side in (-1, 1)
+                for k, count in enumerate(np.bincount(self._places[np.flatnonzero(sides == side)]))
+                if count
+            }
+        )
 
     def _changing(self, rows: Any) -> pd.DataFrame | None:
         return None if self._visit_covariates is None else self._visit_covariates.iloc[rows]

@@ -1,5 +1,6 @@
 """Data too large for one machine, held by Dask's workers."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -76,7 +77,8 @@ class _Loaded(NamedTuple):
         rest, data = self._replace(data=None), self.data
         if data is None:
             return 0, 0, None, rest
-        return data.n_subjects, data.n_observations, (data._axis, data._source, data.outcomes), rest
+        kind = data._axis, data._source, data.outcomes, data._censored
+        return data.n_subjects, data.n_observations, kind, rest
 
 
 def _load(frame: pd.DataFrame, roles: Roles, rules: Rules) -> _Loaded:
@@ -115,6 +117,7 @@ class DistributedData(Described):
     n_observations: int
     _sizes: tuple[int, ...]
     _outcomes: tuple[str, ...]
+    _censored: Counter[tuple[str, int]]
     _axis: TimeAxis
     _source: Source
     _held: Remote[LongitudinalData]
@@ -135,6 +138,7 @@ class DistributedData(Described):
         origin: Hashable | None = None,
         where: Mapping[Hashable, Any] | None = None,
         censored: Any = None,
+        below: Any = None,
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -160,6 +164,7 @@ class DistributedData(Described):
             exposure,
             weights,
             visit_covariates,
+            below,
         )
         rules = Rules(time_unit, since_first_visit, **cleaning)
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))
@@ -190,7 +195,7 @@ class DistributedData(Described):
         if not any(sizes):
             failures = (note.failure for note in notes if note.failure)
             raise DataError(next(failures, "The data are empty: there are no rows."))
-        axes, sources, names = zip(*filter(None, kinds), strict=True)
+        axes, sources, names, censored = zip(*filter(None, kinds), strict=True)
         if len(set(axes)) > 1:
             raise DataError(
                 f"Column {sources[0].time!r} holds different kinds or units of time in different "
@@ -211,6 +216,7 @@ class DistributedData(Described):
             n_observations=sum(observations),
             _sizes=tuple(filter(None, sizes)),
             _outcomes=outcomes,
+            _censored=sum(censored, Counter()),
             _axis=axes[0],
             _source=(source or replace(sources[0], left_out={})).losing(n.left_out for n in notes),
             _held=filled(loaded.items).apply(lambda part: part.data),

@@ -7,6 +7,8 @@ from typing import Any
 
 from geofpca.errors import counted
 
+from .details import DETAILS, keywords
+
 
 @dataclass(frozen=True)
 class Source:
@@ -32,6 +34,13 @@ class Source:
 
     def detail_column(self, role: str) -> str:
         return name if isinstance(name := self.reading.get(role), str) else role
+
+    def written(self, held: str) -> tuple[str, int]:
+        """The column's name and sign for a detail: the user's, unless two keywords gave it."""
+        roles = [role for role in keywords(held) if role in self.reading]
+        if len(roles) != 1:
+            return held, 1
+        return self.detail_column(roles[0]), DETAILS[roles[0]].sign
 
     @property
     def n_dropped(self) -> int:

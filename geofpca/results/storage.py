@@ -13,8 +13,8 @@ import xarray as xr
 
 from geofpca.core.inference.bias import Bias
 from geofpca.data.container import LongitudinalData
+from geofpca.data.details import DETAILS
 from geofpca.data.source import Source
-from geofpca.data.tables.roles import DETAILS
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError
 from geofpca.estimation.comparison import Key

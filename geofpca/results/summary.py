@@ -1,5 +1,6 @@
 """A fit in a few lines, as text and as HTML."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from geofpca.core.likelihood.quadrature import rule
+from geofpca.data.distributed import Data
 from geofpca.errors import counted
 from geofpca.estimation.model import Model
 from geofpca.estimation.options import Options
@@ -74,8 +76,17 @@ def _of_noise(
     }
 
 
+def _of_censoring(data: Data | None, outcome: str | None = None) -> dict[str, str]:
+    """Only the observations can tell, and a fit may have been saved without them."""
+    rows: Counter[int] = Counter()
+    for (name, side), count in data._censored.items() if data else ():
+        rows[side] += count * (outcome in (None, name))
+    counts = f"{counted(rows[-1], 'row')} below a limit, and {rows[1]:,} above"
+    return {"Censored": counts} if rows.total() else {}
+
+
 def _of_outcomes(
-    model: Model, record: Record, options: Options
+    model: Model, record: Record, options: Options, data: Data | None
 ) -> list[tuple[str, dict[str, str]]]:
     if not isinstance(scaling := model.scaling, JointScaling):
         return []
@@ -85,33 +96,36 @@ def _of_outcomes(
     ):
         facts = {"Domain": str(own.own.domain)} if own.own.domain != scaling.domain else {}
         facts |= {"Basis": _basis(own, options), "Scale": f"{scale:.5g}"}
+        facts |= _of_censoring(data, name)
         found.append(
             (name, facts | _of_noise(own, shares, options, 0, record.source.levels.get(name)))
         )
     return found
 
 
-def _facts(model: Model, record: Record, options: Options) -> dict[str, str]:
+def _facts(model: Model, record: Record, options: Options, data: Data | None) -> dict[str, str]:
     domain, candidates = model.scaling.domain, len(record.selection["selected"])
     unit = f" {domain.axis.unit}" if domain.axis.unit else ""
-    data = (
+    rows = (
         f"{counted(record.n_subjects, 'subject')}, {counted(record.n_observations, 'observation')}"
     )
     if record.source.losses:
-        data += f" ({record.source.losses})"
+        rows += f" ({record.source.losses})"
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
     size = counted(model.rank, "component") + f", {_basis(model, options)}" * (not model.several)
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     weights = record.source.reading.get("weights")
-    rivals = len(set(record.choices["noise"]))
+    rivals, unsettled = len(set(record.choices["noise"])), "; ".join(record.unsettled)
     labels, shares = next(iter(record.source.levels.values()), None), sum(record.shares, ())
     noise = {} if model.several else _of_noise(model, shares, options, rivals, labels)
     lines = {
-        "Data": data,
+        "Data": rows,
+        **({} if model.several else _of_censoring(data)),
         "Weights": f"{weights}, scaled to average 1 over the visits" if weights else "",
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
         "Model": size + (f" (chosen from {candidates} by CV)" if candidates > 1 else ""),
+        "Unsettled": f"{unsettled} did not converge, and might have won" if unsettled else "",
         "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",
         "Mean effects": ", ".join(model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
@@ -144,13 +158,13 @@ class Summary:
     outcomes: list[tuple[str, dict[str, str]]]  # the name and the facts of each of several
 
     @classmethod
-    def of(cls, model: Model, record: Record, options: Options) -> Self:
-        outcomes, source = _of_outcomes(model, record, options), record.source
+    def of(cls, model: Model, record: Record, options: Options, data: Data | None = None) -> Self:
+        outcomes, source = _of_outcomes(model, record, options, data), record.source
         measured = ", ".join(name for name, _ in outcomes) or source.value
         return cls(
             f"Functional principal components of {measured} over {source.time}",
             record.warnings,
-            _facts(model, record, options),
+            _facts(model, record, options, data),
             [_HEADER, *_components(model)],
             outcomes,
         )

@@ -70,6 +70,7 @@ def read(
     duplicates: str = "warn",
     ignore_case: bool | None = None,
     censored: bool | str | Mapping[str, str] | None = None,
+    below: str | Mapping[str, str] | None = None,
     trials: str | Mapping[str, str] | None = None,
     exposure: str | Mapping[str, str] | None = None,
     weights: str | None = None,
@@ -122,6 +123,7 @@ def read(
         trials,
         exposure,
         weights,
+        below=below,
     )
     codes = [to_text(code) for code in listed(missing)]
     rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
@@ -175,6 +177,7 @@ def read(
         trials,
         exposure,
         request.weights,
+        below=below,
     )
     remembered = {
         "wide": wide or None,

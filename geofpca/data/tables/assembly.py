@@ -10,6 +10,7 @@ import pandas as pd
 
 from geofpca.core import Array, Indices
 from geofpca.core.visits import even_cuts
+from geofpca.data.details import DETAILS
 from geofpca.data.source import Source
 from geofpca.errors import DataError, check_choice, counted, listed, listing
 from geofpca.limits import check_outcomes, check_rows
@@ -28,8 +29,9 @@ from .columns import (
 )
 from .doubts import Doubt
 from .roles import Columns, EmptyData, check_roles, written
+from .sides import as_sides, reversed_sides
 from .timeaxis import TimeAxis
-from .values import as_sides, two_labels, without_signs
+from .values import two_labels, without_signs
 from .visit_names import as_visit_times, check_labels
 
 # Rows whose working copies stay in the cache.
@@ -139,14 +141,16 @@ class _Parser:
             values[:, kinds == k] = self._value(columns.value[kinds == k], name, columns.signed)
         return names, kinds, [values]
 
-    def detail(self, role: str, column: pd.Series) -> Array:
-        if role == "censored":
-            return as_sides(column)
+    def _plain(self, column: pd.Series) -> Array:
         return self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
+
+    def detail(self, role: str, outcome: str | None, column: pd.Series) -> Array:
+        sided = DETAILS[role].held == "censored"
+        return as_sides(role, column, outcome) if sided else self._plain(column)
 
     def weights(self, column: pd.Series, codes: Indices, labels: pd.Index, kept: Any) -> Array:
         """Of the subjects who are `kept`."""
-        numbers = pd.Series(self.detail("weights", column), name=column.name)
+        numbers = pd.Series(self._plain(column), name=column.name)
         weights = per_subject(numbers, codes, labels, "The weight").to_numpy()[kept]
         faults = {
             "missing": np.isnan(weights),
@@ -164,7 +168,7 @@ class _Parser:
         return weights
 
     def numbers(self, column: pd.Series) -> Array:
-        numbers = self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
+        numbers = self._plain(column)
         self.doubts += coding.undeclared(
             column, numbers, self.rules.likely_gaps.get(column.name, {})
         )
@@ -251,11 +255,15 @@ def _details(
 ) -> dict[str, Array]:
     """For the sorted rows, which come from these of the table and have these outcomes."""
     found = {} if sides is None else {"censored": sides}
-    for (role, outcome), column in given.items():
+    # A column for one outcome overrules one for all.
+    for role, outcome in sorted(given, key=lambda key: key[1] is not None):
         if outcome is not None and outcome not in outcomes:
             raise DataError(f"{role} names {outcome!r}, but the outcomes are {listing(outcomes)}.")
         own = True if outcome is None or places is None else places == outcomes.index(outcome)
-        found[role] = np.where(own, column[rows], found.get(role, 1.0 * (role != "censored")))
+        held, usual, _ = DETAILS[role]
+        if held == "censored" and sides is not None:
+            own = own & (sides == 0)
+        found[held] = np.where(own, given[role, outcome][rows], found.get(held, usual))
     # Among several outcomes, those that are never censored may leave the column empty.
     return found | {role: np.nan_to_num(found[role]) for role in found if role == "censored"}
 
@@ -274,7 +282,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     axis, times, origins = parser.clock(columns, codes, labels)
     outcomes, kinds, parsed = parser.values(columns)
     numbers = [own[0] for own in parsed]
-    details = {key: parser.detail(key[0], column) for key, column in columns.details.items()}
+    details = {key: parser.detail(*key, column) for key, column in columns.details.items()}
     covariates = pd.DataFrame(
         {
             str(column.name): per_subject(
@@ -342,12 +350,20 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     places = (repeats.codes % count).astype(np.int8) if count > 1 else None
     firsts = count * np.arange(len(labels) + 1, dtype=codes.dtype)
     visits = np.diff(np.searchsorted(repeats.codes, firsts))
-    named = [role for role, _ in details] + ["weights"] * (columns.weights is not None)
+    held = _details(details, outcomes, repeats.rows, places, sides)
+    if details and "censored" in held:
+        visited = places, repeats.rows, repeats.codes, repeats.values, held["censored"]
+        parser.doubts += reversed_sides(columns.details, outcomes, *visited)
+    # Arrays have no names, so their keywords stand in. An origin is only noted.
+    named: dict[str, Any] = {role: role for role, _ in details}
+    named |= {"censored": True} if columns.signed else {}
+    named |= {} if columns.weights is None else {"weights": "weights"}
+    named |= {} if columns.origin is None else {"origin": None}
     source = Source(
         ", ".join(naming),
         str(columns.time.name),
         "value" if columns.further else str(columns.value.name),
-        {**{role: role for role in named}, **rules.reading, **reading},
+        {**named, **rules.reading, **reading},
         levels=parser.levels,
     ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
     fields = {
@@ -358,7 +374,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "dropped_subjects": tuple(labels[visits == 0]),
         "_outcomes": outcomes,
         "_kinds": places,
-        "_details": _details(details, outcomes, repeats.rows, places, sides),
+        "_details": held,
         "_axis": axis,
         "_covariates": covariates[visits > 0].reset_index(drop=True),
         "_source": source,

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from geofpca.data.details import DETAILS, keywords
 from geofpca.errors import DataError, listed, listing, option, quoted
 from geofpca.limits import check_outcomes
 
 from .columns import as_joint_labels, as_labels, caseless, pick, spaced
 from .doubts import Doubt
 from .identity import companions
-
-# What else a row may say of its value.
-DETAILS = ("censored", "trials", "exposure")
 
 
 class EmptyData(DataError):
@@ -79,6 +77,25 @@ def check_roles(subjects: list[str], measured: list[str], covariates: list[str])
     for names in (subjects + measured, alone + measured + covariates):
         if len(set(names)) < len(names):
             raise DataError(f"Each column can have only one role, but these are {listing(names)}.")
+
+
+def check_sides(censored: Any, below: Any) -> None:
+    """Each outcome's censoring is given once. What names an outcome overrules what is for all."""
+    if below is True:
+        raise DataError(
+            f"below takes a column. For values such as <50, give {option('censored', True)} in "
+            "its place."
+        )
+    first, second = (
+        set(own) if isinstance(own, Mapping) else set() if own is None or own is False else {None}
+        for own in (censored, below)
+    )
+    if both := first & second:
+        whose = "the values" if None in both else listing(sorted(both, key=str))
+        raise DataError(
+            f"Both censored and below are given for {whose}. Keep below if 1 marks a true value "
+            "below the one given, and otherwise censored."
+        )
 
 
 def written(entry: Any) -> str:
@@ -149,6 +166,7 @@ class Roles:
     exposure: Any = None
     weights: Hashable | None = None
     visit_covariates: Sequence[Hashable] = ()
+    below: Any = None
 
     def __post_init__(self) -> None:
         if not self.subjects:
@@ -160,11 +178,13 @@ class Roles:
                 "Give several columns as value, or one with the column that names its outcome, "
                 "but not both."
             )
-        if self.values[1:] and ("censored", None) in self.details:
-            raise DataError(
-                f"Say which outcome's censoring {self.censored!r} holds, as in "
-                f"{option('censored', {self.values[0]: self.censored})}."
-            )
+        check_sides(self.censored, self.below)
+        for role in keywords("censored"):
+            if self.values[1:] and (name := self.details.get((role, None))) is not None:
+                raise DataError(
+                    f"Say which outcome's censoring {name!r} holds, as in "
+                    f"{option(role, {self.values[0]: name})}."
+                )
         check_outcomes(len(self.values))
         if not isinstance(self.weights, Hashable):
             raise DataError(f"weights must name a column, not be a {type(self.weights).__name__}.")
@@ -204,7 +224,7 @@ class Roles:
     @property
     def reading(self) -> dict[str, Any]:
         """What `read` would need, to treat a further file in the same way."""
-        keywords = {
+        remembered = {
             "subject": list(map(str, self.subjects)) if len(self.subjects) > 1 else None,
             "value": list(map(str, self.values)) if len(self.values) > 1 else None,
             "outcome": None if self.outcome is None else str(self.outcome),
@@ -213,7 +233,7 @@ class Roles:
             "origin": None if self.origin is None else str(self.origin),
             "where": {str(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
         }
-        return {name: given for name, given in keywords.items() if given}
+        return {name: given for name, given in remembered.items() if given}
 
     def _others(self, header: Sequence[Hashable]) -> list[int]:
         # A covariate cannot change within a subject, so it tells no rows apart.

@@ -9,7 +9,7 @@ import pandas as pd
 from geofpca.core import Array
 from geofpca.errors import DataError, listing
 
-from .columns import LIMIT, as_numbers, by_distinct, caseless, cell, distinct
+from .columns import GRADES, LIMIT, by_distinct, caseless, distinct
 
 _WORDS = {
     word: float(event)
@@ -40,23 +40,6 @@ def without_signs(column: pd.Series) -> tuple[pd.Series, Array]:
     return pd.Series(bare, column.index, object, column.name), sides
 
 
-def as_sides(column: pd.Series) -> Array:
-    sides = as_numbers(column)
-    if (wrong := ~np.isin(sides, [-1, 0, 1]) & ~np.isnan(sides)).any() or _is_flag(column):
-        if not wrong.any():
-            wrong = sides == 1
-        raise DataError(
-            f"{cell(column, wrong)}. Censoring is −1 where the true value is below the one given, "
-            "1 where it is above, and 0 where it is exact."
-        )
-    return sides
-
-
-def _is_flag(column: pd.Series) -> bool:
-    """True would pass for 1, though most limits are lower ones."""
-    return pd.api.types.infer_dtype(column) == "boolean" and bool(column.any())
-
-
 def two_labels(column: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
     """A column of two words as 0 and 1, and the words if their order is a choice. Else as it is."""
     if column.dtype.kind != "O":
@@ -72,7 +55,8 @@ def two_labels(column: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
         if len(words) == 3:
             raise DataError(
                 f"Column {column.name!r} holds {listing(words)}, which are not numbers. Two labels "
-                "can be a binary outcome, but not a third. Merge it, or mark it as missing."
+                "can be a binary outcome, but not a third. Merge it, or mark it as missing. "
+                f"{GRADES}"
             )
         if len(words) != 2:
             return column, ()
