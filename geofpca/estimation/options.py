@@ -112,6 +112,12 @@ class Options:
         """Whether the values show the curve only through a family or a limit."""
         return self.censored or self.family != "gaussian"
 
+    @property
+    def takes_other_noise(self) -> bool:
+        """Whether the other options would allow serial or heavy-tailed noise."""
+        likelihood = self.method in ("newton", "alternating")
+        return likelihood and not self.beside_latent and self.noise_variance is None
+
     def _check_family(self) -> None:
         check_choice("family", self.family, list(FAMILIES))
         noise, plain = self.noise or (), self.family == "gaussian"
