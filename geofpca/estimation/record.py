@@ -11,9 +11,10 @@ from geofpca.core.solvers.newton import Step
 from geofpca.core.solvers.starts import SAME_OPTIMUM
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
-from geofpca.errors import counted
+from geofpca.errors import counted, option
 
 from .candidate import (
+    GIVEN_UP,
     NO_NOISE,
     NOT_CONVERGED,
     NOT_IDENTIFIED,
@@ -29,6 +30,8 @@ from .problem import Problem
 from .race import Result
 
 Table = dict[str, NDArray[Any]]
+
+_MIGHT_HAVE_WON = ", and might have won"
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,27 @@ class Record:
     def singular(self) -> bool:
         return not SINGULAR.isdisjoint(self.flaws)
 
+    @property
+    def unsettled(self) -> list[str]:
+        """The rivals that might have won, but lost since they did not converge."""
+        names = (
+            (self.choices, "{noise} noise with {knots} knots"),
+            (self.selection, "n_basis {n_basis} with n_components {n_components}"),
+        )
+        return [
+            name.format_map({column: own[k] for column, own in table.items()})
+            for table, name in names
+            for k, reason in enumerate(table["reason"])
+            if _MIGHT_HAVE_WON in reason
+        ]
 
-def _warning(flaw: str, positive: int, stop: str) -> str:
-    remedy = f"Fit n_components={positive}." if positive else "The data show only noise."
+
+def _warning(flaw: str, model: Model, stop: str) -> str:
+    positive = model.point.rank
+    remedy = (
+        f"Give {option('n_components', positive)}." if positive else "The data show only noise."
+    )
+    known = " If the values do have noise, give its noise_variance." * (not model.several)
     return {
         NOT_CONVERGED: (
             f"The fit did not converge ({stop}), so its estimates and CV score are not reliable. "
@@ -81,7 +102,7 @@ def _warning(flaw: str, positive: int, stop: str) -> str:
         NO_NOISE: (
             "The fit is singular: the noise variance is practically zero, apart from any error of "
             "the smoothed mean. Either the data are noise-free, or there are too few visits for "
-            "this many components. If the values do have noise, give its noise_variance."
+            f"this many components.{known}"
         ),
     }[flaw]
 
@@ -92,9 +113,17 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
     return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
 
 
+def _might_have_won(loser: Outcome, winner: Outcome) -> bool:
+    """By Akaike's criterion, since CV means little away from an optimum."""
+    own, best = (o.loss + 2 * (o.key.parameters + o.point.theta.size) for o in (loser, winner))
+    cut_short = NOT_CONVERGED in loser.flaws and {GIVEN_UP, SEPARATED}.isdisjoint(loser.flaws)
+    return cut_short and bool(own < best)
+
+
 def _reason(loser: Outcome, flaws: Sequence[str], winner: Outcome) -> str:
     lower = loser.merit.score < winner.merit.score - SAME_OPTIMUM
     reason = "; ".join(flaws) or ("not clearly better" if lower else "higher CV score")
+    reason += _MIGHT_HAVE_WON * _might_have_won(loser, winner)
     return reason + f", on a sample of {loser.sample:,} subjects" * bool(loser.sample)
 
 
@@ -199,7 +228,7 @@ def _record(
         cv_score=None if _unscored(problem, flaws) else score,
         stop_reason=stop,
         flaws=flaws,
-        warnings=notes + tuple(_warning(flaw, model.point.rank, stopped) for flaw in flaws),
+        warnings=notes + tuple(_warning(flaw, model, stopped) for flaw in flaws),
         selection=selection,
         trace={
             "objective": problem.scaling.deviance(value, data.n_observations),
