@@ -22,6 +22,7 @@ from geofpca.data.tables.columns import (
     coded,
     distinct,
     merge_spellings,
+    refuse_grades,
     spaced,
 )
 from geofpca.data.tables.doubts import report
@@ -198,6 +199,8 @@ class Cells:
             example = texts[wrong].iloc[0]
             if example.casefold().lstrip("+-") in ("inf", "infinity"):
                 as_numbers(texts[wrong].iloc[:1])
+            if not remedy and not typed.any():
+                refuse_grades(texts, ~_matches(texts, _ANY_STYLE.pattern))
             if not remedy and LIMIT.match(example):
                 raise DataError(f"{cell(texts, wrong)}, which is not a number. {AT_A_LIMIT}")
             raise DataError(

@@ -19,6 +19,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 LIMIT = re.compile(r"\s*([<>≤≥])=?\s*")
+GRADES = "If they are grades, code them as numbers in their order: there is no ordinal family yet."
+_CORRECT = "Correct it, or mark it as missing."
 AT_A_LIMIT = f"If it is a value beyond a limit of detection, give {option('censored', True)}."
 # Left to itself, pandas sizes a hash table for every row to be different.
 _FEW = 2**12
@@ -74,13 +76,27 @@ def _number(entry: object) -> float:
         return np.nan
 
 
-def as_numbers(column: pd.Series, remedy: str = "Correct it, or mark it as missing.") -> Array:
+def refuse_grades(column: pd.Series, words: Any) -> None:
+    """Where most entries are such `words`, calling them missing would throw the data away."""
+    labels = sorted({*map(str, column[words])})
+    if len(labels) > max(2, column[~words].dropna().astype(str).nunique()) and not any(
+        map(LIMIT.match, labels)
+    ):
+        raise DataError(
+            f"Column {column.name!r} holds labels ({listing(labels, 6)}), which are not numbers. "
+            f"{GRADES} Otherwise check that it is the right column."
+        )
+
+
+def as_numbers(column: pd.Series, remedy: str = _CORRECT) -> Array:
     """Finite floats, with NaN where an entry is missing."""
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         numbers = by_distinct(lambda own: np.array([*map(_number, own)], float), column).to_numpy()
         if (text := np.isnan(numbers) & column.notna().to_numpy()).any():
+            if remedy == _CORRECT:
+                refuse_grades(column, text)
             remedy = AT_A_LIMIT if LIMIT.match(str(column[text].iloc[0])) else remedy
             raise DataError(f"{cell(column, text)}, which is not a number. {remedy}")
     if (infinite := np.isinf(numbers)).any():
