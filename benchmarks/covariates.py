@@ -72,7 +72,6 @@ def tests(n, seed, kind):
         "arms": {"varying_effects": "arm"},
         "power": {"varying_effects": "arm"},
         "several": {"varying_effects": ["site", "drug"], "constant_effects": ["age", "dose"]},
-        "eigenvalues": {"eigenvalue_effects": "arm", "n_basis": 4, "n_components": 2},
         "binary": {"varying_effects": "arm", "family": "binomial", "n_basis": 2, "n_components": 1},
     }[kind]
     if kind == "power":
@@ -86,12 +85,32 @@ def tests(n, seed, kind):
     return [{"effect": own.effect.item(), "rejected": own.item() < 0.05} for own in p_values]
 
 
+def eigenvalues(n, seed, tails, design):
+    """Two arms, whose eigenvalues are the same except under "power"."""
+    rng = np.random.default_rng([seed, n])
+    scores = rng.normal(size=(n, 2)) if tails == "normal" else rng.standard_t(4, (n, 2)) / 2**0.5
+    arm = rng.permutation(n) < n * (0.2 if design == "unequal" else 0.5)
+    if design == "power":
+        scores[arm, 0] *= (2.5 if n == 100 else 1.6) ** 0.5
+    frame = visits(rng, scores * VARIANCES**0.5)
+    frame["arm"] = arm[frame.subject]
+    frame["weight"] = np.exp(rng.normal(size=n) / 2 + arm)[frame.subject]
+    if design == "fewer visits":
+        frame = frame[~frame.arm | (frame.groupby("subject").cumcount() < 2)]
+    weights = "weight" if design == "weights" else None
+    data = geofpca.LongitudinalData.from_frame(frame, covariates=["arm"], weights=weights)
+    fit = geofpca.fit(data, eigenvalue_effects="arm", n_basis=2, n_components=2, mean_n_basis=6)
+    row = {"rejected": fit.effect_tests().p_value.item() < 0.05}
+    if design == "equal":
+        lower, upper = fit.intervals(time=[]).eigenvalue_effects.values.T
+        row["covered"] = np.mean((lower <= 0) & (upper >= 0))
+    return [row]
+
+
 def main():
     parser = arguments(__doc__, 1000)
-    parser.add_argument("part", choices=["weights", "tests"])
-    parser.add_argument(
-        "--kinds", nargs="+", default=["arms", "several", "eigenvalues", "binary", "power"]
-    )
+    parser.add_argument("part", choices=["weights", "tests", "eigenvalues"])
+    parser.add_argument("--kinds", nargs="+", default=["arms", "several", "binary", "power"])
     args = parser.parse_args()
     seeds = range(args.replicates)
     if args.part == "weights":
@@ -100,6 +119,17 @@ def main():
             "400 subjects",
             table.groupby(["weighted", "of"])[["bias", "covered"]].agg(mean_and_error),
         )
+    elif args.part == "eigenvalues":
+        cases = [(design, n) for design in ("equal", "power") for n in (100, 400)]
+        cases += [(design, 100) for design in ("unequal", "fewer visits", "weights")]
+        tasks = [
+            {"n": n, "seed": seed, "tails": tails, "design": design}
+            for design, n in cases
+            for tails in ("normal", "t4")
+            for seed in seeds
+        ]
+        table = run(eigenvalues, tasks, args).groupby(["design", "n", "tails"])
+        show("Rejected at 5%", table[["rejected", "covered"]].agg(mean_and_error))
     else:
         tasks = [
             {"n": n, "seed": s, "kind": k} for k in args.kinds for n in (40, 400) for s in seeds

@@ -1,16 +1,16 @@
 """The joint test of each covariate's effect."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from geofpca.core.inference.effect_tests import FTest, of_mean
+from geofpca.core import Array
+from geofpca.core.inference.effect_tests import FTest, of_eigenvalues, of_mean
 from geofpca.estimation.model import Model
 from geofpca.estimation.problem import Problem
-
-from .sampling import Uncertainty
 
 
 class Effect(NamedTuple):
@@ -28,22 +28,7 @@ def _columns(model: Model, used: tuple[int, ...]) -> Iterator[tuple[str, tuple[i
             yield covariate.name, columns
 
 
-def _of_eigenvalues(uncertainty: Uncertainty, columns: tuple[int, ...], n: float) -> FTest:
-    """Wald's test over all the components, by whichever covariance says less."""
-    point, scaling = uncertainty.model.point, uncertainty.model.design.scaling
-    places = point.unpack(np.arange(len(point.vector))).gamma
-    places = places[:, [*map(scaling.index, columns)]].ravel() if places.size else places.ravel()
-    if not (df := len(places)) or (residual := n - len(scaling) - df) < 1:
-        return FTest(np.nan, df, 0)
-    gamma, cells = point.vector[places], np.ix_(places, places)
-    squares = [
-        gamma @ np.linalg.pinv(own[cells], hermitian=True) @ gamma
-        for own in (uncertainty.plain, uncertainty.sandwich)
-    ]
-    return FTest(float(min(squares)) / df * residual / n, df, residual)
-
-
-def tested(problem: Problem, model: Model, uncertainty: Uncertainty) -> tuple[Effect, ...]:
+def tested(problem: Problem, model: Model) -> tuple[Effect, ...]:
     design, found = model.design, []
     names = getattr(model.scaling, "names", ["mean"])
     objective = problem.objective_of(model)
@@ -51,9 +36,31 @@ def tested(problem: Problem, model: Model, uncertainty: Uncertainty) -> tuple[Ef
         for j, outcome in enumerate(names):
             found.append(Effect(name, outcome, *of_mean(objective, model.point, columns, j)))
     for name, columns in _columns(model, design.scaling):
-        test = _of_eigenvalues(uncertainty, columns, objective.cohort.effective_size)
+        fewer = replace(design, scaling=tuple(j for j in design.scaling if j not in columns))
+        without = problem.objective_of(replace(model, design=fewer))
+        test = of_eigenvalues(objective, model.point, columns, without)
         found.append(Effect(name, "eigenvalues", *test))
     return tuple(found)
+
+
+def contradictions(
+    model: Model, bounds: Array, level: float, effects: Callable[[], tuple[Effect, ...]]
+) -> Iterator[str]:
+    """Where `bounds` (component, term, bound) show an effect that its test does not.
+
+    The tests are asked for only if some interval leaves out zero.
+    """
+    clear = ((bounds[..., 0] > 0) | (bounds[..., 1] < 0)).any(0)
+    for name, columns in _columns(model, model.design.scaling):
+        if not clear[np.isin(model.design.scaling, columns)].any():
+            continue
+        for own in effects():
+            if own[:2] == (name, "eigenvalues") and (p := FTest(*own[2:]).p_value) > 1 - level:
+                yield (
+                    f"An interval for the effect of {name!r} on an eigenvalue leaves out zero, but "
+                    f"its joint test has p = {p:.2g}. Go by the test: the intervals are for one "
+                    "component at a time, and are too narrow if a few subjects have extreme scores."
+                )
 
 
 def labelled(effects: tuple[Effect, ...]) -> xr.Dataset:

@@ -36,7 +36,7 @@ from geofpca.limits import check_result
 
 from . import bands, intervals, netcdf, storage
 from .assumed import Assumed, kind_of
-from .effects import Effect, labelled, tested
+from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
 from .sampling import Uncertainty, bootstrap, uncertainty
 
@@ -239,6 +239,9 @@ class Fit(Estimates):
                 )
         else:
             arrays = intervals.by_formula(spread, *wanted)
+        if model.eigenvalue_terms and (self._data or self._saved_effects):
+            ends = arrays["eigenvalue_effects"]
+            notes += contradictions(model, ends, level, lambda: self._effects)
         for note in notes:
             warn(note, FitWarning)
         return xr.Dataset(
@@ -336,7 +339,7 @@ class Fit(Estimates):
         if not self._model.scaling.encoding.covariates:
             return ()
         with one_blas_thread():
-            return self._saved_effects or tested(self._problem, self._model, self._uncertainty)
+            return self._saved_effects or tested(self._problem, self._model)
 
     def _subjects(self, data: Data | None) -> Data:
         if data is None:
@@ -355,7 +358,7 @@ def fitted(problems: dict[str, Problem], progress: bool = False) -> Fit:
     # The workers that hold the data may be gone by the time that intervals are asked for.
     remote = isinstance(problem.data, DistributedData) and record.cv_score is not None
     spread = uncertainty(problem, model) if remote else None
-    tests = tested(problem, model, spread) if spread else None
+    tests = tested(problem, model) if spread else None
     return Fit(model, record, problem.options, problem.data, spread, tests)
 
 

@@ -1,7 +1,10 @@
 """The mean of a chosen kind of subject, and the joint tests of effects."""
 
+import warnings
+
 import helpers
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -89,6 +92,63 @@ def test_true_effects_are_found_and_null_ones_are_uniform(fit):
             geofpca.fit(data, varying_effects="arm", **SIZE).effect_tests().p_value.item()
         )
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+def levels(seed, n, kinds=2):
+    """Four visits of subjects whose levels have heavy tails, whatever their arm."""
+    rng, subject = np.random.default_rng(seed), np.repeat(np.arange(n), 4)
+    value = rng.standard_t(4, n)[subject] + 0.3 * rng.normal(size=4 * n)
+    arm = (subject % kinds).astype(str)
+    return LongitudinalData.from_arrays(subject, rng.random(4 * n), value, covariates={"arm": arm})
+
+
+LEVEL = {"n_basis": 1, "n_components": 1, "mean": 0, "eigenvalue_effects": "arm"}
+
+
+def test_on_one_eigenvalue_it_is_levenes_test_of_the_subjects_averages():
+    data = levels(0, 90, kinds=3)
+    squares = data.values.reshape(-1, 4).mean(1) ** 2
+    expected = stats.f_oneway(*squares.reshape(-1, 3).T)
+    found = geofpca.fit(data, **LEVEL).effect_tests().squeeze()
+    assert (found.df, found.residual_df) == (2, 87)
+    assert_allclose([found.statistic, found.p_value], expected, rtol=1e-4)
+
+
+def test_heavy_tailed_scores_keep_the_size_and_intervals_own_up():
+    p_values, contradicted = [], 0
+    for seed in range(150):
+        fit = geofpca.fit(levels(seed, 60), **LEVEL)
+        p_values.append(fit.effect_tests().p_value.item())
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            bounds = fit.intervals(time=[])
+        contradicts = bool(bounds.eigenvalue_effects.prod() > 0 and p_values[-1] > 0.05)
+        assert len(caught) == ("Go by the test" in bounds.attrs["warnings"]) == contradicts
+        contradicted += contradicts
+    assert contradicted
+    assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 150, 0.05)
+
+
+@pytest.mark.parametrize("kind", ["poisson", "censored", "outcomes", "heavy"])
+def test_an_effect_on_the_eigenvalues_is_told_from_none_in_every_model(kind):
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(240), 6)
+    arm, site = subject % 2, subject // 2 % 3
+    latent = rng.normal(size=240)[subject] * (0.4 + 0.6 * arm)
+    value = latent + 0.3 * rng.normal(size=len(subject))
+    frame = pd.DataFrame({"subject": subject, "time": rng.random(len(subject)), "value": value})
+    frame = frame.assign(arm=arm, site=site.astype(str), weight=1 + subject % 5)
+    columns, reading, options = {
+        "poisson": ({"value": rng.poisson(np.exp(1 + latent))}, {}, {"family": "poisson"}),
+        "censored": ({"value": value.clip(-1), "c": -1 * (value < -1)}, {"censored": "c"}, {}),
+        "outcomes": ({"of": np.resize(["a", "b"], len(value))}, {"outcome": "of"}, {}),
+        "heavy": ({}, {}, {"noise": "heavy"}),
+    }[kind]
+    data = LongitudinalData.from_frame(
+        frame.assign(**columns), covariates=["arm", "site"], weights="weight", **reading
+    )
+    options |= {"n_basis": 1, "n_components": 1, "eigenvalue_effects": ["arm", "site"]}
+    found = geofpca.fit(data, **options).effect_tests()
+    assert list(found.df) == [1, 2]
+    assert found.p_value[0] < 1e-4 < 0.01 < found.p_value[1]
 
 
 def test_three_visit_times_leave_three_degrees_of_freedom():

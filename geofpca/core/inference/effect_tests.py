@@ -1,8 +1,13 @@
-"""Whether an effect on the mean is zero at all times: a score test with a sandwich variance.
+"""Whether a covariate has any effect: score tests, with variances estimated under the null.
 
-It looks only along the effect's smoothest few shapes, without their penalty, so its size does not
-depend on the smoothness that was chosen. Under no effect each subject's score is as likely to have
-either sign, and the statistic over n is then close to a beta variable, even with few subjects.
+That of the mean looks only along the effect's smoothest few shapes, without their penalty, so its
+size does not depend on the smoothness that was chosen. Under no effect each subject's score is as
+likely to have either sign, and the statistic over n is then close to a beta variable, even with few
+subjects.
+
+That of the eigenvalues is Koenker's: it regresses the squared scores on the covariate, and pools
+their variance over all the subjects. A sandwich at the estimate would not do. One extreme subject
+both makes an effect and is explained by it, so the sandwich is least when the error is greatest.
 """
 
 from dataclasses import replace
@@ -17,6 +22,7 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.solvers.newton import newton
 
 # A level, a slope and two bends. Each further shape would cost power against the usual effects.
 _SHAPES = 4
@@ -34,6 +40,15 @@ class FTest(NamedTuple):
     @property
     def p_value(self) -> float:
         return float(fdtrc(self.df, self.residual_df, self.statistic))
+
+
+def _pillai(square: float, n: float, others: int, responses: int, terms: int) -> FTest:
+    """From a score statistic, which is n times Pillai's trace in a regression on so many terms."""
+    df, least = responses * terms, min(responses, terms)
+    if not df or (residual := least * (n - 1 - others - max(responses, terms))) < 1:
+        return FTest(np.nan, df, 0)
+    share = min(square / (n * least), 1 - 1e-15)
+    return FTest(share / (1 - share) * residual / df, df, residual)
 
 
 def _shapes(design: Design, columns: tuple[int, ...], outcome: int) -> tuple[Indices, Array]:
@@ -107,8 +122,38 @@ def of_mean(objective: Objective, point: Point, columns: tuple[int, ...], outcom
         return scores.sum(1), scores @ scores.T
 
     total, squares = objective.sum(null, moments)
-    df, others = len(total), len(design.varying + design.constant) - len(columns)
-    if not df or (residual := n - df - others - 1) < 1:
-        return FTest(np.nan, df, 0)
-    share = min(float(total @ _solve(squares, total)) / n, 1 - 1e-15)
-    return FTest(share / (1 - share) * residual / df, df, residual)
+    others = len(design.varying + design.constant) - len(columns)
+    return _pillai(float(total @ _solve(squares, total)), n, others, 1, len(total))
+
+
+def of_eigenvalues(
+    objective: Objective, point: Point, columns: tuple[int, ...], without: Objective
+) -> FTest:
+    """That these columns scale no eigenvalue. `without` is the objective that lacks them."""
+    tested = np.isin(objective.cohort.design.scaling, columns)
+    start = replace(point, gamma=point.gamma[:, ~tested] if point.gamma.size else point.gamma)
+    null = newton(without, start, tolerance=_TOLERANCE, max_iterations=_MOST_STEPS).point
+
+    def of_subjects(terms: Likelihood) -> tuple[Array, ...]:
+        grams, (mean, covariance) = terms.grams, terms.scores
+        prior = np.exp(null.gamma @ grams.covariates) if null.gamma.size else 1
+        # The share of a score's variance that the visits show is what its square should come to.
+        shown = 1 - np.einsum("kkn->kn", covariance) / prior
+        return mean**2 / prior - shown, shown, grams.weighed(np.ones(len(grams)))
+
+    if not null.rank:
+        return FTest(np.nan, 0, 0)
+    excess, shown, weights = without.join(null, of_subjects)
+    (covariates,) = objective.cohort.join(lambda block: (block.covariates,))
+    own, rest = covariates[tested], np.vstack([np.ones(len(weights)), covariates[~tested]])
+    # For each component, the covariate less what the eigenvalue and its other effects can mimic.
+    informed = (rest * information for information in weights * shown**2)
+    apart = np.array([own - _solve(a @ rest.T, a @ own.T).T @ rest for a in informed])
+
+    excess, shown = weights * excess, weights * shown
+    total = (apart * excess[:, None]).sum(-1).ravel()
+    relative = excess / np.maximum(np.linalg.norm(shown, axis=1, keepdims=True), 1e-150)
+    spread = (apart * shown[:, None]).reshape(len(total), -1)
+    variance = np.kron(relative @ relative.T, np.ones((len(own),) * 2)) * (spread @ spread.T)
+    square, n = float(total @ _solve(variance, total)), objective.cohort.effective_size
+    return _pillai(square, n, len(rest) - 1, null.rank, len(own))
