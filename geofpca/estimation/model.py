@@ -238,10 +238,17 @@ class Model:
         curves[0] += self.own.level(times, derivative)
         return curves
 
-    def population_mean(self, times: Array) -> Array:
-        """The response averaged over subjects who have the reference covariates."""
-        sd = np.sqrt(self.eigenvalues @ self.eigenfunctions(times) ** 2)
-        return self.family.moments(self.mean_and_effects(times)[0], sd)[0]
+    def expected(self, times: Array, covariates: Array) -> Array:
+        """The response averaged over the scores, for encoded covariates (kind, 1 or time, term)."""
+        curves, rank = self.mean_and_effects(times), self.point.rank
+        mean = curves[0] + (self.in_units(covariates) * curves[1:].T).sum(-1)
+        variances = self.eigenvalues[None, :rank]
+        if self.point.gamma.size:
+            variances = variances * np.exp(
+                covariates[:, 0, self.design.scaling] @ self.point.gamma.T
+            )
+        sd = np.sqrt(variances @ self.eigenfunctions(times)[:rank] ** 2)
+        return self.family.moments(mean, sd)[0]
 
     def per_unit(self, gamma: Array) -> Array:
         """Effects on the log eigenvalues, for one of each covariate's own units."""

@@ -8,6 +8,7 @@ from geofpca.errors import DataError
 from geofpca.internal import Inside, time_axis
 
 from . import style
+from .curves import row_weights
 from .panels import by_outcome
 
 
@@ -79,7 +80,8 @@ def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None
     ax.axhline(0, color="black", lw=1)
     time = style.label_time(ax, fit.mean().time)
     if Inside(fit).linked:
-        style.averages(ax, own, times, left, np.ones(len(left)))
+        weights = row_weights(own)
+        style.averages(ax, own, times, weights * left, weights)
     else:
         sd, name = fit.noise_sd(), "scale" if "heavy" in fit.noise else "sd"
         for sign, label in ((1, f"±2 noise {name}"), (-1, None)):

@@ -7,12 +7,26 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from geofpca import Fit
+from geofpca import Fit, LongitudinalData
 from geofpca.errors import FitWarning, listed, listing
-from geofpca.internal import Inside
+from geofpca.internal import Array, Inside
 
 from . import style
 from .panels import by_outcome
+
+
+def mean_name(fit: Fit) -> str:
+    """Whose curve `fit.mean` is."""
+    adjusted = bool(Inside(fit).on_mean)
+    if Inside(fit).linked:
+        return "Typical" + " reference" * adjusted + " subject"
+    return "Reference subject's mean" if adjusted else "Mean"
+
+
+def row_weights(data: LongitudinalData) -> Array:
+    """Observed averages need the sampling weights that the fit had."""
+    weights = np.ones(data.n_subjects) if data.weights is None else np.asarray(data.weights)
+    return np.repeat(weights, np.diff(data.offsets))
 
 
 def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
@@ -27,24 +41,28 @@ def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
 def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
     """The observations, if the fit has them, and the mean with its pointwise band.
 
-    Probabilities and rates have two curves: the typical subject's, and the population's average.
+    With a link or covariates that is the typical or the reference subject's. A second curve is then
+    the population's average, which is the one that the observations follow.
     """
     ax, curve, inside = style.axes(ax), fit.mean(response=True), Inside(fit)
     if inside.has_observations:
         data, times = style.observations(fit, None)
         if inside.linked:
-            style.averages(ax, data, times, data.values, inside.sizes(data))
+            weights = row_weights(data)
+            style.averages(ax, data, times, weights * data.values, weights * inside.sizes(data))
         else:
             exact = (sides := style.sides(data)) == 0
             style.dots(ax, times[exact], data.values[exact])
             style.marks(ax, times, data.values, sides, style.COLOURS[1], alpha=0.4)
-    time, adjusted = style.label_time(ax, curve.time), bool(fit.effects([]).term.size)
-    label = "Reference subject's mean" if adjusted else "Mean"
-    if inside.linked:
-        label = "Typical" + " reference" * adjusted + " subject"
-        average = "Average of reference subjects" if adjusted else "Population average"
-        ax.plot(time, fit.population_mean(), "--", color=style.COLOURS[1], lw=2, label=average)
-    ax.plot(time, curve, color=style.COLOURS[0], lw=2, label=label)
+    time = style.label_time(ax, curve.time)
+    # The legend says whose average it is.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        average = fit.population_mean()
+    if inside.linked or np.abs(average - curve).max() > 1e-6 * np.ptp(curve.values):
+        of_all = average.attrs["subjects"] == "all"
+        label = "Population average" if of_all else "Average of reference subjects"
+        ax.plot(time, average, "--", color=style.COLOURS[1], lw=2, label=label, zorder=3)
+    ax.plot(time, curve, color=style.COLOURS[0], lw=2, label=mean_name(fit))
     if bounds := _intervals(fit, level):
         ax.fill_between(
             time,
@@ -111,7 +129,7 @@ def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
     time = style.label_time(ax, centre.time)
     high, middle, low = Inside(fit).model.family.response([centre + step, centre, centre - step])
     ax.plot(time, high, "--", color=style.COLOURS[1], label="+2 sd")
-    ax.plot(time, middle, color="black", label="Typical" if Inside(fit).linked else "Mean")
+    ax.plot(time, middle, color="black", label=mean_name(fit))
     ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label="−2 sd")
     ax.set_ylabel(style.response_name(fit))
     ax.legend(title=f"Component {component}", fontsize="small")

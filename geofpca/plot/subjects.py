@@ -11,6 +11,7 @@ from geofpca.errors import DataError, listed, listing
 from geofpca.internal import Inside, one_subject, time_axis
 
 from . import style
+from .curves import mean_name
 from .panels import by_outcome
 
 
@@ -64,7 +65,7 @@ def trajectories(
             raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
     ax, centre = style.axes(ax), fit.mean(response=True)
     time = style.label_time(ax, centre.time)
-    ax.plot(time, centre, color="0.6", lw=1, label="Typical" if Inside(fit).linked else "Mean")
+    ax.plot(time, centre, color="0.6", lw=1, label=mean_name(fit))
     values, sides = data.values / np.where(own, Inside(fit).sizes(data), 1), style.sides(data)
     for index, i in enumerate(places):
         curve, look = (

@@ -35,7 +35,7 @@ def _mean(fit: Fit) -> str:
         f", {verb} to {at[k]}".replace("peaks to", "peaks at") for k, verb in sorted(turns)
     )
     kinds = {"logit": "population's probability", "log": "population's rate"}
-    kind = kinds.get(inside.model.family.link, "mean")
+    kind = kinds.get(inside.model.family.link, "population's " * bool(inside.on_mean) + "mean")
     return (
         f"Over {inside.source.time}, the {kind} of {fit.outcomes[0]} starts from {at[0]}{middle} "
         f"and ends with {at[-1]}."

@@ -19,7 +19,7 @@ from geofpca.estimation.record import Record, Table
 from geofpca.estimation.scaling import JointScaling
 from geofpca.limits import check_result
 
-from . import summary
+from . import population, summary
 from .labels import Labels
 
 
@@ -239,8 +239,14 @@ class Estimates:
         return self._labels.dataset(table, ("subject",), subject=subjects)
 
     def population_mean(self, time: Any = None) -> xr.DataArray:
-        """The probability or rate averaged over subjects. For Gaussian values it is `mean`."""
-        return self._labels.curves("population_mean", time, Model.population_mean)
+        """The value, probability or rate averaged over the subjects' scores and covariates.
+
+        Subjects count by their weights, and a visit covariate is as at their latest visit. A fit
+        that lacks its data warns, and gives the average of subjects like the `reference`. The
+        attribute `subjects` says which it is.
+        """
+        of, subjects = population.average(self._model, self._data)
+        return self._labels.curves("population_mean", time, of).assign_attrs(subjects=subjects)
 
     def effects(self, time: Any = None) -> xr.DataArray:
         """The change in the mean for one unit of each covariate."""

@@ -1,0 +1,67 @@
+"""The mean response of all the subjects, each with its own covariates and weight."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.parts import Parts, add
+from geofpca.core.visits import even_cuts
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data
+from geofpca.errors import DataError, FitWarning, listing, warn
+from geofpca.estimation.model import Model
+
+from .assumed import Assumed
+
+# So many curves' values at a time stay in the cache.
+_AT_ONCE = 2**16
+
+
+def _of_reference(model: Model, times: Array) -> Array:
+    return model.expected(times, np.zeros((1, 1, len(model.scaling.encoding.terms))))[0]
+
+
+def _of_all(parts: Parts[LongitudinalData], model: Model, times: Array) -> Array:
+    def sums(data: LongitudinalData) -> tuple[Array, float]:
+        covariates = Assumed(model, times, {}).encoded(data)
+        weights = np.ones(data.n_subjects) if data._weights is None else data._weights
+        if covariates.shape[1] == 1:
+            covariates, kinds = np.unique(covariates, axis=0, return_inverse=True)
+            weights = np.bincount(kinds.ravel(), weights)
+        return weights @ model.expected(times, covariates), weights.sum()
+
+    def of_part(part: LongitudinalData) -> tuple[Array, ...]:
+        cuts = even_cuts(part.n_subjects, 1 + _AT_ONCE // len(times))
+        return add(sums(part._slice(*cut)) for cut in cuts)
+
+    if not len(times):
+        return times
+    total, weight = parts.sum(of_part)
+    return total / weight
+
+
+def _matters(model: Model) -> list[str]:
+    """The covariates for which the reference subject does not stand in for all."""
+    if set(model.families) != {"gaussian"}:
+        return [covariate.name for covariate in model.scaling.encoding.covariates]
+    # Without a link, the mean at a number's average is the average of the means.
+    return [name for name, own in model.on_mean.items() if own.levels or own.changing]
+
+
+def average(model: Model, data: Data | None) -> tuple[Callable[[Model, Array], Array], str]:
+    """What gives an outcome's average at some times, and whose it is: "all" or "reference"."""
+    if not (names := _matters(model)):
+        return _of_reference, "all"
+    if data is not None:
+        # Data on Dask may have gone with their client.
+        with suppress(DataError):
+            return partial(_of_all, data._parts()), "all"
+    warn(
+        f"This fit lacks its data, so population_mean cannot average over {listing(names)}, "
+        "and is that of subjects like fit.reference. Ask the fit that has its data.",
+        FitWarning,
+    )
+    return _of_reference, "reference"
