@@ -1,9 +1,11 @@
 """What each command does. `notes` collects the warnings given so far."""
 
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
@@ -119,11 +121,27 @@ def _write_groups(result: geofpca.Fit, wanted: Any, drafts: Path) -> xr.Dataset:
     return groups
 
 
+def _one_screen() -> bool:
+    """Whether standard output and standard error end in the same place."""
+    with suppress(OSError, ValueError):
+        out, err = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
+        # Windows gives all pipes the number 0.
+        if out.st_ino and os.path.samestat(out, err):
+            return True
+    return sys.stdout.isatty() and sys.stderr.isatty()
+
+
+def _summary(result: geofpca.Fit, notes: list[str]) -> str:
+    """Without the warnings that stand just above it. Sent elsewhere, it keeps them all."""
+    summary, shown = Inside(result).summary, notes if _one_screen() else []
+    return replace(summary, warnings=tuple(w for w in summary.warnings if w not in shown)).text()
+
+
 def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[str]) -> None:
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
 
-    print(result, flush=True)
+    print(_summary(result, notes), flush=True)
     parts = Inside(result).source.subject_columns
     folder = folder.without([f"{name}.csv" for name in tables.lacking(result)])
     with folder.writing() as drafts:
