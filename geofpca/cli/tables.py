@@ -70,11 +70,10 @@ def _write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
     with path.open("wb") as file:
         for frame in frames:
             texts = [n for n, own in frame.items() if own.dtype.kind not in "biuf" or n == "time"]
-            frame = frame.assign(**{name: _shown(frame[name]) for name in texts})
-            header = (
-                b"" if file.tell() else frame[:0].to_csv(index=False, lineterminator="\n").encode()
-            )
-            file.write(rows := header + _rows(frame))
+            for name in texts:
+                frame[name] = _shown(frame[name])
+            header = frame[:0].rename(columns=_defused).to_csv(index=False, lineterminator="\n")
+            file.write(rows := (b"" if file.tell() else header.encode()) + _rows(frame))
             plain &= rows.isascii()
     if not plain:
         # With the mark, Excel reads accents rightly. Plain tables go without, for other readers.
