@@ -1,19 +1,14 @@
 """A Bayesian cross-check of a fit: sample the same model with PyMC, and compare the answers."""
 
-try:
-    import arviz as _arviz  # noqa: F401
-    import nutpie as _nutpie  # noqa: F401
-    import pymc as _pymc  # noqa: F401
-except ImportError as error:
-    raise ImportError(
-        f"geofpca.bayes needs PyMC, ArviZ and nutpie, and {error.name} is missing. In the "
-        'geofpca folder, run: pip install ".[bayes]"'
-    ) from error
+from geofpca.errors import require as _require
 
-from .comparison import compare
-from .graph import mle_point, model
-from .pictures import plot
-from .posterior import sample
-from .prior import Priors
+for _module in ("arviz", "nutpie", "pymc"):
+    _require(_module, "bayes")
+
+from .comparison import compare  # noqa: E402
+from .graph import mle_point, model  # noqa: E402
+from .pictures import plot  # noqa: E402
+from .posterior import sample  # noqa: E402
+from .prior import Priors  # noqa: E402
 
 __all__ = ["Priors", "compare", "mle_point", "model", "plot", "sample"]

@@ -1,6 +1,6 @@
 """What geofpca raises and warns about, and the checks and phrases that its messages share."""
 
-import importlib
+import importlib.metadata
 import math
 import sys
 import warnings
@@ -103,6 +103,11 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        # Each is named, since "geofpca[extra]" would ask an index for a package of that name.
+        lines = (line.partition(";") for line in importlib.metadata.requires("geofpca") or ())
+        wanted = [f'"{name.strip()}"' for name, _, marker in lines if f'"{extra}"' in marker]
+        python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
         raise ImportError(
-            f'This needs {module}. In the geofpca folder, run: pip install ".[{extra}]"'
+            f"This needs {module} ({error}). To install the extra {extra!r}, run: "
+            f"{python} -m pip install {' '.join(wanted)}"
         ) from error
