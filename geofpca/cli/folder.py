@@ -3,7 +3,8 @@
 import itertools
 import os
 import re
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -75,6 +76,19 @@ def _is_ours(path: Path) -> bool:
         return False
 
 
+@contextmanager
+def _scratch(parent: Path) -> Iterator[Path]:
+    """An ordinary folder, for a while.
+
+    That of `tempfile` is for its owner alone, and on Windows so are the files moved out of it.
+    """
+    (path := parent / f".draft-{uuid.uuid4().hex[:12]}").mkdir()
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
 @dataclass(frozen=True)
 class Folder:
     path: Path
@@ -112,10 +126,9 @@ class Folder:
         if not nearest.is_dir():
             raise DataError(f"--out must be a folder, and {str(self.path)!r} cannot be one.")
         try:
-            with tempfile.TemporaryFile(dir=nearest) as file:
+            with _scratch(nearest) as trial:
                 # No set of results is smaller than this.
-                file.write(bytes(2**12))
-                file.flush()
+                (trial / "trial").write_bytes(bytes(2**12))
         except OSError as error:
             raise DataError(
                 f"Nothing can be written to {self.path} ({error.strerror}). Give another --out."
@@ -151,11 +164,11 @@ class Folder:
     def writing(self) -> Iterator[Path]:
         """A folder of drafts, which become the results only once all are written."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".draft-", dir=self.path) as drafts:
-            yield Path(drafts)
+        with _scratch(self.path) as drafts:
+            yield drafts
             # Files may have appeared while the fit ran.
             self._check_free()
             for path in self._stale():
                 path.unlink()
             for name in self.names:
-                Path(drafts, name).replace(self.path / name)
+                (drafts / name).replace(self.path / name)

@@ -3,7 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
+from pathlib import Path
 
 import helpers
 import pandas as pd
@@ -146,7 +146,7 @@ def test_crosscheck(folder, tmp_path, capsys):
     code += f"from geofpca.cli import main; sys.exit(main({words}))"
     without = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert without.returncode == 1
-    assert 'pip install ".[bayes]"' in without.stderr
+    assert re.search(r'pip install "arviz.*" "nutpie.*" "pymc.*"', without.stderr)
     assert "Traceback" not in without.stderr
 
     assert run(*words, "--draws", 20, "--tune", 40, "--chains", 2, "--random-seed", 1) == 0
@@ -182,11 +182,11 @@ def test_inputs_and_other_peoples_files_are_never_touched(tmp_path, capsys):
 
 
 def test_a_folder_that_cannot_be_written_is_reported_before_the_fit(tmp_path, monkeypatch, capsys):
-    def refuse(**_):
+    def refuse(*_):
         raise PermissionError(13, "Permission denied")
 
     # The tests may run as root, whom no mode keeps out.
-    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(Path, "mkdir", refuse)
     monkeypatch.setattr(geofpca, "fit", None)
     assert run("demo", "--out", tmp_path / "new") == 1
     assert "Nothing can be written" in capsys.readouterr().err
