@@ -1,6 +1,7 @@
 """Scores as features in a scikit-learn Pipeline."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any, Self
 
@@ -8,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from . import Fit, LongitudinalData, fit
-from .errors import DataError, DataWarning, check_count, counted, listed, require, warn
+from .errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    counted,
+    listed,
+    quoted,
+    require,
+    warn,
+)
 from .internal import (
     DETAILS,
     Array,
@@ -30,6 +41,7 @@ __all__ = ["FunctionalPCA", "by_subject"]
 # Within this share of the domain's length, a curve has had little time to change.
 _JUST_OUTSIDE = 0.05
 _EFFECTS = "constant_effects", "varying_effects", "eigenvalue_effects"
+_OWN = "n_components", "n_basis", "penalty", "domain"
 
 
 class _Times(np.ndarray):
@@ -149,11 +161,26 @@ def _inside(data: LongitudinalData, fit: Fit) -> LongitudinalData:
     return with_times(data, moved, domain.axis)
 
 
+def _checked(options: Any) -> Mapping[str, Any]:
+    if not isinstance(options, Mapping):
+        raise DataError(f"options must be a dictionary of fit's keywords, not {quoted(options)}.")
+    known = [name for name in inspect.signature(fit).parameters if name not in ("data", *_OWN)]
+    for name, value in options.items():
+        # In two places, one would silently undo a grid search over the other.
+        if name in _OWN:
+            raise DataError(
+                f"{name} is a parameter of its own. Take it out of options, and write "
+                f"FunctionalPCA({name}={value!r})."
+            )
+        check_choice("A key of options", name, known)
+    return options
+
+
 class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Turns each subject's visits into `n_components` scores.
 
-    `n_basis`, `penalty`, `domain` and anything in `options` go to `geofpca.fit`, whose result is
-    kept as `fit_`.
+    `n_basis`, `penalty` and `domain` go to `geofpca.fit`, and `options` holds any of its other
+    keywords. The result is kept as `fit_`.
     """
 
     def __init__(
@@ -178,7 +205,7 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         return tags
 
     def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
-        rank, options = check_count("n_components", self.n_components), self.options or {}
+        rank, options = check_count("n_components", self.n_components), _checked(self.options or {})
         data = _data(X, [str(name) for key in _EFFECTS for name in listed(options.get(key))])
         domain = self.domain
         # Several outcomes may each have a range of their own.

@@ -106,3 +106,29 @@ def test_several_outcomes():
     assert_allclose(model.transform(X), expected)
     lacking = np.flatnonzero([set(own) == {"a"} for own in X.outcomes])
     assert_allclose(model.transform(X.iloc[lacking]), expected[lacking])
+
+
+@pytest.mark.parametrize(
+    "given", [{"n_basis": 5}, {"n_components": 1}, {"penalty": 0.1}, {"domain": (0, 1)}], ids=str
+)
+def test_a_parameter_among_the_options_is_shown_its_place(given):
+    X = by_subject(helpers.sample())
+    with pytest.raises(geofpca.DataError, match="Take it out of options") as caught:
+        FunctionalPCA(options=given).fit(X)
+    advised = eval(str(caught.value).partition("and write ")[2].removesuffix("."))
+    assert advised.get_params() == FunctionalPCA(**given).get_params()
+    scores = advised.set_params(n_basis=5).fit_transform(X)
+    assert scores.shape == (len(X), advised.n_components)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"nosie": "serial"}, "'nosie'. Use one of .*'noise'"),
+        ({"data": 1}, "'data'"),
+        ("em", "dict"),
+    ],
+)
+def test_options_that_fit_does_not_take(options, cause):
+    with pytest.raises(geofpca.DataError, match=cause):
+        FunctionalPCA(options=options).fit(by_subject(helpers.sample()))
