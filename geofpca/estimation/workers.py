@@ -1,8 +1,10 @@
 """Using several cores, without BLAS competing for them."""
 
+import multiprocessing
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -33,6 +35,23 @@ def _alone(function: Callable[[T], U], item: T) -> U:
         return function(item)
 
 
+def _is_a_worker() -> bool:
+    """Of a `multiprocessing.Pool` or of Dask, which share out the cores and allow no children."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker() is not None
+    return multiprocessing.current_process().daemon
+
+
+def _until_interrupted(results: Iterator[U], pool: Any) -> Iterator[U]:
+    try:
+        yield from results
+    except KeyboardInterrupt:
+        # Python would otherwise wait, at its exit, for work that nobody wants.
+        pool.shutdown(kill_workers=True)
+        raise
+
+
 @dataclass(frozen=True)
 class Workers:
     """Processes take whole fits, and threads take the blocks of one large fit."""
@@ -54,9 +73,9 @@ class Workers:
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         """The results in order. Work that has not begun is dropped when the iterator is."""
         items = list(items)
-        if self.processes == 1 or len(items) < 2:
+        if self.processes == 1 or len(items) < 2 or _is_a_worker():
             return map(function, items)
         from loky import get_reusable_executor
 
         pool = get_reusable_executor(self.processes, timeout=60, env={"OPENBLAS_NUM_THREADS": "1"})
-        return pool.map(partial(_alone, function), items)
+        return _until_interrupted(pool.map(partial(_alone, function), items), pool)
