@@ -1,9 +1,23 @@
 """Plots of a fit. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from .checks import convergence, design, follow_up, residuals, selection
-from .curves import correlation, covariance, eigenfunctions, mean, modes, outcome_shares, scree
-from .kinds import effect, groups
-from .subjects import scores, trajectories
+from . import checks, curves, fonts, kinds, subjects
+
+convergence = fonts.lettered(checks.convergence)
+design = fonts.lettered(checks.design)
+follow_up = fonts.lettered(checks.follow_up)
+residuals = fonts.lettered(checks.residuals)
+selection = fonts.lettered(checks.selection)
+correlation = fonts.lettered(curves.correlation)
+covariance = fonts.lettered(curves.covariance)
+eigenfunctions = fonts.lettered(curves.eigenfunctions)
+mean = fonts.lettered(curves.mean)
+modes = fonts.lettered(curves.modes)
+outcome_shares = fonts.lettered(curves.outcome_shares)
+scree = fonts.lettered(curves.scree)
+effect = fonts.lettered(kinds.effect)
+groups = fonts.lettered(kinds.groups)
+scores = fonts.lettered(subjects.scores)
+trajectories = fonts.lettered(subjects.trajectories)
 
 __all__ = [
     "convergence",
@@ -23,3 +37,7 @@ __all__ = [
     "selection",
     "trajectories",
 ]
+
+for _name in __all__:
+    # Pickle finds a function by its module and name.
+    globals()[_name].__module__ = __name__

@@ -27,7 +27,7 @@ class Picture(NamedTuple):
 def picture(draw: Callable[[], Figure], caption: str, wide: bool) -> Picture:
     png = io.BytesIO()
     with warnings.catch_warnings():
-        # A label in a script that the font lacks is still spelt out in the tables.
+        # The plot has said so once, where matplotlib would for each letter.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         draw().savefig(png, format="png", dpi=150, metadata={"Software": None})
     return Picture(base64.b64encode(png.getvalue()).decode(), caption, wide)
