@@ -26,6 +26,8 @@ _RENAMED = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance
 _THINNING = 3
 # Among so many variables, weaker correlations than this eigenvalue shows are mostly noise.
 _CLEAR_CORRELATION = 6.0
+# An impossible start moves towards PyMC's own, until a millionth of the way is left.
+_HALVINGS = 20
 
 
 class Settings(NamedTuple):
@@ -43,17 +45,19 @@ class Graph(NamedTuple):
     density: Any
     gradient: Any
     free: dict[str, Any]
-    size: int
+    centre: Any  # PyMC's initial point
+    checked: bool  # whether the model wants its parameters checked
 
     @classmethod
     def of(cls, model: Any) -> "Graph":
         with compat.uncompiled():
-            shapes = model.initial_point()
+            point = model.initial_point()
             outputs = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
-            (density, *values), vector = join_nonshared_inputs(shapes, outputs, model.value_vars)
+            (density, *values), vector = join_nonshared_inputs(point, outputs, model.value_vars)
             gradient = pytensor.grad(density := rewrite_pregrad(density), vector)
         free = {variable.name: own for variable, own in zip(model.free_RVs, values, strict=True)}
-        return cls(vector, density, gradient, free, sum(map(np.size, shapes.values())))
+        centre = np.concatenate([np.ravel(point[own.name]) for own in model.value_vars])
+        return cls(vector, density, gradient, free, centre, model.check_bounds)
 
 
 def around_numpy(graph: Graph) -> Any:
@@ -65,11 +69,14 @@ def around_numpy(graph: Graph) -> Any:
     mode = Mode("cvm", "fast_run")
     if not pytensor.config.cxx:
         mode = Mode("vm", "fast_run").excluding("fusion", "cxx_only")
-    mode = mode.excluding("BlasOpt").including("local_remove_check_parameter")
+    # As in `pm.sample`, a parameter outside its range has a density of zero.
+    checks = "check_parameter_to_ninf_switch" if graph.checked else "remove_check_parameter"
+    mode = mode.excluding("BlasOpt").including(f"local_{checks}")
     with compat.uncompiled():
         expand = pytensor.function([graph.vector], list(graph.free.values()))
     slope = pytensor.function([graph.vector], [graph.density, graph.gradient], mode=mode)
-    slope.trust_input, lock, names, size = True, threading.Lock(), list(graph.free), graph.size
+    slope.trust_input, lock = True, threading.Lock()
+    names, size = list(graph.free), len(graph.centre)
 
     # A compiled function keeps its work arrays, so calls must take turns.
     def log_density(position: Any) -> tuple[float, Any]:
@@ -84,6 +91,15 @@ def around_numpy(graph: Graph) -> Any:
         with lock:
             return dict(zip(names, map(np.array, expand(position)), strict=True))
 
+    def start(seed: int) -> Any:
+        point = np.random.default_rng(seed).uniform(-2, 2, size)
+        # An edit may allow only a small region, which few random points would hit.
+        for _ in range(_HALVINGS):
+            if np.isfinite(log_density(point)[0]):
+                break
+            point = (point + graph.centre) / 2
+        return point
+
     return from_pyfunc(
         size,
         lambda: log_density,
@@ -91,7 +107,7 @@ def around_numpy(graph: Graph) -> Any:
         [np.dtype(float)] * len(names),
         [value.shape for value in variables(np.zeros(size)).values()],
         names,
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
+        make_initial_point_fn=start,
     )
 
 
@@ -106,7 +122,13 @@ def _nuts(compiled: Any, settings: Settings, **options: Any) -> tuple[xr.Dataset
     """The draws and the statistics. `options` take the place of any settings."""
     given = dict(zip(Settings.__annotations__, settings, strict=True)) | compat.low_rank() | options
     with one_blas_thread():
-        trace = nutpie.sample(compiled, save_warmup=False, **given)
+        # Left to wait by itself, nutpie takes Ctrl-C as a wish for the draws so far.
+        running = nutpie.sample(compiled, save_warmup=False, blocking=False, **given)
+        try:
+            trace = running.wait()
+        except BaseException:
+            running.cancel()
+            raise
     stats = compat.dataset(trace.sample_stats)
     stats = stats[["diverging", "energy", "step_size", "n_steps", *_RENAMED]]
     return compat.dataset(trace.posterior), stats.rename(_RENAMED).drop_attrs()

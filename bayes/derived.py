@@ -1,6 +1,8 @@
 """What follows from a model's draws: scores, log-likelihoods and predictive values."""
 
 import logging
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +36,30 @@ def _quietly() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """PyMC's predictive sampling swallows Ctrl-C, and leaves zeros for the draws not made."""
+    usual, swallowed = signal.getsignal(signal.SIGINT), []
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def noting(number: int, frame: Any) -> None:
+        try:
+            usual(number, frame)
+        except KeyboardInterrupt as interrupt:
+            swallowed.append(interrupt)
+            raise
+
+    signal.signal(signal.SIGINT, noting)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if swallowed:
+            raise swallowed[0]
 
 
 def observed_by(fit: Fit) -> xr.Dataset:
@@ -131,7 +157,9 @@ class Derived:
         if not self._fast:
             return self.forward()
         if layout == "visit":
-            return self._by_visit(self._left_out.rvs(random_state=self._generator))
+            # Without a size, SciPy would drop the axis of a single chain.
+            size = *self._flat.shape[:2], len(self._space.rows.value)
+            return self._by_visit(self._left_out.rvs(size, self._generator))
         (values,) = for_each(
             lambda flat, own: [self._marginal.simulate(flat, self._generator, own)],
             self._flat,
@@ -141,7 +169,7 @@ class Derived:
 
     def forward(self) -> xr.Dataset:
         """The observed variables, with whatever has no draws taken from its prior."""
-        with _quietly(), warnings.catch_warnings():
+        with _quietly(), _interruptible(), warnings.catch_warnings():
             # Potentials have shaped the draws already.
             warnings.filterwarnings("ignore", "The effect of Potentials")
             found = pm.sample_posterior_predictive(
