@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from geofpca import DataError, Fit, FitWarning
-from geofpca.errors import check_choice, check_count, listed, listing, warn
+from geofpca.errors import check_choice, check_count, listed, listing, quoted, warn
 from geofpca.internal import Inside, Workers, one_blas_thread
 from geofpca.limits import check_result
 
@@ -50,6 +50,19 @@ def _checked(model: Any, fit: Fit, others: list[Any]) -> str:
     return "fast"
 
 
+def _seeds(given: Any) -> list[np.random.SeedSequence]:
+    """For the chains and what follows from them, and the same for the prior."""
+    if isinstance(given, np.random.Generator | np.random.RandomState):
+        given = int.from_bytes(given.bytes(16))
+    try:
+        return np.random.SeedSequence(given).spawn(4)
+    except (TypeError, ValueError):
+        raise DataError(
+            "random_seed must be a whole number from 0 up or a NumPy Generator, not "
+            f"{quoted(given)}."
+        ) from None
+
+
 def _prior_draws(
     space: Coordinates, model: Any, edited: bool, settings: sampler.Settings, seed: Any
 ) -> xr.Dataset:
@@ -72,7 +85,7 @@ def sample(
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
-    random_seed: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
     priors: Priors | None = None,
     time: Any = None,
     include: str | Iterable[str] = (),
@@ -122,7 +135,7 @@ def sample(
     if extras & {"posterior_predictive", "prior_predictive"}:
         check_result("The predictive draws", total, data.n_observations)
 
-    seeds, built = np.random.SeedSequence(random_seed).spawn(4), model or build(space, form)
+    seeds, built = _seeds(random_seed), model or build(space, form)
     free, stats = sampler.run(built, form, settings, min(cores, chains), seeds[0])
     with one_blas_thread():
         found, observed = Derived(space, built, form, free, seeds[1]), observed_by(fit)
