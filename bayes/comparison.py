@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from geofpca import DataError, Fit, FitWarning
-from geofpca.errors import check_level, counted
+from geofpca.errors import check_level, counted, option
 from geofpca.internal import Array, Inside
 
 from . import compat, draws
 from .recheck import recheck
-from .wording import summary
+from .wording import MAX_PARETO_K, summary
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _DRAW = ("chain", "draw")
@@ -154,13 +154,18 @@ def _outliers(result: xr.Dataset, varying: xr.Dataset, level: float) -> list[str
     return where
 
 
-def _doubts(r_hat: float, ess: float, divergences: int) -> list[str]:
+def _doubts(r_hat: float, ess: float, divergences: int, chains: int) -> list[str]:
+    """Sentences on why the draws cannot settle the matter, each with its remedy."""
+    mixed = chains == 1 or r_hat <= MAX_R_HAT
     checks = {
-        f"R-hat is {r_hat:.3f}, and should be at most {MAX_R_HAT}": r_hat <= MAX_R_HAT,
+        f"R-hat is {r_hat:.3f}, and should be at most {MAX_R_HAT}": mixed,
         f"the bulk ESS is {ess:.0f}, and should be at least {MIN_ESS}": ess >= MIN_ESS,
         f"there were {counted(divergences, 'divergence')}": divergences == 0,
     }
-    return [message for message, passed in checks.items() if not passed]
+    failed = "; ".join(message for message, passed in checks.items() if not passed)
+    alone = f"R-hat compares chains, and there is only one. Sample with {option('chains', 4)}."
+    poor = f"The draws are not reliable: {failed}. Raise draws, tune or target_accept."
+    return [alone] * (chains == 1) + [poor] * bool(failed)
 
 
 def _mixing(varying: xr.Dataset) -> tuple[float, float, float]:
@@ -205,8 +210,7 @@ def _verdict(fault: str, doubts: list[str], where: list[str], level: float) -> t
     if fault:
         return "disagrees", fault + f" {outside}" * bool(where and not doubts)
     if doubts:
-        advice = "Raise draws, tune or target_accept."
-        return "cannot tell", f"The draws are not reliable: {'; '.join(doubts)}. {advice}"
+        return "cannot tell", " ".join(doubts)
     if where:
         return "disagrees", outside
     return "agrees", f"Every estimate lies within the posterior's central {level:.0%}."
@@ -247,13 +251,16 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
             f"{rechecked:.2f} at the same estimates."
         )
     where = _outliers(result, varying, level) + where
-    verdict, reason = _verdict(fault, _doubts(r_hat, ess, divergences), where, level)
+    chains, length = (posterior.sizes[dim] for dim in _DRAW)
+    verdict, reason = _verdict(fault, _doubts(r_hat, ess, divergences, chains), where, level)
     result.attrs = {
         "verdict": verdict,
         "reason": reason,
         "r_hat": r_hat,
         "ess_bulk": ess,
         "divergences": divergences,
+        # As in ArviZ: fewer draws can bear only a lighter tail.
+        "pareto_k_limit": float(min(1 - 1 / np.log10(chains * length), MAX_PARETO_K)),
         "level": level,
         "log_likelihood": fit.log_likelihood,
         "log_likelihood_rechecked": rechecked,

@@ -7,9 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from geofpca.plot.fonts import lettered
 from geofpca.plot.style import COLOURS, label_time, literal, whole_ticks
 
-from .wording import MAX_PARETO_K
+from .wording import doubtful
 
 # With several outcomes each takes a row of panels, and later components say little.
 _MOST_SHOWN = 4
@@ -36,15 +37,16 @@ def _eigenvalues(ax: Axes, comparison: xr.Dataset) -> None:
 
 def _left_out(ax: Axes, comparison: xr.Dataset) -> None:
     cv, loo = comparison.elpd.values
-    high = comparison.pareto_k.values > MAX_PARETO_K
+    high, limit = doubtful(comparison)
     ax.axhline(0, color="0.6", lw=1)
     ax.plot(loo[~high], (cv - loo)[~high], ".", color="0.25", alpha=0.6)
     if high.any():
-        ax.plot(loo[high], (cv - loo)[high], "x", color=COLOURS[1], label=f"k > {MAX_PARETO_K}")
+        ax.plot(loo[high], (cv - loo)[high], "x", color=COLOURS[1], label=f"k > {limit}")
         ax.legend()
     ax.set(title="Left-out log density", xlabel="PSIS-LOO", ylabel="CV − PSIS-LOO")
 
 
+@lettered
 def plot(comparison: xr.Dataset) -> Figure:
     """The mean, eigenfunctions, eigenvalues and left-out densities of both analyses."""
     several = "outcome" in comparison.dims

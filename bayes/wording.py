@@ -1,5 +1,7 @@
 """A comparison in words and rows, for the console and for the page."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -61,15 +63,25 @@ def _shapes(result: xr.Dataset) -> dict[str, str]:
     return found
 
 
+def doubtful(result: xr.Dataset) -> tuple[Any, str]:
+    """The subjects whose Pareto k is above its limit, and that limit."""
+    # A comparison that an earlier version saved has no limit of its own.
+    limit = result.attrs.get("pareto_k_limit", MAX_PARETO_K)
+    return result.pareto_k.values > limit, f"{limit:.2g}"
+
+
 def facts(result: xr.Dataset) -> dict[str, str]:
     attrs, (cv, loo) = result.attrs, result.elpd.sum("subject", skipna=False).values
-    high = counted(int((result.pareto_k > MAX_PARETO_K).sum()), "subject")
-    ending = f", {loo:.1f} by PSIS-LOO. Pareto k is above {MAX_PARETO_K} for {high}"
+    high, limit = doubtful(result)
+    ending = (
+        f", {loo:.1f} by PSIS-LOO. Pareto k is above {limit} for {counted(high.sum(), 'subject')}"
+    )
     if np.isnan(loo):
         ending = ". PSIS-LOO needs enough draws of each subject's log density"
+    r_hat = "no R-hat" if np.isnan(attrs["r_hat"]) else f"R-hat at most {attrs['r_hat']:.3f}"
     return {
-        "Sampler": f"R-hat at most {attrs['r_hat']:.3f}, bulk ESS at least "
-        f"{attrs['ess_bulk']:.0f}, {counted(attrs['divergences'], 'divergence')}",
+        "Sampler": f"{r_hat}, bulk ESS at least {attrs['ess_bulk']:.0f}, "
+        f"{counted(attrs['divergences'], 'divergence')}",
         "Log-likelihood": f"{attrs['log_likelihood']:.2f} by the fit, "
         f"{attrs['log_likelihood_rechecked']:.2f} by independent code",
         **_shapes(result),
