@@ -67,12 +67,13 @@ class Record:
             (self.choices, "{noise} noise with {knots} knots"),
             (self.selection, "n_basis {n_basis} with n_components {n_components}"),
         )
-        return [
+        found = (
             name.format_map({column: own[k] for column, own in table.items()})
             for table, name in names
             for k, reason in enumerate(table["reason"])
             if _MIGHT_HAVE_WON in reason
-        ]
+        )
+        return list(dict.fromkeys(found))
 
 
 def _warning(flaw: str, model: Model, stop: str) -> str:
