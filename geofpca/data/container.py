@@ -145,7 +145,7 @@ class LongitudinalData(Described):
             below,
         )
         return cls._from_columns(
-            roles.columns(plain_frame(frame, roles.wanted), fill_down),
+            roles.columns(plain_frame(frame, roles.wanted, roles.names), fill_down),
             Rules(time_unit, since_first_visit, **cleaning),
             **roles.reading | ({"fill_down": True} if fill_down else {}),
         )

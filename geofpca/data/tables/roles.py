@@ -13,6 +13,7 @@ from geofpca.limits import check_outcomes
 
 from .columns import as_joint_labels, as_labels, caseless, pick, spaced
 from .doubts import Doubt
+from .foreign import as_hint
 from .identity import companions
 
 
@@ -237,7 +238,7 @@ class Roles:
 
     def _others(self, header: Sequence[Hashable]) -> list[int]:
         # A covariate cannot change within a subject, so it tells no rows apart.
-        taken = [j for j, name in enumerate(header) if any(name == own for own in self.names)]
+        taken = [j for j, name in enumerate(header) if name in set(self.names)]
         return companions(header, taken)
 
     def wanted(self, header: Sequence[Hashable]) -> list[Hashable]:
@@ -253,7 +254,7 @@ class Roles:
             pick(frame, self.values[0]),
             [pick(frame, name) for name in listed(self.covariates)],
             None if self.origin is None else pick(frame, self.origin),
-            [frame.iloc[:, j] for j in self._others(list(frame.columns))],
+            [as_hint(frame.iloc[:, j]) for j in self._others(list(frame.columns))],
             outcome=None if self.outcome is None else pick(frame, self.outcome),
             further=[pick(frame, name) for name in self.values[1:]],
             details={key: pick(frame, name) for key, name in self.details.items()},
