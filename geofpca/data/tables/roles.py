@@ -238,7 +238,8 @@ class Roles:
 
     def _others(self, header: Sequence[Hashable]) -> list[int]:
         # A covariate cannot change within a subject, so it tells no rows apart.
-        taken = [j for j, name in enumerate(header) if name in set(self.names)]
+        asked = {name for name in self.names if isinstance(name, Hashable)}
+        taken = [j for j, name in enumerate(header) if name in asked]
         return companions(header, taken)
 
     def wanted(self, header: Sequence[Hashable]) -> list[Hashable]:
