@@ -4,9 +4,11 @@ import json
 from pathlib import Path
 
 import program
+import program_2
 import pytest
 
 EXPECTED = json.loads((Path(__file__).parent / "expected.json").read_text())
+EXPECTED_2 = json.loads((Path(__file__).parent / "expected_2.json").read_text())
 
 
 def assert_kept(now, then, path):
@@ -28,3 +30,10 @@ def assert_kept(now, then, path):
 @pytest.mark.parametrize("part", EXPECTED)
 def test_release(part):
     assert_kept(program.run_part(part), EXPECTED[part], part)
+
+
+@pytest.mark.parametrize("part", EXPECTED_2)
+def test_second_release(part):
+    if part == "posterior_signatures":
+        pytest.importorskip("pymc")
+    assert_kept(program_2.run_part(part), EXPECTED_2[part], part)
