@@ -36,11 +36,11 @@ def _alone(function: Callable[[T], U], item: T) -> U:
 
 
 def _is_a_worker() -> bool:
-    """Of a `multiprocessing.Pool` or of Dask, which share out the cores and allow no children."""
+    """Of Dask or of any pool of processes, where children are forbidden or hang it."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):
             return distributed.get_worker() is not None
-    return multiprocessing.current_process().daemon
+    return multiprocessing.parent_process() is not None or multiprocessing.current_process().daemon
 
 
 def _until_interrupted(results: Iterator[U], pool: Any) -> Iterator[U]:

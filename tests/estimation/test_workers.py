@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import helpers
 import pytest
@@ -29,6 +30,11 @@ def analysis(n_jobs):
 def test_inside_a_pool():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert_allclose(pool.apply(analysis, [2]), analysis(1))
+
+
+def test_inside_an_executor():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_allclose(pool.submit(analysis, 2).result(), analysis(1))
 
 
 @pytest.mark.parametrize("processes", [True, False], ids=["process", "thread"])
