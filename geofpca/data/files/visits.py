@@ -1,12 +1,14 @@
 """From a table's cells, long or wide, to parsed columns with a row for each visit."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geofpca.data.tables.doubts import Doubt
+from geofpca.data.tables.hints import attempt
 from geofpca.data.tables.identity import ways_apart
 from geofpca.data.tables.roles import Columns
 from geofpca.errors import DataError, listing, option
@@ -16,21 +18,26 @@ from .dates import as_times
 from .header import Places, Request
 
 
-def _repeated(subjects: list[pd.Series], others: list[pd.Series]) -> Iterator[Doubt]:
+def _repeated(
+    subjects: list[pd.Series], others: list[pd.Series], one_outcome: bool
+) -> Iterator[Doubt]:
     """A wide table has one row for each subject."""
     labels = pd.concat(subjects, axis=1)
+
+    def explained(other: pd.Series) -> tuple[int, str] | None:
+        if pd.concat([labels, other.astype(str)], axis=1)[twice].duplicated().any():
+            return None
+        ways = ways_apart(other, [str(column.name) for column in subjects], one_outcome)
+        return other.nunique(), f"Column {other.name!r} tells them apart. {ways}"
+
     if (twice := labels.duplicated(keep=False) & labels.notna().all(axis=1)).any():
-        apart = (
-            f"Column {other.name!r} tells them apart. "
-            f"{ways_apart(other, [str(column.name) for column in subjects])}"
-            for other in sorted(others, key=lambda other: other.astype(str).nunique())
-            if not pd.concat([labels, other.astype(str)], axis=1)[twice].duplicated().any()
-        )
+        found = filter(None, (attempt(partial(explained, other)) for other in others))
+        _, apart = min(found, key=lambda own: own[0], default=(0, "They may be copies."))
         yield Doubt.at(
             labels,
             twice,
             f"The wide table repeats subjects, such as {listing(labels[twice].iloc[0])}, in "
-            f"{{rows}}, and their rows were pooled. {next(apart, 'They may be copies.')} Give "
+            f"{{rows}}, and their rows were pooled. {apart} Give "
             f"{option('duplicates', 'drop')} to leave out copies, or 'keep' if all is right.",
         )
 
@@ -125,7 +132,8 @@ def visit_columns(
     columns, doubts = _described(table, places, request, cells), []
     if request.wide:
         series = columns.subject + ([] if columns.outcome is None else [columns.outcome])
-        doubts = list(_repeated(series, list(columns.others)))
+        one_outcome = columns.outcome is None and len(request.values) == 1
+        doubts = list(_repeated(series, list(columns.others), one_outcome))
         columns = columns._replace(others=()).take(rows)
     index = columns.time.index
     columns = columns._replace(

@@ -1,6 +1,5 @@
 """Columns that were not asked for. They may explain a warning, and can never stop the reading."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -21,7 +20,7 @@ def is_bulky(size: float, rows: int) -> bool:
 def attempt(look: Callable[[], T]) -> T | None:
     """What a look at an unused column finds, or None if it fails in any way."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             return look()
     except Exception:
         return None

@@ -1,9 +1,10 @@
 """Signs that a label does not stand for one subject, or a row for one visit."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import pandas as pd
 
 from geofpca.core import Array, Indices
 from geofpca.errors import is_number, listing, option
+from geofpca.limits import MAX_OUTCOMES
 
 from .columns import caseless, spellings
 from .doubts import Doubt
+from .hints import attempt
 
 _NAMED = r"(?:{})?[_ .]?(?:{})[_ .]?(?:id|no|num|number|cd|code|name)?"
 _SITE = re.compile(
@@ -21,23 +24,32 @@ _SITE = re.compile(
     re.IGNORECASE,
 )
 _MEASURE = re.compile(
-    _NAMED.format("lab|lb|vs|eg|qs", "param|parameter|test|analyte|variable|measure|marker|assay"),
+    _NAMED.format("lab|lb|vs|eg|qs", "param|parameter|test|analyte|variable|measure|marker|assay")
+    + "|dvid|ytype",
     re.IGNORECASE,
 )
+# NONMEM's columns that mark a dose, the surest first.
+DOSING = ("mdv", "evid", "amt")
+_GAPS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"}
 _MOST_COMPANIONS = 30
 # Enough to see the pattern in, so that large tables are not searched whole.
 _SEARCHED_ROWS = 50_000
+_TIED = "Different values share one subject and time in {rows}."
 _KEEP = f"If the rows are right as they are, give {option('duplicates', 'keep')}."
 
 
 def is_telling(name: Hashable) -> bool:
-    """Whether a column's name suggests that it tells subjects or measurements apart."""
-    return bool(_SITE.fullmatch(str(name)) or _MEASURE.fullmatch(str(name)))
+    """Whether a column's name suggests that it tells subjects, measurements or doses apart."""
+    text = str(name)
+    return bool(_SITE.fullmatch(text) or _MEASURE.fullmatch(text)) or text.lower() in DOSING
 
 
 def companions(names: Sequence[Hashable], taken: Sequence[int]) -> list[int]:
     """The places of the unused columns that are worth a look, the likeliest first."""
-    spare = [j for j in range(len(names)) if j not in taken]
+    texts = [str(name).strip() for name in names]
+    # No advice could name a column that shares its name, or has none.
+    counts = Counter(["", *texts])
+    spare = [j for j, text in enumerate(texts) if j not in taken and counts[text] == 1]
     return sorted(spare, key=lambda j: not is_telling(names[j]))[:_MOST_COMPANIONS]
 
 
@@ -95,19 +107,23 @@ def unfilled(column: pd.Series, codes: Indices) -> Iterator[Doubt]:
 
 def _categories(column: pd.Series, rows: Indices) -> Indices | None:
     """Codes for a column that has a few kinds of entry."""
-    try:
-        codes, kinds = pd.factorize(column.iloc[rows].astype(object).replace("", None))
-    except TypeError:
-        return None
+    codes, kinds = pd.factorize(column.iloc[rows].astype(object).replace("", None))
     return codes if 1 < len(kinds) <= len(rows) / 2 else None
 
 
-def ways_apart(column: pd.Series, subject: list[str]) -> str:
-    """The options that tell rows apart by this column, the likelier first."""
-    first = str(column.dropna().iloc[0]).strip()
+def ways_apart(column: pd.Series, subject: list[str], one_outcome: bool) -> str:
+    """The options that tell rows apart by this column, the likelier first.
+
+    `column` has only rows that hold a value, so that each of its entries leaves some data.
+    """
+    texts = (str(entry).strip() for entry in column.dropna().unique())
+    kinds = [text for text in texts if text.casefold() not in _GAPS]
+    measures = option("where", {column.name: kinds[0]})
+    if one_outcome and 1 < len(kinds) <= MAX_OUTCOMES:
+        measures += f", or to fit them all {option('outcome', column.name)}"
     ways = [
-        f"If it tells subjects apart, give {option('subject', [str(column.name), *subject])}.",
-        f"If it says what was measured, give {option('where', {str(column.name): first})}.",
+        f"If it tells subjects apart, give {option('subject', [column.name, *subject])}.",
+        f"If it says what was measured, give {measures}.",
     ]
     return " ".join(ways[::-1] if _MEASURE.fullmatch(str(column.name)) else ways)
 
@@ -179,8 +195,26 @@ class Repeats:
         unlike = spread / self.tied.sum() > 1.2 * self.values.var()
         return bool(unlike or np.bincount(sizes)[2:].max() > 0.8 * len(sizes))
 
+    def _pooled(self, column: pd.Series, subject: list[str], one_outcome: bool) -> Doubt | None:
+        if str(column.name).lower() in DOSING or not self._splits(column):
+            return None
+        kinds = pd.Series(pd.factorize(column.iloc[self.rows].astype(object))[0])
+        mixed = kinds.groupby(self.codes).transform("nunique").to_numpy() > 1
+        by_ties = 5 * self._clashing.sum() > mixed.sum()
+        return Doubt.at(
+            column,
+            self.rows[self._clashing if by_ties else mixed],
+            f"{_TIED if by_ties else 'Separate series share one subject in {rows}.'} Column "
+            f"{column.name!r} tells them apart, and they were pooled. "
+            f"{ways_apart(column.iloc[np.sort(self.rows)], subject, one_outcome)} {_KEEP}",
+        )
+
     def doubts(
-        self, value: pd.Series, others: Sequence[pd.Series], subject: list[str]
+        self,
+        value: pd.Series,
+        others: Sequence[pd.Series],
+        subject: list[str],
+        one_outcome: bool = False,
     ) -> Iterator[Doubt]:
         # Discrete values at tied times agree now and then by chance.
         if 2 * self.copied.sum() > self.tied.sum():
@@ -191,22 +225,13 @@ class Repeats:
                 f"entered twice make the noise look too small. Give {option('duplicates', 'drop')} "
                 f"to leave them out. {_KEEP}",
             )
-        tied = "Different values share one subject and time in {rows}."
-        if (column := next(filter(self._splits, others), None)) is not None:
-            kinds = pd.Series(pd.factorize(column.iloc[self.rows].astype(object))[0])
-            mixed = kinds.groupby(self.codes).transform("nunique").to_numpy() > 1
-            by_ties = 5 * self._clashing.sum() > mixed.sum()
-            yield Doubt.at(
-                value,
-                self.rows[self._clashing if by_ties else mixed],
-                f"{tied if by_ties else 'Separate series share one subject in {rows}.'} Column "
-                f"{column.name!r} tells them apart, and they were pooled. "
-                f"{ways_apart(column, subject)} {_KEEP}",
-            )
+        looks = (attempt(partial(self._pooled, own, subject, one_outcome)) for own in others)
+        if pooled := next(filter(None, looks), None):
+            yield pooled
         elif self._ties_are_the_rule():
             yield Doubt.at(
                 value,
                 self.rows[self._clashing],
-                f"{tied} If the table holds several measurements, choose one with where= "
+                f"{_TIED} If the table holds several measurements, choose one with where= "
                 f"(--where). If labels repeat across sites, name both columns as subject. {_KEEP}",
             )
