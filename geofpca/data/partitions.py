@@ -1,7 +1,7 @@
 """Dask tables, brought into partitions that each hold whole subjects."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,8 @@ from geofpca.errors import listed, require
 
 from .files.arrow import ParquetParts
 from .tables.columns import caseless, pick
+from .tables.foreign import as_hint
+from .tables.hints import hint
 from .tables.identity import is_telling
 from .tables.roles import Roles, written
 
@@ -18,7 +20,7 @@ _PARTITION_ROWS = 2_000_000
 _KEY = "geofpca key"
 
 
-def _needed(header: list[Hashable], roles: Roles) -> list[Any]:
+def _needed(header: Sequence[Hashable], roles: Roles) -> list[Any]:
     # Every column is shuffled, so of the unused ones only the likeliest are worth their cost.
     return [name for name in roles.wanted(header) if name in roles.names or is_telling(name)]
 
@@ -36,10 +38,13 @@ def read_parquet(path: Any, roles: Roles) -> Any:
     parts = ParquetParts.find(paths if len(paths) > 1 else paths[0], root, filesystem)
     groups: list[list[Any]] = []
     for fragment in parts.fragments:
-        step = max(1, fragment.num_row_groups * _PARTITION_ROWS // max(fragment.count_rows(), 1))
-        pieces = fragment.split_by_row_group()
+        step = max(
+            1, fragment.num_row_groups * _PARTITION_ROWS // max(fragment.metadata.num_rows, 1)
+        )
+        pieces = [fragment.subset(row_group_ids=[group.id]) for group in fragment.row_groups]
         groups += [pieces[start : start + step] for start in range(0, len(pieces), step)]
-    load = partial(parts.without_files().frame, names=_needed(list(parts.types), roles))
+    names = _needed(parts.header, roles)
+    load = partial(parts.without_files().frame, names=names, asked=roles.names)
     return dask.from_map(load, groups or [[]], meta=load([]), enforce_metadata=False)
 
 
@@ -56,9 +61,18 @@ def _kinds(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
     )
 
 
-def _keyed(frame: pd.DataFrame, kinds: dict[Hashable, set[str]]) -> pd.DataFrame:
+def _portable(column: pd.Series) -> pd.Series:
+    """An unused column, in the one type that can always be joined to other partitions'."""
+    return hint(lambda: as_hint(column).astype(object), column.index, column.name).astype(object)
+
+
+def _keyed(
+    frame: pd.DataFrame, kinds: dict[Hashable, set[str]], hints: list[Hashable]
+) -> pd.DataFrame:
     """With labels that survive being joined to other partitions', and a key to shuffle by."""
     frame, key = frame.copy(), 0
+    for name in frame.columns:
+        frame[name] = _portable(frame[name]) if name in hints else pick(frame, name)
     for name, found in kinds.items():
         labels = pick(frame, name)
         if found <= {"integer", "floating"} and len(found) > 1:
@@ -86,8 +100,9 @@ def by_subject(frame: Any, roles: Roles) -> Any:
     meta = pd.DataFrame({"column": [], "kind": []}, dtype=object)
     seen = frame[roles.subjects].map_partitions(_kinds, roles.subjects, meta=meta).compute()
     kinds = {name: set(seen.kind[seen.column == k]) for k, name in enumerate(roles.subjects)}
+    hints = [name for name in frame.columns if name not in roles.names]
     keyed = frame.map_partitions(
-        _keyed, kinds, meta=_keyed(frame._meta, kinds), enforce_metadata=False
+        _keyed, kinds, hints, meta=_keyed(frame._meta, kinds, hints), enforce_metadata=False
     )
     # A shuffle by tasks can be repeated for one lost partition, without starting over.
     return keyed.shuffle(on=_KEY, shuffle_method="tasks")[list(frame.columns)]

@@ -1,16 +1,19 @@
 """Parquet and Feather, through Arrow."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote
 
 import pandas as pd
 
-from geofpca.data.tables.foreign import plain_column
-from geofpca.errors import DataError, listing, require
+from geofpca.data.tables.foreign import plain_arrow, plain_column, plain_frame, small_arrow
+from geofpca.data.tables.hints import hint, is_bulky
+from geofpca.errors import DataError, require
 from geofpca.limits import check_rows
 
 from .header import Request
@@ -39,77 +42,164 @@ def _common_type(types: set[Any]) -> Any:
         return pa.string()
 
 
-def _frame(table: Any) -> pd.DataFrame:
-    return pd.DataFrame({name: plain_column(table[name]) for name in table.column_names})
-
-
 @dataclass(frozen=True)
 class ParquetParts:
-    """Parquet files, and one type for each column in all of them."""
+    """Parquet files, and the fields in which they store each column."""
 
     fragments: list[Any]
-    types: dict[str, Any]
+    fields: dict[str, list[Any]]
+    header: list[str]  # with a name twice if some part has it twice
     root: str
 
     @classmethod
     def find(cls, source: Any, root: str, filesystem: Any = None) -> Self:
         pa, datasets = require("pyarrow", "files"), require("pyarrow.dataset", "files")
-        dataset = datasets.dataset(source, format="parquet", filesystem=filesystem)
-        fragments, types = list(dataset.get_fragments()), {}
+        # With no schema given, Arrow would refuse any name that is repeated.
+        dataset = datasets.dataset(source, pa.schema([]), "parquet", filesystem)
+        fragments, fields, twice = list(dataset.get_fragments()), {}, set()
         if not fragments:
             raise DataError(f"{root!r} is neither a file nor a folder of Parquet files.")
         keys = pd.DataFrame([_keys(part.path.removeprefix(root)) for part in fragments])
         for name, texts in keys.items():
             # Arrow's own guess would make one number of 007 and 7.
             plain = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in texts.dropna())
-            types[str(name)] = {pa.int64() if plain else pa.string()}
+            fields[str(name)] = [pa.field(name, pa.int64() if plain else pa.string())]
         for part in fragments:
-            for field in part.physical_schema:
-                types.setdefault(field.name, set()).add(field.type)
-        return cls(fragments, {name: _common_type(own) for name, own in types.items()}, root)
+            for field in (schema := part.physical_schema):
+                known = fields.setdefault(field.name, [])
+                if not any(field.equals(own, check_metadata=True) for own in known):
+                    known.append(field)
+                if len(schema.get_all_field_indices(field.name)) > 1:
+                    twice.add(field.name)
+        return cls(fragments, fields, [*fields, *twice], root)
 
     def without_files(self) -> Self:
         """Enough to load a part that is passed in, and small enough to send with each."""
         return replace(self, fragments=[])
 
-    def load(self, fragment: Any, names: Sequence[str]) -> Any:
-        """These columns of one part, as an Arrow table."""
-        pa, keys = require("pyarrow", "files"), _keys(fragment.path.removeprefix(self.root))
-        stored = [name for name in names if name in fragment.physical_schema.names]
-        table = fragment.to_table(columns=stored, schema=fragment.physical_schema)
-        columns = {
-            name: table[name]
-            if name in stored
-            else pa.repeat(pa.scalar(keys.get(name), pa.string()), len(table))
-            for name in names
-        }
+    def _stored(self, fragment: Any, name: str) -> Any:
+        pa, schema = require("pyarrow", "files"), fragment.physical_schema
+        if name not in schema.names:
+            key = _keys(fragment.path.removeprefix(self.root)).get(name)
+            return pa.chunked_array([pa.repeat(pa.scalar(key, pa.string()), _rows(fragment))])
+        field = schema.field(name)
+        return plain_arrow(fragment.to_table(schema=pa.schema([field])).column(0), field)
+
+    def column(self, fragments: Sequence[Any], name: str) -> pd.Series:
+        """In one type, whichever of the parts it comes from."""
+        pa = require("pyarrow", "files")
+        kind = _common_type({plain_arrow(pa.nulls(0, f.type), f).type for f in self.fields[name]})
+        parts = [self._stored(fragment, name) for fragment in fragments]
         try:
-            return pa.table({name: own.cast(self.types[name]) for name, own in columns.items()})
+            chunks = [chunk for part in parts for chunk in part.cast(kind).chunks]
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise DataError(
-                f"The Parquet parts store one of {listing(names)} in types that do not mix "
-                f"({error}). Write it as text in all of them."
+                f"The Parquet parts store {name!r} in types that do not mix ({error}). Write it "
+                "as text in all of them."
             ) from None
+        return plain_column(pa.chunked_array(chunks, kind))
 
-    def frame(self, fragments: Sequence[Any], names: Sequence[str]) -> pd.DataFrame:
-        pa = require("pyarrow", "files")
-        empty = pa.schema({name: self.types[name] for name in names}).empty_table()
-        return _frame(pa.concat_tables([self.load(part, names) for part in fragments] or [empty]))
+    def glance(self, fragments: Sequence[Any], name: str) -> pd.Series | None:
+        """An unused column, unless it is nested or large."""
+        if any(field.type.num_fields for field in self.fields[name]):
+            return None
+        # The parts of a table are alike, and there may be thousands.
+        stored = (part for part in fragments if name in part.physical_schema.names)
+        first = next(filter(_rows, stored), None)
+        return (
+            None if first is not None and _is_large(first, name) else self.column(fragments, name)
+        )
+
+    def frame(
+        self, fragments: Sequence[Any], names: Sequence[str], asked: Collection[Any]
+    ) -> pd.DataFrame:
+        rows = pd.RangeIndex(sum(map(_rows, fragments)))
+        return pd.DataFrame(
+            {
+                name: self.column(fragments, name)
+                if name in asked
+                else hint(partial(self.glance, fragments, name), rows, name)
+                for name in names
+            }
+        )
 
 
-def _numbered(table: pd.DataFrame) -> pd.DataFrame:
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+def _rows(fragment: Any) -> int:
+    return sum(group.num_rows for group in fragment.row_groups)
+
+
+def _is_large(fragment: Any, name: str) -> bool:
+    """Judged without loading the column. Long entries that repeat take little room in a file."""
+    pa, stored = require("pyarrow", "files"), fragment.metadata
+    j = [stored.schema.column(k).path for k in range(stored.num_columns)].index(name)
+    size = sum(group.metadata.column(j).total_uncompressed_size for group in fragment.row_groups)
+    if (
+        is_bulky(size, rows := _rows(fragment))
+        or stored.schema.column(j).physical_type != "BYTE_ARRAY"
+    ):
+        return is_bulky(size, rows)
+    with fragment.open() as file:
+        reader = require("pyarrow.parquet", "files").ParquetFile(
+            file, metadata=stored, read_dictionary=[name]
+        )
+        coded = reader.read_row_groups([g.id for g in fragment.row_groups], [name]).column(0)
+    lengths = require("pyarrow.compute", "files").binary_length
+    sizes = (
+        lengths(own.dictionary).take(own.indices).cast(pa.int64()).sum() for own in coded.chunks
+    )
+    return is_bulky(sum(own.as_py() or 0 for own in sizes), rows)
+
+
+def _through_polars(path: Path, request: Request, scan: str, error: Exception) -> pd.DataFrame:
+    """pyarrow cannot open a file that has polars' 128-bit integers in any column."""
+    if "more than 64 bits" not in str(error):
+        raise error
+    if not find_spec("polars"):
+        raise DataError(
+            f"{path.name} has a column of 128-bit integers, so that only polars can open it. Run: "
+            "pip install polars"
+        )
+    source = getattr(require("polars", "files"), scan)(path, glob=False)
+    header = source.collect_schema().names()
+    check_rows(source.select(require("polars", "files").len()).collect().item())
+
+    def column(j: int, asked: bool = True) -> pd.Series:
+        names = [header[j]]
+        return plain_frame(source.select(names), lambda _: names, names * asked)[header[j]]
+
+    return request.table(header, column, partial(column, asked=False))
 
 
 def read_parquet(path: Path, request: Request) -> pd.DataFrame:
     if path.is_dir() and not any(path.rglob("*.parquet")):
         raise DataError(f"{str(path)!r} is neither a file nor a folder of Parquet files.")
-    parts = ParquetParts.find(path.as_posix(), path.as_posix())
-    check_rows(sum(part.count_rows() for part in parts.fragments))
-    return _numbered(parts.frame(parts.fragments, request.kept_names(list(parts.types))))
+    try:
+        parts = ParquetParts.find(path.as_posix(), path.as_posix())
+    except (NotImplementedError, OSError, ValueError) as error:
+        return _through_polars(path, request, "scan_parquet", error)
+    check_rows(sum(map(_rows, parts.fragments)))
+    return request.table(
+        parts.header,
+        lambda j: parts.column(parts.fragments, parts.header[j]),
+        lambda j: parts.glance(parts.fragments, parts.header[j]),
+    )
 
 
 def read_feather(path: Path, request: Request) -> pd.DataFrame:
-    dataset = require("pyarrow.dataset", "files").dataset(path, format="feather")
-    check_rows(dataset.count_rows())
-    return _numbered(_frame(dataset.to_table(request.kept_names(dataset.schema.names))))
+    ipc = require("pyarrow.ipc", "files")
+    with require("pyarrow", "files").OSFile(str(path)) as file:
+        try:
+            schema = ipc.open_file(file).schema
+        except (NotImplementedError, OSError, ValueError) as error:
+            return _through_polars(path, request, "scan_ipc", error)
+
+        def stored(j: int) -> tuple[Any, Any]:
+            table = ipc.open_file(file, options=ipc.IpcReadOptions(included_fields=[j])).read_all()
+            check_rows(len(table))
+            return table.column(0), schema.field(j)
+
+        return request.table(
+            schema.names,
+            lambda j: plain_column(*stored(j)),
+            lambda j: None if schema.field(j).type.num_fields else small_arrow(*stored(j)),
+        )

@@ -2,11 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from geofpca.data.tables.columns import caseless
+from geofpca.data.tables.hints import hint
 from geofpca.data.tables.identity import companions
 from geofpca.data.tables.roles import check_roles
 from geofpca.data.tables.visit_names import timed
@@ -259,12 +263,29 @@ class Request:
             )
         return sorted({0, *places.used, *companions(header, places.used)})
 
-    def kept_names(self, header: Sequence[str]) -> list[str]:
+    def check_named(self) -> None:
         if self.header is False:
             raise DataError(
                 "header=False is for text and spreadsheets. This file names its columns."
             )
-        return [header[j] for j in self.kept(header)]
+
+    def table(
+        self,
+        header: Sequence[str],
+        load: Callable[[int], pd.Series],
+        glance: Callable[[int], pd.Series | None] | None = None,
+    ) -> pd.DataFrame:
+        """The kept columns, each loaded by its place. `glance` loads the unused ones, if given."""
+        self.check_named()
+        columns = {j: load(j) for j in self.locate(header).used}
+        rows = pd.RangeIndex(1, len(next(iter(columns.values()))) + 1)
+        kept = [
+            columns[j].set_axis(rows).rename(header[j])
+            if j in columns
+            else hint(partial(glance or load, j), rows, header[j])
+            for j in self.kept(header)
+        ]
+        return pd.concat(kept, axis=1)
 
     def fits(self, header: Sequence[str]) -> bool:
         try:

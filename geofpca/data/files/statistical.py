@@ -1,9 +1,11 @@
 """Stata, SAS and SPSS files, with their date formats and value labels."""
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from geofpca.data.tables.hints import attempt
 from geofpca.errors import require
 from geofpca.limits import check_rows
 
@@ -16,9 +18,12 @@ def read(program: str, path: Path, request: Request) -> pd.DataFrame:
     reader = getattr(require("pyreadstat", "files"), f"read_{program}")
     about = reader(str(path), metadataonly=True)[1]
     check_rows(about.number_rows or 0)
+    request.check_named()
+    header = about.column_names
     # The library's own conversion knows few formats, and wraps durations round at 24 hours.
-    names = request.kept_names(about.column_names)
-    table = reader(str(path), usecols=names, disable_datetime_conversion=True)[0]
+    load = partial(reader, str(path), disable_datetime_conversion=True)
+    kept, used = ([header[j] for j in own] for own in (request.kept(header), request.roles(header)))
+    table = (attempt(lambda: load(usecols=kept)) or load(usecols=used))[0]
     table.index = pd.RangeIndex(1, len(table) + 1)
     for j, role in request.roles(list(table.columns)).items():
         if role not in request.values:
