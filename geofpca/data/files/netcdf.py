@@ -1,13 +1,18 @@
 """netCDF files that are long, or subject × time and padded with NaN."""
 
 import math
+import re
+import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
-from geofpca.data.tables.layouts import flatten_xarray
+from geofpca.data.tables.hints import attempt
+from geofpca.data.tables.identity import is_telling
+from geofpca.data.tables.layouts import NETCDF_FILLS, flatten_xarray
 from geofpca.data.tables.roles import Roles
 from geofpca.errors import DataError
 from geofpca.limits import check_rows
@@ -15,10 +20,34 @@ from geofpca.limits import check_rows
 from .header import Request
 
 
+def _decoded(source: xr.Dataset, name: str) -> xr.Variable:
+    """One variable by itself, so that no other can stop it."""
+    raw = source[name].variable.compute()
+    # Characters are joined into text only along a dimension that nothing else has.
+    shared = {dim for own in source.variables.values() if own.dtype != "S1" for dim in own.dims}
+    beside = {dim: range(size) for dim, size in raw.sizes.items() if dim in shared}
+    decode = partial(xr.decode_cf, decode_coords=False, decode_timedelta=False)
+    own = decode(xr.Dataset({"": raw}, beside), decode_times=False)[""].variable
+    fill = None if "_FillValue" in raw.attrs else NETCDF_FILLS.get(raw.dtype.str[1:])
+    if fill is not None and (unwritten := raw == fill).any():
+        own = own.copy(data=own.where(~unwritten).data)
+    if since := re.match(r"\s*(\w+) +since\b", str(own.attrs.get("units"))):
+        # Time may count from what is no date, such as baseline, or in months.
+        dates = attempt(lambda: decode(xr.Dataset({"": own}))[""].variable.compute())
+        if dates is not None:
+            return dates
+        own.attrs["units"] = since[1].lower()
+    return own
+
+
 def read(path: Path, request: Request) -> pd.DataFrame:
     with path.open("rb") as file:
         engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-    with xr.open_dataset(path, engine=engine, decode_timedelta=False) as source:
+    # xarray warns of oddities in any variable, used or not.
+    with (
+        warnings.catch_warnings(action="ignore"),
+        xr.open_dataset(path, engine=engine, decode_cf=False) as source,
+    ):
         if "format_version" in source.attrs and "geofpca_version" in source.attrs:
             raise DataError(f"{path.name} is a saved fit, not data. Open it with geofpca.load.")
         header = list(dict.fromkeys(map(str, (*source.variables, *source.dims))))
@@ -31,6 +60,18 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         roles = Roles(
             subjects, time, values, [*named.values()], None, dict.fromkeys(where), outcome
         )
-        table = flatten_xarray(source, roles)[0]
-        table.attrs["time_unit"] = source[time].attrs.get("units")
+        chosen = {header[j]: _decoded(source, header[j]) for j in places.used}
+        for name in filter(is_telling, header):
+            if (
+                name not in chosen
+                and source[name].dims[: len(dims := chosen[values[0]].dims)] == dims
+            ):
+                own = attempt(partial(_decoded, source, name))
+                chosen |= {name: own} if own is not None and own.dims == dims else {}
+        if time not in source.variables:
+            raise DataError(
+                f"{time!r} is a dimension with no times. Name the variable that has them."
+            )
+        table = flatten_xarray(xr.Dataset(chosen), roles)[0]
+        table.attrs["time_unit"] = chosen[time].attrs.get("units")
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))

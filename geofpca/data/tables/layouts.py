@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -12,8 +13,15 @@ import xarray as xr
 from geofpca.errors import DataError, listed, listing, quoted
 
 from .columns import as_column
+from .hints import hint
 from .identity import is_telling
 from .roles import Columns, Roles
+
+# What netCDF leaves wherever nothing was written, by the type of the variable.
+NETCDF_FILLS = {
+    "f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63,
+    "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
+}  # fmt: skip
 
 
 def _entries(sequence: Any, name: str) -> list[Any]:
@@ -134,10 +142,17 @@ def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     for name in roles.names:
         if not set(source[name].dims) <= set(values.dims):
             raise DataError(f"{name!r} has dimensions that {value!r} does not.")
-    telling = [n for n, v in source.variables.items() if is_telling(n) and v.dims == values.dims]
-    names = [*roles.names, *telling]
-    spread = {name: source[name].broadcast_like(values).transpose(*values.dims) for name in names}
-    frame = pd.DataFrame({name: array.values.ravel() for name, array in spread.items()})
+
+    def spread(name: Any) -> pd.Series:
+        entries = source[name].variable.set_dims(dict(values.sizes)).values.ravel()
+        if entries.dtype.kind == "f" and (fill := NETCDF_FILLS.get(entries.dtype.str[1:])):
+            entries = np.where(entries == fill, np.nan, entries)
+        return pd.Series(entries)
+
+    frame = pd.DataFrame({name: spread(name) for name in roles.names})
+    for name, own in source.variables.items():
+        if is_telling(name) and own.dims == values.dims and name not in roles.names:
+            frame[name] = hint(partial(spread, name), frame.index, name)
     if values.ndim > 1:
         padding = frame[roles.values].isna().all(axis=1) & (
             frame[time].isna() | (source[time].ndim == 1)
