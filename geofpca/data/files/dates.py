@@ -10,6 +10,7 @@ import pandas as pd
 from geofpca.data.tables.codes import Missing
 from geofpca.data.tables.columns import by_distinct, cell, coded
 from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.timeaxis import PRESENT
 from geofpca.data.tables.visit_names import names_a_visit, remedy
 from geofpca.errors import DataError, option
 
@@ -34,6 +35,12 @@ _ORDERS = (
     [f"%y{gap}%m{gap}%d" for gap in "/-."],
 )
 _ZONE = re.compile(r"(.*\d(?: ?[AaPp][Mm])?) +(?![AaPp][Mm]$)([A-Z]{2,5}|[A-Z]\w+/[\w/-]+)")
+# Such as GMT+2, which pandas would take in POSIX's way, for two hours behind.
+_SHIFTED = re.compile(
+    r"(.*\d:\d\d(?:\.\d+)?(?: ?[AP]M)?) *\(?((?![AP]M\b)[A-Z]{1,5} ?[+−–-][^()]*?)\)?(?: \(.*\))?",
+    re.IGNORECASE,
+)
+_SHIFT = re.compile(r"([A-Z]+) ?([+−–-]) ?(1[0-4]|0?\d)(?::?([0-5]\d))?")
 # Hours ahead of UTC. IST and CST each name several zones, and are left out.
 _ZONES = {
     name: hours
@@ -51,7 +58,7 @@ def _parse(texts: pd.Series, formats: Sequence[str]) -> pd.Series:
     """By the first format that fits each cell, and NaT where none does."""
     dates = pd.Series(pd.NaT, texts.index, "datetime64[us, UTC]")
     for layout in formats:
-        if not (rest := dates.isna()).any():
+        if not (rest := dates.isna() & ~texts.isin(PRESENT)).any():
             break
         tried = pd.to_datetime(texts[rest], format=layout, errors="coerce", utc=True)
         # A short year must not pass for the first century.
@@ -72,11 +79,20 @@ def _days(texts: pd.Series) -> list[pd.Series]:
     return fitting
 
 
-def _zones(texts: pd.Series, fail: "_Failure") -> tuple[pd.Series, pd.Series]:
+def _lead(zone: str, known: dict[str, float]) -> float:
+    """Hours ahead of UTC, or NaN if they are not certain."""
+    if not (match := _SHIFT.fullmatch(zone.upper())):
+        return known.get(zone, np.nan)
+    hours = (int(match[3]) + int(match[4] or 0) / 60) * (1 if match[2] == "+" else -1)
+    return hours if match[1] in ("GMT", "UTC", "UT") or known.get(match[1]) == hours else np.nan
+
+
+def _zones(texts: pd.Series, shifts: bool, fail: "_Failure") -> tuple[pd.Series, pd.Series]:
     """The texts without the names of zones, and each one's lead over UTC."""
-    matches = [_ZONE.fullmatch(text) for text in texts]
+    matches = [(shifts and _SHIFTED.fullmatch(text)) or _ZONE.fullmatch(text) for text in texts]
     names = pd.Series([match[2] if match else "UTC" for match in matches], texts.index, object)
-    hours = names.map(_ZONES | ({"CST": -6} if "CDT" in set(names) else {}))
+    known = _ZONES | ({"CST": -6} if "CDT" in set(names) else {})
+    hours = names.map({name: _lead(name, known) for name in set(names)})
     if hours.hasnans:
         raise fail(
             hours.isna(),
@@ -90,7 +106,7 @@ def _zones(texts: pd.Series, fail: "_Failure") -> tuple[pd.Series, pd.Series]:
 def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Series:
     lead = pd.Timedelta(0)
     if "%Z" not in (date_format or ""):
-        texts, lead = _zones(texts, fail)
+        texts, lead = _zones(texts, not re.search("%z|GMT|UTC", date_format or ""), fail)
     parts = [match.groups() if (match := _CLOCK.fullmatch(text)) else (text, "") for text in texts]
     days, clocks = (pd.Series(part, texts.index, object) for part in zip(*parts, strict=True))
     if date_format:
@@ -216,7 +232,8 @@ def _as_timestamps(columns: list[pd.Series], example: str) -> pd.Series | None:
     """Times such as 2020-03-04 10:15:00, which are too many to look at one by one."""
     if not (match := _STAMP.fullmatch(example)):
         return None
-    entries = pd.concat(columns, ignore_index=True)
+    if (entries := pd.concat(columns, ignore_index=True)).isin(PRESENT).any():
+        return None
     layout = f"%Y-%m-%d{match[1]}%H:%M{':%S' * bool(match[2])}{'.%f' * bool(match[3])}"
     stamps = pd.to_datetime(
         entries, format=layout + "%z" * bool(match[4]), errors="coerce", utc=True, cache=False

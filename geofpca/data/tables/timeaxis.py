@@ -22,6 +22,8 @@ SECONDS = {
     "months": 365.25 * 86400 / 12,
     "years": 365.25 * 86400,
 }
+# pandas reads these words as the present moment, whatever the layout.
+PRESENT = ("now", "today")
 _EPOCH = np.datetime64(0, "s")
 
 
@@ -78,6 +80,8 @@ class TimeAxis:
                 dates = self.kind == "dates"
                 if not dates and pd.to_numeric(column, errors="coerce").notna().any():
                     raise ValueError("A bare number has no unit.")
+                if column.isin(PRESENT).any():
+                    raise ValueError("The result would change from day to day.")
                 column = (
                     pd.to_datetime(column, format="ISO8601", utc=True)
                     if dates
