@@ -43,7 +43,7 @@ _STYLES = {
 }
 _ANY_STYLE = re.compile("|".join(_STYLES.values()), re.ASCII)
 # Not a label such as #12, nor a spreadsheet's error such as #N/A.
-COMMENT = re.compile(r"#(?!\w*\d|N/A|NV$|[A-Z]+[!?])")
+COMMENT = re.compile(r"#q2:|#(?!\w*\d|N/A|NV$|[A-Z]+[!?])")
 _WHOLE = re.compile(r"-?\d+")
 _WHOLE_LABEL = re.compile(r"0|-?[1-9]\d{0,17}|(0|[1-9]\d{0,14})\.0", re.ASCII)
 _SAME = str.maketrans(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geofpca.data.tables.columns import by_distinct
 from geofpca.data.tables.doubts import Doubt, report
 from geofpca.data.tables.visit_names import names_a_visit
 from geofpca.errors import listing, quoted
@@ -23,6 +24,16 @@ _STATISTIC = re.compile(
     r"all|n|count|s\.?d\.?|sem?|cv ?%?|var|iqr|m(in|ax)(imum)?"
     r"|std|st(d|andard)?\.? ?(dev|err)[\w.]*"
 )
+_SUM = re.compile(r"(\w+ )?totals?|sum|summe|gesamt|overall")
+_TYPE = re.compile(
+    r"[<(\[]?(numeric(al)?|categor(y|ical)|continuous|discrete|nominal|ordinal|number|num|real"
+    r"|(big|small|u)?int(eger)?|float|double|dbl|decimal|[iuf](?=(8|16|32|64)$)|str(ing)?|text|object"
+    r"|(var)?char(acter)?|chr|factor|fct|bool(ean)?|logical|lgl|date(time)?|dttm|timestamp)"
+    r"\d*([(\[].*[)\]])?[>)\]]?"
+)
+_STATISTICS = ("sum", "mean", "median", "var", "std", "sem", "min", "max", "count")
+# A summary may have been worked out before the values above it were rounded.
+_SLACK = 0.002
 
 
 def _where(column: pd.Series, test: Any) -> Any:
@@ -57,6 +68,12 @@ def _comments(table: pd.DataFrame, places: Places) -> Any:
         return marked
     measured = marked.copy()
     measured[marked] = table.iloc[marked, places.values].map(is_number).any(axis=1)
+    if 0 not in places.used:
+        # A visit's value may be missing or a word, but its time starts with a digit.
+        timed = table.iloc[marked, [j for j in places.times if isinstance(j, int)]]
+        measured[marked] |= (
+            timed.map(lambda cell: to_text(cell)[:1].isdigit()).any(axis=1).to_numpy(bool)
+        )
     if 2 * measured.sum() > len(table) or 0 not in places.used:
         # They are labels such as #A, or notes on true visits.
         return marked & ~measured
@@ -64,6 +81,15 @@ def _comments(table: pd.DataFrame, places: Places) -> Any:
         text = "Passed over {rows} with a value behind a #, as comments. To use them, remove the #."
         report([Doubt.at(table, measured, text)])
     return marked
+
+
+def _types(table: pd.DataFrame, places: Places) -> Any:
+    """A row under the header, or under its units, that gives each column's type."""
+    found = np.zeros(len(table), bool)
+    measured = [*places.values, *(j for j in places.times if isinstance(j, int))]
+    for k in range(min(2, len(table))):
+        found[k] = all(_TYPE.fullmatch(to_text(table.iat[k, j]).lower()) for j in measured)
+    return found
 
 
 def _units(table: pd.DataFrame, places: Places) -> Any:
@@ -94,6 +120,78 @@ def _units(table: pd.DataFrame, places: Places) -> Any:
     return found
 
 
+def _numbers(column: pd.Series) -> pd.Series:
+    """Near enough to compare rows by: the last point or comma is the decimal mark."""
+
+    def number(cell: Any) -> float:
+        text = re.sub(r"[.,](?=.*[.,])|[^\w.,+-]", "", to_text(cell).replace("−", "-"))
+        return float(text.replace(",", ".")) if is_number(cell) else np.nan
+
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, copy=True)
+    rest = np.isnan(numbers)
+    numbers[rest] = [*map(number, column[rest])]
+    return pd.Series(numbers)
+
+
+def _sums_up(values: pd.DataFrame, own: Any, rest: Any, keys: list[Any], label: str) -> bool:
+    """Whether the `own` rows hold one statistic of the `rest` that have the same keys."""
+    given = values[own].to_numpy()
+    digits = next((d for d in range(7) if np.allclose(given.round(d), given, 1e-12, 0, True)), 7)
+    key = pd.DataFrame(dict(enumerate(keys))).groupby([*range(len(keys))]).ngroup().to_numpy()
+    groups = values[rest].groupby(key[rest])
+    for statistic in _STATISTICS[: 4 if _TOTAL.fullmatch(label) else None]:
+        expected = groups.agg(statistic).reindex(key[own]).to_numpy(float)
+        if np.isclose(given, expected, _SLACK, 0.51 / 10**digits)[~np.isnan(given)].all():
+            return True
+    return False
+
+
+def _untimed(times: Any, usual: Any) -> bool:
+    return all(is_gap(time) or not (re.search(r"\d", time) or time in usual) for time in times)
+
+
+def _judged(table: pd.DataFrame, places: Places, labels: pd.Series, named: Any) -> tuple[Any, Any]:
+    """Of the rows `named` like summaries, those that look like one, and those that still may be."""
+    words = by_distinct(
+        lambda own: [to_text(c).lower().rstrip(":") for c in own], labels
+    ).to_numpy()
+    values = pd.DataFrame({j: _numbers(table.iloc[:, j]) for j in places.values})
+    times, others = (
+        [
+            by_distinct(lambda own: [*map(to_text, own)], table.iloc[:, j]).to_numpy(object)
+            for j in own
+            if isinstance(j, int)
+        ]
+        for own in (
+            [] if places.stems else places.times,
+            {*places.named.values()} - {*places.subjects},
+        )
+    )
+    whole, blocks = np.zeros(len(table)), np.cumsum(~named & np.append(False, named[:-1]))
+    found, doubtful, kept = np.zeros((3, len(table)), bool)
+    low, high = values[~named].min(axis=None), values[~named].max(axis=None)
+    for word in dict.fromkeys(words[named]):
+        own = named & (words == word)
+        # A visit has a subject, a time like the others', and a value that is no "5.2 (1.3)".
+        unlike = (
+            table.iloc[own, places.subjects[0]].map(is_gap).all()
+            or any(_untimed(time[own], time[~named]) for time in times)
+            or (values[own].isna().all(axis=None) and not np.isnan(low))
+        )
+        rest = ~named | kept
+        keyings = [whole], [whole, *times], [whole, *times, *others], [blocks]
+        counted = values[own].notna().any(axis=None)
+        if unlike or (counted and any(_sums_up(values, own, rest, keys, word) for keys in keyings)):
+            found |= own
+        elif not _SUM.fullmatch(word) or (values[own] > 2 * high - low).any(axis=None):
+            doubtful |= own
+        else:
+            kept |= own
+    # Beside a sure summary stand others, such as the IQR, that are not worked out here.
+    found |= doubtful & found.any()
+    return found, doubtful & ~found
+
+
 def _summaries(table: pd.DataFrame, places: Places) -> Any:
     """Totals and statistics below the subjects. Only a wide table has them in between too."""
     labels = table.iloc[:, places.subjects[0]]
@@ -121,6 +219,18 @@ def _summaries(table: pd.DataFrame, places: Places) -> Any:
         found = total | footer
     if not numbered and not (found & total).any():
         return np.zeros(len(table), bool)
+    if not (named := found).any():
+        return found
+    found, doubtful = _judged(table, places, labels, named)
+    if numbered:
+        # `_strays` speaks of the end of a wide table.
+        doubtful = named & ~found & ~(footer & bool(places.stems))
+    if doubtful.any():
+        text = (
+            f"Kept {{rows}} labelled {listing(labels[doubtful].unique(), 4)}, whose values are no "
+            "sum or average of the others. If they are summaries all the same, delete them."
+        )
+        report([Doubt.at(table, doubtful, text)])
     if found.any():
         text = (
             f"Left out {{rows}} labelled {listing(labels[found].unique(), 4)}, as summaries of the "
@@ -145,7 +255,7 @@ def _strays(table: pd.DataFrame, places: Places) -> Iterator[Doubt]:
 
 
 def visits_only(table: pd.DataFrame, places: Places) -> pd.DataFrame:
-    for finder in (_headers, _comments, _units, _summaries):
+    for finder in (_headers, _comments, _types, _units, _summaries):
         if (found := finder(table, places)).any():
             table = table[~found]
     report(_strays(table, places))
