@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 import numpy as np
@@ -62,7 +62,7 @@ def detect(path: Path, given: str | None) -> tuple[str, bool, int]:
     )
 
 
-def lines(path: Path, encoding: str) -> Iterator[str]:
+def lines(path: Path, encoding: str) -> Generator[str, None, None]:
     with path.open(encoding=encoding, newline="") as file:
         for line in file:
             # Joined files keep their byte-order marks, and old programs end a file with Ctrl-Z.

@@ -4,6 +4,7 @@ A reader is given a path and a `Request`. It returns a table with at least the w
 indexed by row number.
 """
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -34,9 +35,15 @@ FORMATS = (
     Format("SAS", partial(statistical.read, "sas7bdat"), (bytes(12) + b"\xc2\xea\x81\x60",)),
     Format("SAS transport", partial(statistical.read, "xport"), (b"HEADER RECORD*",)),
     Format("SPSS", partial(statistical.read, "sav"), (b"$FL2@(#)", b"$FL3@(#)")),
-    Format("RDS", rdata.read, (b"X\n\0\0\0", b"A\n2\n", b"A\n3\n"), (".rds",)),
+    Format(
+        "RDS",
+        rdata.read,
+        (b"X\n\0\0\0", b"A\n2\n", b"A\n3\n", b"A\r\n2\r\n", b"A\r\n3\r\n"),
+        (".rds",),
+    ),
     Format("RData", rdata.read, (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")),
 )
+_BINARY = re.compile(rb"[\0-\x08]")
 _NOT_READ = {
     "a Zstandard archive": (b"\x28\xb5\x2f\xfd",),
     "a 7-Zip archive": (b"7z\xbc\xaf",),
@@ -71,12 +78,19 @@ def _format_of(path: Path) -> Format | None:
     if path.is_dir():
         return _PARQUET
     with path.open("rb") as file:
-        start, suffix = file.read(32), path.suffix.lower()
+        start, suffix = file.read(256), path.suffix.lower()
     other = next((name for name, marks in _NOT_READ.items() if start.startswith(marks)), None)
     if other := other or _NOT_READ_BY_NAME.get(suffix):
         remedy = "Unpack it first" if "archive" in other else "Export the table as CSV or Parquet"
         raise DataError(f"{path.name} is {other}, which geofpca does not read. {remedy}.")
     known = [f for f in FORMATS if start.startswith(f.signatures)]
+    # Text goes by any name: NONMEM's tables are often called .dta.
+    if (
+        not known
+        and start
+        and (start[:2] in (b"\xff\xfe", b"\xfe\xff") or not _BINARY.search(start))
+    ):
+        return None
     return next(iter(known or [f for f in FORMATS if suffix in f.extensions]), None)
 
 

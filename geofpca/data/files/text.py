@@ -2,14 +2,15 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
 from geofpca.errors import DataError, DataWarning, option, quoted, warn
-from geofpca.limits import check_cells
+from geofpca.limits import MAX_FILE_BYTES, check_cells
 
 from . import bulk, encodings
 from .cells import COMMENT, gap_spellings, is_number, marks_shown
@@ -21,6 +22,7 @@ _SPACED = {" ": re.compile(r'"[^"]*"|\S+'), "  ": re.compile(r"\S+(?: \S+)*")}
 _DELIMITERS = (",", ";", "\t", "|", *_SPACED)
 
 Row = tuple[int, list[str]]
+Lines = Callable[[], Iterator[str]]  # from the top, at each call
 
 
 def _rows(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
@@ -48,29 +50,23 @@ def _rows(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
 def _check_quotes(cells: list[str], number: int, delimiter: str) -> None:
     """A cell may span lines, but one that holds what look like whole rows has swallowed them."""
     for cell in cells:
-        if any(line.count(delimiter) >= max(len(cells) - 1, 2) for line in cell.splitlines()[1:]):
+        lines = (line.split(delimiter) for line in cell.splitlines()[1:])
+        if any(len(own) >= max(len(cells), 3) and any(map(is_number, own)) for own in lines):
             raise DataError(
                 f"A quote in row {number} runs on over the next rows. Close or remove it."
             )
 
 
-def _dialect(path: Path, encoding: str, request: Request) -> tuple[str, int, list[str]]:
+def _dialect(lines: Lines, request: Request) -> tuple[str, int, list[str]]:
     """The delimiter, how many rows come before the header, and the header."""
     given = {"tab": "\t", "\\t": "\t", "space": " "}.get(request.delimiter or "", request.delimiter)
     if given is not None and (len(given) != 1 or given in '"\r\n'):
         raise DataError(f"delimiter must be one character, 'tab' or 'space', not {given!r}.")
-    if declared := re.fullmatch(
-        r'"?sep=([^"\r\n])"?\s*', next(encodings.lines(path, encoding), "")
-    ):
+    if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', next(lines(), "")):
         given = given or declared[1]
     seen, found = [], []
     for delimiter in [given] if given else _DELIMITERS:
-        rows = [
-            cells
-            for _, cells in islice(
-                _rows(encodings.lines(path, encoding), delimiter, False), SEARCHED_ROWS
-            )
-        ]
+        rows = [cells for _, cells in islice(_rows(lines(), delimiter, False), SEARCHED_ROWS)]
         seen += rows
         if header := request.find_header(rows):
             regular = all(len(row) == len(header[1]) for row in rows[header[0] + 1 :])
@@ -196,17 +192,29 @@ def read(path: Path, request: Request) -> pd.DataFrame:
 
     The attribute `delimiter` says what separated them, and `marks` which decimal mark those had.
     """
+    with ExitStack() as stack:
+        # A note in an unused column may be of any length.
+        stack.callback(csv.field_size_limit, csv.field_size_limit(MAX_FILE_BYTES))
+        return _read(path, request, stack)
+
+
+def _read(path: Path, request: Request, stack: ExitStack) -> pd.DataFrame:
     encoding, guessed, count = encodings.detect(path, request.encoding)
-    delimiter, start, header = _dialect(path, encoding, request)
+
+    def lines() -> Iterator[str]:
+        # An error would keep the file open, and Windows cannot remove an open file.
+        return stack.enter_context(closing(encodings.lines(path, encoding)))
+
+    delimiter, start, header = _dialect(lines, request)
     places, columns, width = request.locate(header), request.kept(header), len(header)
     check_cells(count - start - 1, len(places.stems))
 
     def body() -> Iterator[Row]:
-        return islice(_rows(encodings.lines(path, encoding), delimiter, True), start + 1, None)
+        return islice(_rows(lines(), delimiter, True), start + 1, None)
 
     top = list(islice(body(), SEARCHED_ROWS * (1 if request.wide else 10)))
     first = top[0][0] if top else 1
-    quotes = bool(top) and next(islice(encodings.lines(path, encoding), first - 1, None))[0] == '"'
+    quotes = bool(top) and next(islice(lines(), first - 1, None))[0] == '"'
     row_names = (quotes or delimiter != "," or not request.wide) and _has_row_names(
         top, width, places.subjects[0], quotes, request.wide
     )

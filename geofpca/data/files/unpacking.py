@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import sys
 import tempfile
 import zipfile
@@ -70,8 +71,11 @@ def _peel(path: Path, folder: Path, sheet: str | int | None) -> tuple[Path, Any]
             member = _member(archive, path.name, sheet)
             if archive.getinfo(member).flag_bits & 1:
                 raise DataError(f"{path.name} needs a password. Unpack it first.")
+            # A member may have a name that no file can have here, so only its ending is used.
+            ending = "".join(re.findall(r"(?:\.[A-Za-z0-9]{1,9}){1,2}\Z", member))
+            inner = (path.name.partition(".")[0][:100] or "data") + ending
             with archive.open(member) as stream:
-                target = _copy(stream, folder / PurePosixPath(member).name, path.name)
+                target = _copy(stream, folder / inner, path.name)
             return target, None if member == sheet else sheet
     except NotImplementedError as error:
         raise DataError(
