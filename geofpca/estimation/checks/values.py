@@ -102,7 +102,7 @@ def _times_of(part: LongitudinalData, value: float) -> Array:
 def _pooled(tables: list[Array]) -> Array:
     """The counts of each distinct entry in order, from the parts' entries and counts."""
     entries, counts = np.hstack(tables)
-    return np.bincount(np.unique(entries, return_inverse=True)[1], counts)
+    return np.bincount(np.unique(entries, return_inverse=True)[1], counts).astype(float)
 
 
 def _piles(seen: Evidence) -> dict[float, int]:
