@@ -94,12 +94,14 @@ def test_true_effects_are_found_and_null_ones_are_uniform(fit):
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 
 
-def levels(seed, n, kinds=2):
+def levels(seed, n, kinds=2, **roles):
     """Four visits of subjects whose levels have heavy tails, whatever their arm."""
     rng, subject = np.random.default_rng(seed), np.repeat(np.arange(n), 4)
     value = rng.standard_t(4, n)[subject] + 0.3 * rng.normal(size=4 * n)
     arm = (subject % kinds).astype(str)
-    return LongitudinalData.from_arrays(subject, rng.random(4 * n), value, covariates={"arm": arm})
+    return LongitudinalData.from_arrays(
+        subject, rng.random(4 * n), value, covariates={"arm": arm}, **roles
+    )
 
 
 LEVEL = {"n_basis": 1, "n_components": 1, "mean": 0, "eigenvalue_effects": "arm"}
@@ -126,6 +128,13 @@ def test_heavy_tailed_scores_keep_the_size_and_intervals_own_up():
         contradicted += contradicts
     assert contradicted
     assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 150, 0.05)
+
+
+def test_weights_that_follow_the_covariate_keep_the_size():
+    weights = np.repeat(np.resize([1, 6], 100), 4)
+    fits = (geofpca.fit(levels(seed, 100, weights=weights), **LEVEL) for seed in range(150))
+    rejected = sum(fit.effect_tests().p_value.item() < 0.05 for fit in fits)
+    assert rejected <= stats.binom.ppf(0.99, 150, 0.05)
 
 
 @pytest.mark.parametrize("kind", ["poisson", "censored", "outcomes", "heavy"])

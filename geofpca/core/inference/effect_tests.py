@@ -150,10 +150,16 @@ def of_eigenvalues(
     informed = (rest * information for information in weights * shown**2)
     apart = np.array([own - _solve(a @ rest.T, a @ own.T).T @ rest for a in informed])
 
-    excess, shown = weights * excess, weights * shown
-    total = (apart * excess[:, None]).sum(-1).ravel()
-    relative = excess / np.maximum(np.linalg.norm(shown, axis=1, keepdims=True), 1e-150)
-    spread = (apart * shown[:, None]).reshape(len(total), -1)
-    variance = np.kron(relative @ relative.T, np.ones((len(own),) * 2)) * (spread @ spread.T)
-    square, n = float(total @ _solve(variance, total)), objective.cohort.effective_size
-    return _pillai(square, n, len(rest) - 1, null.rank, len(own))
+    total = (apart * (weights * excess)[:, None]).sum(-1).ravel()
+    spread = (apart * (weights * shown)[:, None]).reshape(len(total), -1)
+
+    def square(pooling: Array) -> float:
+        sizes = np.maximum(shown**2 @ pooling, 1e-300)
+        relative = excess * np.sqrt(pooling / sizes[:, None])
+        variance = np.kron(relative @ relative.T, np.ones((len(own),) * 2)) * (spread @ spread.T)
+        return float(total @ _solve(variance, total))
+
+    # Pooling by the weights is too bold where they follow the scores, and by their squares where
+    # they follow the covariate.
+    least, n = min(square(weights), square(weights**2)), objective.cohort.effective_size
+    return _pillai(least, n, len(rest) - 1, null.rank, len(own))
