@@ -214,3 +214,38 @@ def test_format_2_of_weights_and_changing_covariates_still_opens():
     assert fit.log_density().values @ fit.data.weights == pytest.approx(
         fit.log_likelihood * fit.data.to_frame().weight.mean()
     )
+
+
+def holds(now, then):
+    """Whether these settings have all of those. Later versions add keys."""
+    if isinstance(then, dict):
+        # The name of the type of text depends on the version of pandas.
+        return all(key in now and holds(now[key], then[key]) for key in set(then) - {"label_type"})
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(holds, now, then))
+    return now == then or (pd.isna(now) and pd.isna(then))
+
+
+RELEASED = sorted((Path(__file__).parents[1] / "reference").glob("format-*.nc"))
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_released_files_open_whole(path, tmp_path):
+    """Nothing in them is lost, and the fit gives the curves that the release wrote beside it."""
+    fit = geofpca.load(path)
+    now = fit.to_datatree()
+    with xr.open_datatree(path, engine="h5netcdf") as then:
+        xr.testing.assert_allclose(now.to_dataset(), then.to_dataset(), rtol=1e-9)
+        # Format 2 lays these two out anew. The curves above and the likelihood below test them.
+        moved = {"model", "record"} if then.attrs["format_version"] == 1 else set()
+        for name in set(then.children) - moved:
+            assert holds(*(json.loads(tree[name].attrs["settings"]) for tree in (now, then))), name
+            for key, array in then[name].data_vars.items():
+                np.testing.assert_array_equal(now[name][key], array, f"{name}/{key}")
+    if fit.data.weights is None:
+        assert fit.log_density().sum() == pytest.approx(fit.log_likelihood, rel=1e-5)
+    fit.save(tmp_path / "again.nc")
+    again = geofpca.load(tmp_path / "again.nc")
+    assert repr(again) == repr(fit)
+    for name in ("predict", "intervals", "effect_tests", "population_mean", "residuals"):
+        xr.testing.assert_identical(getattr(again, name)(), getattr(fit, name)())
