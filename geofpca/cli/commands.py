@@ -68,6 +68,9 @@ def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
         options["since_first_visit"] = bool(args.since_first_visit)
     elif args.since_first_visit:
         options["origin"] = None
+    if args.censored or args.below:
+        # Either replaces the fit's censoring, whichever way that was given.
+        options |= {role: None for role in ("censored", "below") if not getattr(args, role)}
     with _stage("Reading"):
         data = geofpca.read(args.file, **options)
     return data.between(*_times(args.between, data)) if args.between else data

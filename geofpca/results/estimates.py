@@ -280,7 +280,7 @@ class Estimates:
 
     @property
     def _summary(self) -> summary.Summary:
-        return summary.Summary.of(self._model, self._record, self._options)
+        return summary.Summary.of(self._model, self._record, self._options, self._data)
 
     @property
     def _labels(self) -> Labels:

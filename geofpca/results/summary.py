@@ -158,7 +158,7 @@ class Summary:
     outcomes: list[tuple[str, dict[str, str]]]  # the name and the facts of each of several
 
     @classmethod
-    def of(cls, model: Model, record: Record, options: Options, data: Data | None = None) -> Self:
+    def of(cls, model: Model, record: Record, options: Options, data: Data | None) -> Self:
         outcomes, source = _of_outcomes(model, record, options, data), record.source
         measured = ", ".join(name for name, _ in outcomes) or source.value
         return cls(
