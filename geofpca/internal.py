@@ -49,6 +49,7 @@ __all__ = [
     "Workers",
     "complement",
     "details_of",
+    "habits_of",
     "one_blas_thread",
     "one_subject",
     "outcome_of_rows",
@@ -56,6 +57,7 @@ __all__ = [
     "source_of",
     "time_axis",
     "visit_covariates_of",
+    "with_habits",
     "with_times",
     "write_netcdf",
 ]
@@ -185,6 +187,20 @@ def pieces_of(data: LongitudinalData, most: int) -> list[LongitudinalData]:
     return [data._slice(*cut) for cut in even_cuts(data.n_subjects, most)]
 
 
+def habits_of(source: Source, axis: TimeAxis) -> tuple[Any, ...]:
+    """What bare times and values do not show: where time counts from, and any two labels."""
+    return axis.relative, "origin" in source.reading, dict(source.levels)
+
+
+def with_habits(data: LongitudinalData, habits: tuple[Any, ...]) -> LongitudinalData:
+    relative, origin, levels = habits
+    if not data.outcomes[1:]:
+        levels = {data.value_name: own for own in levels.values()}
+    reading = {**data._source.reading, **({"origin": None} if origin else {})}
+    source = replace(data._source, reading=reading, levels=levels)
+    return replace(data, _source=source, _axis=replace(data._axis, relative=relative))
+
+
 def with_times(data: LongitudinalData, times: Array, axis: TimeAxis) -> LongitudinalData:
     """The same visits at other times, which must keep their order."""
-    return replace(data, times=times, _axis=axis)
+    return replace(data, times=times, _axis=replace(axis, relative=data._axis.relative))

@@ -25,9 +25,12 @@ from .internal import (
     Array,
     Inside,
     details_of,
+    habits_of,
     outcome_of_rows,
+    source_of,
     time_axis,
     visit_covariates_of,
+    with_habits,
     with_times,
 )
 
@@ -81,6 +84,7 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
     times, cuts, table = time_axis(data).decode(data.times), data.offsets[1:-1], data.covariates
     table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
+    cohort = cohort | {"habits": habits_of(source_of(data), time_axis(data))}
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
     for role, column in details_of(data).items():
         table[f"_{role}"] = pd.Series(np.split(column, cuts), table.index, object)
@@ -109,7 +113,7 @@ def _cohort(X: pd.DataFrame) -> tuple[Any, str | None]:
     return (min(starts), max(ends)), unit
 
 
-def _data(X: Any, names: Iterable[str]) -> LongitudinalData:
+def _data(X: Any, names: Iterable[str], usual: Any = None) -> LongitudinalData:
     covariates = list(dict.fromkeys(names))
     if not isinstance(X, pd.DataFrame) or not {"times", "values"} <= set(X):
         raise DataError("X must be rows of the table that geofpca.sklearn.by_subject(data) gives.")
@@ -141,7 +145,9 @@ def _data(X: Any, names: Iterable[str]) -> LongitudinalData:
     )
     if data.dropped_subjects:
         raise DataError(f"Row {X.index[data.dropped_subjects[0]]!r} of X has no visits.")
-    return data
+    # Rows that remember nothing are taken to be like the fitted ones.
+    habits = (getattr(X["times"].iloc[0], "cohort", None) or {}).get("habits", usual)
+    return with_habits(data, habits) if habits else data
 
 
 def _inside(data: LongitudinalData, fit: Fit) -> LongitudinalData:
@@ -229,4 +235,6 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def transform(self, X: pd.DataFrame) -> Array:
         check_is_fitted(self, "fit_")
-        return self.fit_.scores(_inside(_data(X, self.fit_.reference), self.fit_)).estimate.values
+        usual = habits_of(Inside(self.fit_).source, Inside(self.fit_).axis)
+        data = _data(X, self.fit_.reference, usual)
+        return self.fit_.scores(_inside(data, self.fit_)).estimate.values

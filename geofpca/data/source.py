@@ -35,6 +35,11 @@ class Source:
     def detail_column(self, role: str) -> str:
         return name if isinstance(name := self.reading.get(role), str) else role
 
+    def gives(self, held: str, outcome: str) -> bool:
+        """Whether a keyword gave this detail for that outcome."""
+        given = (self.reading[role] for role in keywords(held) if role in self.reading)
+        return any(not isinstance(own, Mapping) or outcome in map(str, own) for own in given)
+
     def written(self, held: str) -> tuple[str, int]:
         """The column's name and sign for a detail: the user's, unless two keywords gave it."""
         roles = [role for role in keywords(held) if role in self.reading]

@@ -1,13 +1,27 @@
 """Whether a fit can speak of data that it has not seen."""
 
-from geofpca.core.likelihood.families import FAMILIES
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+
 from geofpca.data.container import LongitudinalData
+from geofpca.data.details import DETAILS, keywords
 from geofpca.data.distributed import Data
 from geofpca.data.source import Source
-from geofpca.errors import DataError, DataWarning, listing, warn
+from geofpca.errors import DataError, DataWarning, listing, option, warn
 
-from . import families
 from .model import Model
+from .scaling import Scaling
+
+# Values whose median distance from the fit's mean is so many of its sd are of something else.
+_FAR = 3
+_WITHOUT = {
+    "censored": "The fit had censored values and these data have no censoring{}, so each value is "
+    "taken as exact.",
+    "trials": "The fit had trials and these data have none{}, so each value is taken as one trial.",
+    "exposure": "The fit had an exposure and these data have none{}, so it is taken as 1.",
+}
 
 
 def _check_outcomes(data: Data, model: Model, source: Source) -> None:
@@ -19,45 +33,135 @@ def _check_outcomes(data: Data, model: Model, source: Source) -> None:
         )
 
 
-def _check_clock(data: Data, model: Model) -> None:
-    relative = model.scaling.domain.axis.relative and data._axis.kind == "numbers"
-    if (
-        relative
-        and not data._axis.relative
-        and isinstance(data, LongitudinalData)
-        and data.times[data.offsets[:-1]].any()
-    ):
-        warn(
-            "The fit counts time from each subject's first visit, but these subjects do not "
-            "all start at 0. Build the data with since_first_visit=True.",
-            DataWarning,
-        )
+def _start_at_zero(data: Data) -> bool:
+    def late(part: LongitudinalData) -> bool:
+        return bool(np.minimum.reduceat(part.times, part.offsets[:-1]).any())
+
+    return not any(data._parts().gather(late))
 
 
-def _check_values(data: Data, model: Model, source: Source) -> None:
-    single = not model.scaling.each[1:]
-    for name, labels in data._source.levels.items():
-        known = next(iter(source.levels.values()), None) if single else source.levels.get(name)
-        if known and tuple(known) != tuple(labels):
-            raise DataError(
-                f"In {name!r}, 0 and 1 stand for {listing(labels)}, but in the fit for "
-                f"{listing(known)}. Convert them to 0 and 1, or to categories in the fit's order."
+def _clock(data: Data, model: Model, source: Source, fitted: Data | None) -> Iterator[str]:
+    """Doubts on whether time counts from where the fit's did."""
+    domain, given = model.scaling.domain, data._source
+    had, has = ("origin" in own.reading for own in (source, given))
+    if domain.axis.kind != "numbers" or data._axis.kind != "numbers":
+        return
+    if domain.axis.relative:
+        if not data._axis.relative and not _start_at_zero(data):
+            yield (
+                "The fit counts time from each subject's first visit, but these subjects do not "
+                f"all start at 0. Build the data with {option('since_first_visit', True)}."
             )
-    counts = {
-        name
-        for name, own in zip(
-            getattr(model.scaling, "names", data.outcomes), model.scaling.each, strict=True
+    elif data._axis.relative:
+        alike = False
+        # Data on Dask may have gone with their client.
+        with suppress(DataError):
+            alike = fitted is not None and _start_at_zero(fitted)
+        if not alike:
+            yield (
+                "These data count time from each subject's first visit, but the fit did not. "
+                "Unless every subject starts at the fit's time 0, build them as the fit's were."
+            )
+    # A column of another name has probably been counted from the origin beforehand.
+    elif had and not has and given.time in (source.time, "time"):
+        name = source.reading["origin"]
+        yield (
+            "The fit counts time from an origin, and these data have none. Unless their times "
+            f"count from it already, give {option('origin', name or 'COLUMN')}."
         )
-        if name in data.outcomes and FAMILIES[own.family].link == "log"
-    }
-    if counts and "exposure" in source.reading and "exposure" not in data._source.reading:
-        warn("The fit had an exposure and these data have none, so it is taken as 1.", DataWarning)
-    if (model.noise.serial or model.noise.heavy) and families.censored_outcomes(data):
-        raise DataError("A fit with serial or heavy-tailed noise cannot take censored values.")
+    elif has and not had and given.time == source.time:
+        yield (
+            f"These data count {given.time!r} from an origin, but the fit took it as it stood. "
+            "Unless the fit's times counted from there already, leave out the origin."
+        )
 
 
-def check_new(data: Data, model: Model, source: Source) -> None:
+def _details(data: Data, name: str, own: Scaling, source: Source, known: str) -> Iterator[str]:
+    """Doubts on what the rows say of the outcome `name`, which the fit knows as `known`."""
+    whose = f" for {name!r}" * (len(data.outcomes) > 1)
+    used = next(detail.held for detail in DETAILS.values() if own.family in detail.families)
+    had = own.latent if used == "censored" else source.gives(used, known)
+    # An older saved fit of arrays does not note censoring that was read from signs.
+    held = getattr(data, "_details", ()) if not source.gives(used, known) else ()
+    if had and not data._source.gives(used, name) and used not in held:
+        role = next((role for role in keywords(used) if source.reading.get(role)), used)
+        column = source.reading.get(role, True)
+        advice = option(
+            role, {name: column.get(known, "COLUMN")} if isinstance(column, Mapping) else column
+        )
+        yield f"{_WITHOUT[used].format(whose)} If that is wrong, give {advice}."
+    if used == "exposure" and not had and data._source.gives(used, name):
+        yield (
+            f"These data have an exposure{whose} and the fit had none, so its rates are for one "
+            "visit. Unless a visit of the fit had an exposure of 1, leave it out."
+        )
+
+
+def _unused(data: Data, model: Model) -> Iterator[str]:
+    for held in ("trials", "exposure"):
+        if held in data._source.reading and not set(DETAILS[held].families) & set(model.families):
+            yield f"These data have {held}, which a fit of family={model.families[0]!r} ignores."
+
+
+def _labels(data: Data, name: str, source: Source, known: str) -> Iterator[str]:
+    labels, theirs = data._source.levels.get(name), source.levels.get(known)
+    if labels and theirs and tuple(labels) != tuple(theirs):
+        raise DataError(
+            f"In {name!r}, 0 and 1 stand for {listing(labels)}, but in the fit for "
+            f"{listing(theirs)}. Convert them to 0 and 1, or to categories in the fit's order."
+        )
+    if labels and not theirs:
+        yield (
+            f"In {name!r}, {labels[0]!r} is taken as 0 and {labels[1]!r} as 1, but the fit's "
+            "values had no such labels to confirm that. Convert them to 0 and 1."
+        )
+
+
+def _identity(data: Data, model: Model, source: Source, fitted: Data | None) -> Iterator[str]:
+    """Doubts on whether the one outcome is the fit's. A column may just have been renamed."""
+    name, own = data.outcomes[0], model.scaling
+    known = fitted.outcomes[0] if fitted else source.value
+    if name == known:
+        return
+    if known != source.value and name != data.value_name:
+        yield f"These data are of {name!r}, but the fit is of {known!r}."
+    elif own.family == "gaussian":
+
+        def far(part: LongitudinalData) -> tuple[int]:
+            centre = own.level(own.domain.axis.convert(part.times, part._axis))
+            return (int((np.abs(part.values - centre) > _FAR * own.spread).sum()),)
+
+        if data._parts().sum(far)[0] > data.n_observations / 2:
+            yield (
+                f"These data are of {name!r}, and lie far from the fit's values of {known!r}. "
+                "Check that they are the same outcome, in the same unit."
+            )
+
+
+def check_new(data: Data, model: Model, source: Source, fitted: Data | None = None) -> None:
+    """Refuse what the fit cannot take, and warn where it and the data differ in a role."""
     _check_outcomes(data, model, source)
-    _check_clock(data, model)
+    # A wrong clock may explain times outside the domain.
+    for message in _clock(data, model, source, fitted):
+        warn(message, DataWarning)
     model.scaling.domain.check_covers(data)
-    _check_values(data, model, source)
+    if (model.noise.serial or model.noise.heavy) and data._censored:
+        raise DataError("A fit with serial or heavy-tailed noise cannot take censored values.")
+    doubts = [*_unused(data, model)]
+    if names := getattr(model.scaling, "names", None):
+        pairs = [(name, name, model.scaling.each[names.index(name)]) for name in data.outcomes]
+    else:
+        pairs = [(data.outcomes[0], _sole_outcome(source), model.scaling)]
+        doubts += _identity(data, model, source, fitted)
+    for name, known, own in pairs:
+        doubts += [*_labels(data, name, source, known), *_details(data, name, own, source, known)]
+    for message in doubts:
+        warn(message, DataWarning)
+
+
+def _sole_outcome(source: Source) -> str:
+    """Its name as the source's dictionaries have it, which an outcome column may have given."""
+    by_outcome = source.levels, *(source.reading.get(role) for role in DETAILS)
+    return str(
+        next((key for own in by_outcome if isinstance(own, Mapping) for key in own), source.value)
+    )

@@ -346,7 +346,7 @@ class Fit(Estimates):
             return self.data
         check_is_data(data)
         if data is not self._data:
-            check_new(data, self._model, self._record.source)
+            check_new(data, self._model, self._record.source, self._data)
         return data
 
 

@@ -260,7 +260,7 @@ def _details(
         if outcome is not None and outcome not in outcomes:
             raise DataError(f"{role} names {outcome!r}, but the outcomes are {listing(outcomes)}.")
         own = True if outcome is None or places is None else places == outcomes.index(outcome)
-        held, usual, _ = DETAILS[role]
+        held, usual = DETAILS[role].held, DETAILS[role].usual
         if held == "censored" and sides is not None:
             own = own & (sides == 0)
         found[held] = np.where(own, given[role, outcome][rows], found.get(held, usual))
