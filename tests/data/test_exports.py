@@ -281,8 +281,7 @@ def test_a_visit_never_passes_for_the_header(read):
 
 def test_age_from_the_date_of_birth(read):
     text = "id,dob,t,y\n1,1980-02-01,2020-02-01,70\n1,,2024-02-01,71\n2,1976-05-01,2020-05-01,80\n"
-    with pytest.raises(DataError, match="origin='dob'"):
-        read(text, covariates=["dob"])
+    read(text, "looks like dates.*origin='dob'", covariates=["dob"])
     assert read(text, origin="dob", time_unit="years").times == pytest.approx([40, 44, 44])
     with pytest.raises(DataError, match="'dob' changes within subject 1"):
         read(text.replace("1,,", "1,1981-02-01,"), origin="dob")

@@ -23,10 +23,12 @@ from .columns import (
     as_labels,
     as_numbers,
     caseless,
+    like_dates,
     merge_spellings,
     per_subject,
     spaced,
 )
+from .dosing import dose_rows
 from .doubts import Doubt
 from .roles import Columns, EmptyData, check_roles, written
 from .sides import as_sides, reversed_sides
@@ -175,7 +177,9 @@ class _Parser:
         return numbers
 
     def covariate(self, column: pd.Series) -> pd.Series:
-        column = as_covariate(self.missing.in_text(column))
+        given = self.missing.in_text(column)
+        column = as_covariate(given)
+        self.doubts += like_dates(given)
         if column.dtype.kind == "f":
             return pd.Series(self.numbers(column), name=column.name)
         coded = [c for c in column.cat.categories if caseless(str(c)) in self.missing.texts]
@@ -343,8 +347,10 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         repeats = identity.Repeats(
             repeats.rows[kept], codes[kept], times[kept], repeats.values[kept]
         )
+    parser.doubts += dose_rows(columns, repeats.rows, repeats.values)
     if rules.duplicates != "keep":
-        parser.doubts += repeats.doubts(columns.value, columns.others, naming)
+        one_outcome = columns.outcome is None and not columns.further
+        parser.doubts += repeats.doubts(columns.value, columns.others, naming, one_outcome)
 
     sides = np.concatenate([own[1] for own in parsed])[rows[kept]] if columns.signed else None
     places = (repeats.codes % count).astype(np.int8) if count > 1 else None

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from geofpca.core import Array, Indices
 from geofpca.errors import DataError, listing, option, quoted
 
+from .doubts import Doubt
 from .foreign import plain_column
 
 _DATE = re.compile(
@@ -250,8 +251,7 @@ def as_covariate(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "iuf":
         return pd.Series(as_numbers(column), column.index, name=column.name)
     kinds = column.dropna().unique()
-    dates = sum(bool(_DATE.fullmatch(str(entry))) for entry in kinds[:200])
-    if column.dtype.kind in "mM" or 2 * dates > len(kinds[:200]):
+    if column.dtype.kind in "mM":
         raise DataError(
             f"Covariate {column.name!r} holds times. Convert it to a number or, to count time "
             f"from it, as age counts from birth, give {option('origin', column.name)}."
@@ -261,6 +261,22 @@ def as_covariate(column: pd.Series) -> pd.Series:
     if len(kinds) / 2 < numeric < len(kinds) and numeric > 5:
         as_numbers(column, "Correct it or, if these are categories, use astype('category').")
     return by_distinct(lambda own: own.map(str, na_action="ignore").astype("category"), column)
+
+
+def like_dates(column: pd.Series) -> Iterator[Doubt]:
+    """A covariate's text that may be dates, though a fertiliser is called 10-10-10 too."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    kinds = column.dropna().unique()[:200]
+    if 2 * sum(bool(_DATE.fullmatch(str(entry))) for entry in kinds) > len(kinds):
+        yield Doubt.at(
+            column,
+            column.notna(),
+            f"Covariate {column.name!r} looks like dates in {{rows}}, but was taken as categories. "
+            f"If that is right, give {option('categorical', [column.name])}, or in memory use "
+            "astype('category'). To count time from it, as age counts from birth, give "
+            f"{option('origin', column.name)} instead.",
+        )
 
 
 def per_subject(

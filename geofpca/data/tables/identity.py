@@ -214,7 +214,7 @@ class Repeats:
         value: pd.Series,
         others: Sequence[pd.Series],
         subject: list[str],
-        one_outcome: bool = False,
+        one_outcome: bool,
     ) -> Iterator[Doubt]:
         # Discrete values at tied times agree now and then by chance.
         if 2 * self.copied.sum() > self.tied.sum():
