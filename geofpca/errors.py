@@ -74,7 +74,9 @@ def option(name: str, value: object) -> str:
     flag = name.replace("_", "-")
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
-    words = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else listed(value)
+    words = listed(value)
+    if isinstance(value, dict):
+        words = [f"{key}={entry}" for key, own in value.items() for entry in listed(own)]
     return f"{name}={value!r} (--{flag} {' '.join(map(repr, words))})"
 
 

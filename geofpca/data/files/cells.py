@@ -205,7 +205,7 @@ class Cells:
                 raise DataError(f"{cell(texts, wrong)}, which is not a number. {AT_A_LIMIT}")
             raise DataError(
                 f"{cell(texts, wrong)}, which is not a number. {remedy}Correct it or, to leave it "
-                f"out, give {option('missing', example[:40])}."
+                f"out, give {option('missing', example)}."
             )
         plain = str.maketrans({" ": None, "'": None, ".": None, ",": None} | {mark: "."})
         numbers = np.full(len(column), np.nan)

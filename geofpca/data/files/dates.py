@@ -134,7 +134,7 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
         )
         dates[timed] += (offsets - pd.Timestamp("2000-01-01", tz="UTC")).dt.as_unit("us")
     if dates.hasnans:
-        example = texts[dates.isna()].iloc[0][:40]
+        example = texts[dates.isna()].iloc[0]
         if names_a_visit(example) and dates.notna().any():
             raise fail(
                 dates.isna(), "which is not a date like the others. Write that visit's date."
