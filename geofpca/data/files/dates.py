@@ -287,7 +287,7 @@ def as_times(
     if not date_format and (lengths := distinct.str.fullmatch(_DURATION)).mean() > 0.5:
         complete = distinct.where(lengths).str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)
         if (times := pd.to_timedelta(complete, errors="coerce")).hasnans:
-            example = distinct[times.isna()].iloc[0][:40]
+            example = distinct[times.isna()].iloc[0]
             raise fail(times.isna(), f"which is not a duration like the others. {remedy(example)}")
     else:
         times = _dates(distinct, date_format, fail)
