@@ -50,9 +50,9 @@ def contradictions(
 
     The tests are asked for only if some interval leaves out zero.
     """
-    clear = ((bounds[..., 0] > 0) | (bounds[..., 1] < 0)).any(0)
+    clear = (bounds[..., 0] > 0) | (bounds[..., 1] < 0)
     for name, columns in _columns(model, model.design.scaling):
-        if not clear[np.isin(model.design.scaling, columns)].any():
+        if not clear[:, np.isin(model.design.scaling, columns)].any():
             continue
         for own in effects():
             if own[:2] == (name, "eigenvalues") and (p := FTest(*own[2:]).p_value) > 1 - level:

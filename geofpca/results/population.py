@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geofpca.core import Array
 from geofpca.core.parts import Parts, add
@@ -27,7 +29,7 @@ def _of_reference(model: Model, times: Array) -> Array:
 def _of_all(parts: Parts[LongitudinalData], model: Model, times: Array) -> Array:
     def sums(data: LongitudinalData) -> tuple[Array, float]:
         covariates = Assumed(model, times, {}).encoded(data)
-        weights = np.ones(data.n_subjects) if data._weights is None else data._weights
+        weights: NDArray[Any] = np.ones(data.n_subjects) if data._weights is None else data._weights
         if covariates.shape[1] == 1:
             covariates, kinds = np.unique(covariates, axis=0, return_inverse=True)
             weights = np.bincount(kinds.ravel(), weights)
