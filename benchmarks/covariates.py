@@ -1,4 +1,4 @@
-"""Sampling weights under informative sampling, and the size and power of the joint tests."""
+"""Sampling weights, dropout that the visits do not show, and the size and power of the tests."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,14 @@ import geofpca
 
 TIMES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 VARIANCES, NOISE = np.array([1.0, 0.3]), 0.25
+REPEATS = {
+    "even knots": {},
+    "knots at the visits": {"knots": "visits"},
+    "varying noise": {"noise": "varying"},
+    "serial noise": {"noise": "serial"},
+    "two outcomes": {},
+    "two outcomes, scale=1": {"scale": 1},
+}
 
 
 def mean(time):
@@ -54,6 +62,46 @@ def sampling(n, seed):
                 {"weighted": bool(weights), "of": name, "bias": error, "covered": covered.mean()}
             )
     return rows
+
+
+def repeats(seed, case):
+    """How far whole weights are from repeated subjects, for a given model with no penalty."""
+    rng = np.random.default_rng(seed)
+    frame = visits(rng, rng.normal(size=(100, 2)) * VARIANCES**0.5)
+    frame["weight"] = rng.integers(1, 5, 100)[frame.subject]
+    frame["other"] = frame.curve * frame.time + rng.normal(size=len(frame)) / 2
+    copies = frame.loc[frame.index.repeat(frame.weight)]
+    copies = copies.assign(subject=4 * copies.subject + copies.groupby(level=0).cumcount())
+    value = ["value", "other"] if "outcomes" in case else "value"
+    options = {"n_basis": 6, "n_components": 2, "mean_n_basis": 6, "mean_penalty": 0} | REPEATS[
+        case
+    ]
+    ours, theirs = (
+        geofpca.fit(geofpca.LongitudinalData.from_frame(own, value=value, weights=by), **options)
+        for own, by in ((frame, "weight"), (copies, None))
+    )
+    gaps = {
+        name: float(abs(one - other).max() / abs(other).max())
+        for name, one, other in (
+            ("mean", ours.mean(), theirs.mean()),
+            ("covariance", ours.covariance(), theirs.covariance()),
+        )
+    }
+    return [gaps | {"eigenvalues": float(abs(ours.eigenvalues / theirs.eigenvalues - 1).max())}]
+
+
+def leaving(seed, cause):
+    """Subjects leave with the hazard exp(x), where x is how far they lie above the mean."""
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(1000, 2)) * VARIANCES**0.5
+    frame = visits(rng, scores).sort_values(["subject", "time"])
+    level = frame.curve if cause == "true curve" else frame.groupby("subject").value.shift()
+    gap = frame.groupby("subject").time.diff()
+    hazard = np.exp(level - mean(frame.time - gap * (cause == "last reading")))
+    gone = (rng.exponential(size=len(frame)) < hazard * gap).groupby(frame.subject).cummax()
+    data = geofpca.LongitudinalData.from_frame(frame[~gone])
+    errors = geofpca.fit(data, n_basis=2, n_components=2).mean(TIMES).values - mean(TIMES)
+    return [{f"t = {t}": error for t, error in zip(TIMES, errors, strict=True)}]
 
 
 def tests(n, seed, kind):
@@ -109,7 +157,7 @@ def eigenvalues(n, seed, tails, design):
 
 def main():
     parser = arguments(__doc__, 1000)
-    parser.add_argument("part", choices=["weights", "tests", "eigenvalues"])
+    parser.add_argument("part", choices=["weights", "repeats", "dropout", "tests", "eigenvalues"])
     parser.add_argument("--kinds", nargs="+", default=["arms", "several", "binary", "power"])
     args = parser.parse_args()
     seeds = range(args.replicates)
@@ -119,6 +167,14 @@ def main():
             "400 subjects",
             table.groupby(["weighted", "of"])[["bias", "covered"]].agg(mean_and_error),
         )
+    elif args.part == "repeats":
+        table = run(repeats, [{"seed": s, "case": c} for c in REPEATS for s in seeds], args)
+        gaps = table.drop(columns="seed").groupby("case").agg(["median", "max"])
+        show("Relative differences", gaps.map("{:.1e}".format))
+    elif args.part == "dropout":
+        tasks = [{"seed": s, "cause": c} for c in ("last reading", "true curve") for s in seeds]
+        table = run(leaving, tasks, args).drop(columns="seed")
+        show("Bias of the mean", table.groupby("cause").agg(mean_and_error))
     elif args.part == "eigenvalues":
         cases = [(design, n) for design in ("equal", "power") for n in (100, 400)]
         cases += [(design, 100) for design in ("unequal", "fewer visits", "weights")]
