@@ -195,7 +195,7 @@ def habits_of(source: Source, axis: TimeAxis) -> tuple[Any, ...]:
 def with_habits(data: LongitudinalData, habits: tuple[Any, ...]) -> LongitudinalData:
     relative, origin, levels = habits
     if not data.outcomes[1:]:
-        levels = {data.value_name: own for own in levels.values()}
+        levels = dict(zip([data.value_name], levels.values(), strict=False))
     reading = {**data._source.reading, **({"origin": None} if origin else {})}
     source = replace(data._source, reading=reading, levels=levels)
     return replace(data, _source=source, _axis=replace(data._axis, relative=relative))
