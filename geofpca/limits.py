@@ -1,8 +1,9 @@
 """Sizes past which work is refused at once, rather than left to run out of memory."""
 
 import math
+from typing import Any
 
-from .errors import DataError
+from .errors import DataError, option
 
 MAX_FILE_BYTES = 2**30
 MAX_ROWS = 25_000_000
@@ -31,11 +32,12 @@ def check_rows(count: int) -> None:
         )
 
 
-def check_outcomes(count: int) -> None:
+def check_outcomes(count: int, some: dict[Any, Any] | None = None) -> None:
+    """`some` is a condition that keeps a few, if a column names them."""
     if count > MAX_OUTCOMES:
+        remedy = f"Choose some, as in {option('where', some)}" if some else "Name fewer columns"
         raise DataError(
-            f"There are {count:,} outcomes, above the limit of {MAX_OUTCOMES}. Name fewer columns "
-            "or, in a long table, choose some with where= (--where)."
+            f"There are {count:,} outcomes, above the limit of {MAX_OUTCOMES}. {remedy}."
         )
 
 

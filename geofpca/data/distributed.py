@@ -1,7 +1,9 @@
 """Data too large for one machine, held by Dask's workers."""
 
+import pickle
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeVar, Unpack
@@ -56,11 +58,35 @@ class Remote(Parts[T]):
         return Remote((self.items[index],))
 
     @property
+    def _futures(self) -> list[Any]:
+        return [
+            task for item in self.items for task in item.dask.values() if hasattr(task, "client")
+        ]
+
+    @property
     def lost(self) -> bool:
-        """Whether the parts were held by a client that has since closed."""
-        futures = (task for item in self.items for task in item.dask.values())
-        clients = {task.client for task in futures if hasattr(task, "client")}
-        return any(client is None or client.status != "running" for client in clients)
+        """Whether the parts were held by a client that has since closed or restarted."""
+        return not self.items or any(
+            future.client is None or future.client.status != "running" or future.cancelled()
+            for future in self._futures
+        )
+
+    @property
+    def restarted(self) -> bool:
+        """Whether the client that lost the parts still runs."""
+        return any(own.client and own.client.status == "running" for own in self._futures)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Parts that only a cluster holds, or that cannot be pickled, come back as lost."""
+        if not self._futures:
+            # A graph holds local functions, and may hold anything, such as an open connection.
+            with suppress(TypeError, pickle.PicklingError):
+                return _unpickled, (require("cloudpickle", "dask").dumps(self.items),)
+        return Remote, ((),)
+
+
+def _unpickled(items: bytes) -> Remote[Any]:
+    return Remote(pickle.loads(items))
 
 
 class _Loaded(NamedTuple):
@@ -206,7 +232,7 @@ class DistributedData(Described):
                 "The partitions hold different labels as values. Convert them to 0 and 1."
             )
         outcomes = names[0] if len(set(names)) == 1 else tuple(sorted(set().union(*names)))
-        check_outcomes(len(outcomes))
+        check_outcomes(len(outcomes), {sources[0].outcome_column: list(outcomes[:2])})
         report(doubt for note in notes for doubt in note.doubts)
 
         def filled(items: Sequence[Any]) -> Remote[Any]:
@@ -220,7 +246,7 @@ class DistributedData(Described):
             _axis=axes[0],
             _source=(source or replace(sources[0], left_out={})).losing(n.left_out for n in notes),
             _held=filled(loaded.items).apply(lambda part: part.data),
-            _recipe=filled(recipe.tasks(lambda part: load(part).data)),
+            _recipe=recipe if recipe.lost else filled(recipe.tasks(lambda part: load(part).data)),
         )
 
     def between(self, start: Any = None, end: Any = None) -> Self:
@@ -240,10 +266,14 @@ class DistributedData(Described):
             return self._held
         if self._recipe.lost:
             raise DataError(
-                "These data were held only by a Dask client that has closed. Build them again, and "
-                "pass them as data=."
+                "These data were held only by a Dask client that has closed or restarted, or could "
+                "not be pickled. Build them again, and pass them as data=."
             )
-        return self._recipe
+        if not self._held.restarted:
+            return self._recipe
+        # The cluster can hold them again, so that the table is read once and not for every sum.
+        object.__setattr__(self, "_held", self._recipe.apply(lambda part: part))
+        return self._held
 
     @property
     def n_subjects(self) -> int:
