@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -178,14 +179,28 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _attached(words: Sequence[str]) -> list[str]:
+    """With each code for missing joined to its flag, since -1e+30 would pass for an option."""
+    found: list[str] = []
+    codes = False
+    for word in words:
+        codes = codes and not re.fullmatch(r"--[a-z].*|-h|--", word)
+        if codes and found[-1] == "--missing":
+            found.pop()
+        found.append(f"--missing={word}" if codes else word)
+        codes = codes or word == "--missing"
+    return found
+
+
 def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    words = _attached(sys.argv[1:] if words is None else words)
     # In `--subject id visits.csv`, an option that took several columns would take the file too.
     lone = {name: READING[name] | {"nargs": 1} for name in ("subject", "value")}
     args, rest = _parser(READING | lone).parse_known_args(words)
     if not rest:
         return args
     # Some have several columns after all. The last of these may still be the file.
-    *first, last = sys.argv[1:] if words is None else words
+    *first, last = words
     if last in rest and Path(last).exists() and not Path(getattr(args, "file", last)).exists():
         return _parser(READING).parse_args([*first, "--", last])
     return _parser(READING).parse_args(words)

@@ -12,7 +12,7 @@ from geofpca.core import Array, Indices
 from geofpca.core.visits import even_cuts
 from geofpca.data.details import DETAILS
 from geofpca.data.source import Source
-from geofpca.errors import DataError, check_choice, counted, listed, listing
+from geofpca.errors import DataError, check_choice, counted, listed, listing, option
 from geofpca.limits import check_outcomes, check_rows
 
 from . import codes as coding
@@ -38,7 +38,6 @@ from .visit_names import as_visit_times, check_labels
 
 # Rows whose working copies stay in the cache.
 _AT_ONCE = 2**15
-_CHANGING = " If it is meant to change, name it in visit_covariates (--visit-covariates)."
 
 
 class Cleaning(TypedDict, total=False):
@@ -92,6 +91,10 @@ def no_visit_left(lost: Sequence[Any]) -> str:
     return f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}."
 
 
+def _if_changing(column: pd.Series) -> str:
+    return f" If it is meant to change, give {option('visit_covariates', [column.name])} instead."
+
+
 class _Parser:
     """Turns columns into arrays, and collects its doubts on the way."""
 
@@ -133,7 +136,7 @@ class _Parser:
                 [self._value(c, name, columns.signed) for name, c in own.items()],
             )
         kinds, labels = as_labels(self._spelt(merge_spellings(columns.outcome, spaced)))
-        check_outcomes(len(labels))
+        check_outcomes(len(labels), {columns.outcome.name: [*map(written, labels[:2])]})
         names, values = (
             tuple(map(written, labels)),
             np.full((1 + columns.signed, len(kinds)), np.nan),
@@ -290,7 +293,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     covariates = pd.DataFrame(
         {
             str(column.name): per_subject(
-                parser.covariate(column), codes, labels, "Covariate", _CHANGING
+                parser.covariate(column), codes, labels, "Covariate", _if_changing(column)
             )
             for column in columns.covariates
         },

@@ -134,9 +134,11 @@ def rows_where(
         hits, near = _matching(column, wanted)
         kept &= hits
         if near.any():
+            spellings = [*listed(wanted), *map(str, column[near].unique())]
             text = (
                 f"Left out {{rows}} whose {column.name!r} differs from the condition only in case, "
-                f"such as {quoted(column[near].iloc[0])}. To keep them, list it in where."
+                f"such as {quoted(column[near].iloc[0])}. To keep them, give "
+                f"{option('where', {column.name: spellings})}."
             )
             doubts.append(Doubt.at(column, near, text))
         if owner is not None and (gaps := column.isna() & np.isin(owner, owner[hits])).any():
