@@ -93,9 +93,9 @@ def test_reversed_signs_are_warned_of(build):
     assert len(caught) == 1
 
 
-def test_one_flag_or_two_limits_show_the_reversal():
+def test_two_flags_or_two_limits_show_the_reversal():
     frame = levels()
-    lowest = frame[(frame.c == 0) | (frame.index == frame.value.idxmin())]
+    lowest = frame[(frame.c == 0) | frame.index.isin(frame.value.nsmallest(2).index)]
     limit = np.where(frame.subject % 2, 1.7, 2.2)
     assays = frame.assign(c=1 * (frame.value <= limit), value=frame.value.clip(limit))
     for table in (lowest, assays):

@@ -57,7 +57,8 @@ def _at_wrong_end(values: Array, sides: Array, owners: Indices) -> bool:
     short = (np.where(side > 0, under, len(exact) - under) + 1) / (len(exact) + 1)
     # So many uniform numbers have a sum as small as s with a chance of at most sⁿ / n!.
     log_chance = len(short) * math.log(short.sum()) - math.lgamma(len(short) + 1)
-    if short.mean() > _SHORT or log_chance > math.log(_CHANCE):
+    # One row is no pattern, and may be a bound that is meant to say little.
+    if len(short) < 2 or short.mean() > _SHORT or log_chance > math.log(_CHANCE):
         return False
     # Subjects may have limits of their own, as in two laboratories, so their own values must agree.
     usual = pd.Series(np.where(marked, np.nan, values)).groupby(owners).transform("median")
