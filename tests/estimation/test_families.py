@@ -26,6 +26,7 @@ def case(kind, rank=2):
 
 
 @EVERY
+@pytest.mark.filterwarnings("ignore:The values are overdispersed.*try more components")
 @pytest.mark.parametrize("rank", [1, 2])
 def test_density_and_scores_equal_brute_force(kind, rank):
     frame, reading, fit = case(kind, rank)

@@ -79,7 +79,7 @@ def _number(entry: object) -> float:
 
 def refuse_grades(column: pd.Series, words: Any) -> None:
     """Where most entries are such `words`, calling them missing would throw the data away."""
-    labels = sorted({*map(str, column[words])})
+    labels = sorted({entry for entry in column[words] if isinstance(entry, str)})
     if len(labels) > max(2, column[~words].dropna().astype(str).nunique()) and not any(
         map(LIMIT.match, labels)
     ):

@@ -236,6 +236,7 @@ def overdispersion(seen: Evidence) -> Iterator[str]:
             else "There is no beta-binomial family yet. Fit the log odds, log((successes + 0.5) / "
             "(failures + 0.5)), as continuous values with no family and no trials."
         )
+        remedy += " Or try more components." * bool(seen.problem.options.n_components)
         yield (
             f"The values are overdispersed: around the subjects' curves they vary {ratio:.3g} "
             f"times as much as the {family} family allows. The overdispersion passes for "
