@@ -6,13 +6,23 @@ from typing import Any
 from .data.container import LongitudinalData
 from .data.distributed import Data, DistributedData
 from .errors import DataError, check_choice, is_number, quoted
-from .estimation import copies, families
-from .estimation.options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
-from .estimation.outcomes import Wish, by_outcome, check_scale, prepare_outcomes
-from .estimation.preparation import prepare
-from .estimation.problem import Problem
-from .estimation.survey import check_is_data
-from .estimation.workers import one_blas_thread
+from .estimation.asked.options import (
+    ITERATIONS,
+    Mean,
+    Options,
+    names,
+    noises,
+    single,
+    sizes,
+    weights,
+)
+from .estimation.asked.workers import one_blas_thread
+from .estimation.prepared import families
+from .estimation.prepared.outcomes import Wish, by_outcome, check_scale, prepare_outcomes
+from .estimation.prepared.preparation import prepare
+from .estimation.prepared.problem import Problem
+from .estimation.prepared.survey import check_is_data
+from .estimation.search import copies
 from .results.fit import Fit, fitted
 
 

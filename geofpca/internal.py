@@ -24,10 +24,10 @@ from .data.details import DETAILS
 from .data.distributed import Data
 from .data.source import Source
 from .data.tables.timeaxis import SECONDS, TimeAxis
-from .estimation.covariates import Covariate
-from .estimation.model import Model
-from .estimation.problem import in_memory
-from .estimation.workers import Workers, one_blas_thread
+from .estimation.asked.workers import Workers, one_blas_thread
+from .estimation.found.model import Model
+from .estimation.prepared.covariates import Covariate
+from .estimation.prepared.problem import in_memory
 from .results import summary
 from .results.assumed import Assumed
 from .results.fit import Fit

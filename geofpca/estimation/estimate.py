@@ -5,13 +5,13 @@ import numpy as np
 from geofpca.core.likelihood.objective import Objective
 from geofpca.errors import DataError
 
-from .candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
-from .checks import checked
-from .model import Model
-from .problem import Problem
-from .race import choose
-from .record import Record, of_search, of_smoother
-from .workers import one_blas_thread
+from .asked.workers import one_blas_thread
+from .found.checks import checked
+from .found.model import Model
+from .found.record import Record, of_search, of_smoother
+from .prepared.problem import Problem
+from .search.candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
+from .search.subsamples import choose
 
 # For the covariance smoother: enough splines to hold its surface, and the share it keeps.
 _SMOOTHER_BASIS = 30

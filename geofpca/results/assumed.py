@@ -14,8 +14,8 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError, listing, quoted
-from geofpca.estimation.covariates import Covariate
-from geofpca.estimation.model import Model
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.covariates import Covariate
 
 
 def _encoded(covariate: Covariate, given: Any) -> Array:

@@ -12,7 +12,7 @@ from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
-from geofpca.estimation.model import Model
+from geofpca.estimation.found.model import Model
 
 from .assumed import Assumed
 from .sampling import Uncertainty

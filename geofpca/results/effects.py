@@ -9,8 +9,8 @@ import xarray as xr
 
 from geofpca.core import Array
 from geofpca.core.inference.effect_tests import FTest, of_eigenvalues, of_mean
-from geofpca.estimation.model import Model
-from geofpca.estimation.problem import Problem
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.problem import Problem
 
 
 class Effect(NamedTuple):

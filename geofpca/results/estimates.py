@@ -12,11 +12,11 @@ from geofpca.errors import (
     DataError,
     quoted,
 )
-from geofpca.estimation.model import Model
-from geofpca.estimation.options import Options
-from geofpca.estimation.problem import in_memory
-from geofpca.estimation.record import Record, Table
-from geofpca.estimation.scaling import JointScaling
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.record import Record, Table
+from geofpca.estimation.prepared.problem import in_memory
+from geofpca.estimation.prepared.scaling import JointScaling
 from geofpca.limits import check_result
 
 from . import population, summary

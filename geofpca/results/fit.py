@@ -24,14 +24,14 @@ from geofpca.errors import (
     quoted,
     warn,
 )
-from geofpca.estimation.checks import outlying
+from geofpca.estimation.asked.workers import Workers, one_blas_thread
 from geofpca.estimation.estimate import estimate
-from geofpca.estimation.new_data import check_new
-from geofpca.estimation.outcomes import again
-from geofpca.estimation.problem import Problem, in_memory
-from geofpca.estimation.record import Table
-from geofpca.estimation.survey import check_is_data
-from geofpca.estimation.workers import Workers, one_blas_thread
+from geofpca.estimation.found.checks import outlying
+from geofpca.estimation.found.new_data import check_new
+from geofpca.estimation.found.record import Table
+from geofpca.estimation.prepared.outcomes import again
+from geofpca.estimation.prepared.problem import Problem, in_memory
+from geofpca.estimation.prepared.survey import check_is_data
 from geofpca.limits import check_result
 
 from . import bands, intervals, netcdf, storage

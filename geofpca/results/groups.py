@@ -11,9 +11,9 @@ from geofpca.core.inference import mixture
 from geofpca.core.inference.mixture import Evidence, Mixture
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import DataError, FitWarning, check_count, counted, warn
-from geofpca.estimation.model import Model
-from geofpca.estimation.problem import in_memory
-from geofpca.estimation.workers import one_blas_thread
+from geofpca.estimation.asked.workers import one_blas_thread
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.problem import in_memory
 
 from .fit import Fit
 

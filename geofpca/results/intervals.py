@@ -11,8 +11,8 @@ from geofpca.core import Array
 from geofpca.core.geometry.parameters import Unpacked
 from geofpca.core.inference.standard_errors import critical_value, root
 from geofpca.errors import listing
-from geofpca.estimation.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED
-from geofpca.estimation.model import Model
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.search.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED
 
 from .labels import Labels
 from .sampling import Uncertainty

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geofpca.core import Array
-from geofpca.estimation.model import Model
+from geofpca.estimation.found.model import Model
 from geofpca.limits import check_result
 
 _GRID = 101

@@ -14,7 +14,7 @@ from geofpca.core.visits import even_cuts
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, FitWarning, listing, warn
-from geofpca.estimation.model import Model
+from geofpca.estimation.found.model import Model
 
 from .assumed import Assumed
 

@@ -19,9 +19,9 @@ from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import settle, with_covariates
 from geofpca.core.visits import Visits
 from geofpca.errors import check_count
-from geofpca.estimation.model import Model
-from geofpca.estimation.problem import Problem, in_memory
-from geofpca.estimation.workers import Workers, one_blas_thread
+from geofpca.estimation.asked.workers import Workers, one_blas_thread
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.problem import Problem, in_memory
 
 
 @dataclass(frozen=True)

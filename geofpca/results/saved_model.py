@@ -14,13 +14,13 @@ from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.data.tables.timeaxis import TimeAxis
-from geofpca.estimation.choice import Choice
-from geofpca.estimation.covariates import Covariate, Encoding
-from geofpca.estimation.joint_problem import stacked
-from geofpca.estimation.model import Model, NoiseLevel
-from geofpca.estimation.options import Options
-from geofpca.estimation.problem import design_of, noise_of
-from geofpca.estimation.scaling import Domain, JointScaling, Scaling
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.found.model import Model, NoiseLevel
+from geofpca.estimation.prepared.covariates import Covariate, Encoding
+from geofpca.estimation.prepared.joint_problem import stacked
+from geofpca.estimation.prepared.problem import design_of, noise_of
+from geofpca.estimation.prepared.scaling import Domain, JointScaling, Scaling
 
 from .nodes import arrays_of, as_node, settings_of
 

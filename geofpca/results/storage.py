@@ -17,10 +17,10 @@ from geofpca.data.details import DETAILS
 from geofpca.data.source import Source
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError
-from geofpca.estimation.comparison import Key
-from geofpca.estimation.model import Model
-from geofpca.estimation.options import Options
-from geofpca.estimation.record import Record, only_choice
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.record import Record, only_choice
+from geofpca.estimation.search.comparison import Key
 from geofpca.limits import MAX_FILE_BYTES
 
 from . import saved_model

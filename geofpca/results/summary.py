@@ -10,10 +10,10 @@ import numpy as np
 from geofpca.core.likelihood.quadrature import rule
 from geofpca.data.distributed import Data
 from geofpca.errors import counted
-from geofpca.estimation.model import Model
-from geofpca.estimation.options import Options
-from geofpca.estimation.record import Record
-from geofpca.estimation.scaling import JointScaling
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.record import Record
+from geofpca.estimation.prepared.scaling import JointScaling
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 _LEFT_OUT = "one Newton step without each subject", "a refit without each subject"

@@ -10,8 +10,8 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.solvers.em import em_step
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import optimise, settle
-from geofpca.estimation.options import Options
-from geofpca.estimation.preparation import prepare
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.prepared.preparation import prepare
 
 
 @pytest.mark.parametrize(("M", "r"), [(5, 1), (5, 2), (2, 2)])

@@ -10,8 +10,9 @@ from tqdm import tqdm
 
 import geofpca
 from geofpca import LongitudinalData
-from geofpca.estimation import progress, race
-from geofpca.estimation.survey import Survey
+from geofpca.estimation.asked import progress
+from geofpca.estimation.prepared.survey import Survey
+from geofpca.estimation.search import subsamples
 
 
 @pytest.fixture(scope="module")
@@ -43,10 +44,10 @@ def test_order_labels_units_and_workers_change_nothing(frame, fit):
 
 
 def test_a_weak_component_wins_on_the_larger_sample(monkeypatch):
-    monkeypatch.setattr(race, "_SAMPLES", ((300, 50), (20_000, 1000)))
+    monkeypatch.setattr(subsamples, "_SAMPLES", ((300, 50), (20_000, 1000)))
     data = geofpca.simulate(n_subjects=3000, eigenvalues=[1, 0.5, 0.01], seed=0).data
     assert geofpca.fit(data).n_components == 3
-    monkeypatch.setattr(race, "_SAMPLES", race._SAMPLES[:1])
+    monkeypatch.setattr(subsamples, "_SAMPLES", subsamples._SAMPLES[:1])
     assert geofpca.fit(data).n_components == 2
 
 

@@ -18,7 +18,7 @@ import geofpca
 from geofpca import DataError, DataWarning, DistributedData, LongitudinalData
 from geofpca.data import container
 from geofpca.data.distributed import Remote
-from geofpca.estimation import workers
+from geofpca.estimation.asked import workers
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")

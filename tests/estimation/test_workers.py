@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import geofpca
-from geofpca.estimation.workers import Workers
+from geofpca.estimation.asked.workers import Workers
 
 
 def process(_):

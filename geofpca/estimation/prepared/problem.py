@@ -26,14 +26,14 @@ from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
+from geofpca.estimation.asked.choice import PAPER, Choice
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.workers import Workers
+from geofpca.estimation.found.model import Model
 
-from .choice import PAPER, Choice
 from .covariates import Encoding
-from .model import Model
-from .options import Options
 from .scaling import Scaling, constant
 from .survey import Survey
-from .workers import Workers
 
 # A joint mean has at least enough splines for three bends.
 LEAST_MEAN_SPLINES = 10

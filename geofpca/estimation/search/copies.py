@@ -11,10 +11,10 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.tables.identity import same_as_before
 from geofpca.errors import DataWarning, counted, option, warn
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.prepared.problem import Problem
 
-from .options import Options
-from .problem import Problem
-from .race import choose
+from .subsamples import choose
 
 # Rounded values at tied times agree by chance in fewer rows than this share.
 _MANY = 0.05

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.objective import Objective
-from geofpca.estimation.model import Model
-from geofpca.estimation.problem import Problem
-from geofpca.estimation.record import Record
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.record import Record
+from geofpca.estimation.prepared.problem import Problem
 
 from . import support, values, visits
 from .evidence import Evidence

@@ -11,7 +11,7 @@ from geofpca.core.visits import STRIDE
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import counted, option, quoted
-from geofpca.estimation.model import Model
+from geofpca.estimation.found.model import Model
 
 from .evidence import Evidence
 

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .choice import Choice
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.progress import Progress
+from geofpca.estimation.prepared.problem import Problem
+
 from .comparison import Comparison, Key, Outcome
-from .joint_search import JointSearch
-from .problem import Problem
-from .progress import Progress
-from .ranking import Ranking
-from .search import Search
+from .knots_and_noise import Search
+from .preference import Ranking
+from .several_outcomes import JointSearch
 
 # The least visits and subjects in each sample. On the last, the standard error of a gain is about a
 # fifth of the least that matters. A sample of over half of the data is not worth drawing.

@@ -11,16 +11,16 @@ from geofpca.core import Array
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, is_number, listing, quoted
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.workers import Workers
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.search.subsamples import choose
 
-from .choice import Choice
 from .joint_problem import JointProblem
-from .model import Model
-from .options import Options
 from .preparation import encoding_of, prepare
 from .problem import Problem
-from .race import choose
 from .scaling import MARGIN, JointScaling
-from .workers import Workers
 
 
 class Wish(NamedTuple):

@@ -13,8 +13,8 @@ from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import project
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
+from geofpca.estimation.asked.choice import Choice
 
-from .choice import Choice
 from .problem import Problem
 from .scaling import JointScaling
 from .survey import lots_of

@@ -23,8 +23,7 @@ from geofpca.core.solvers.starts import (
     starting_points,
     with_covariates,
 )
-
-from .problem import Problem
+from geofpca.estimation.prepared.problem import Problem
 
 _SOLVERS = {"newton": newton, "alternating": alternating, "em": em}
 # As in the authors' package.

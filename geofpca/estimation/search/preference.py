@@ -10,9 +10,9 @@ import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.solvers.starts import SAME_OPTIMUM
+from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import Candidate
-from .problem import Problem
 
 # The most that refitting is expected to lower a score by.
 REFIT_MARGIN = 1.0

@@ -9,9 +9,9 @@ import numpy as np
 from geofpca.core import Array
 from geofpca.core.likelihood.objective import Objective
 from geofpca.data.container import LongitudinalData
-from geofpca.estimation.model import Model
-from geofpca.estimation.problem import Problem
-from geofpca.estimation.record import Record
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.record import Record
+from geofpca.estimation.prepared.problem import Problem
 
 # A variance that rests on fewer subjects than this is uncertain by a factor of two or more.
 FEW_SUBJECTS = 10

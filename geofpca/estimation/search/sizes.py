@@ -1,8 +1,8 @@
 """How the number of components, the size of the basis and the penalty are chosen.
 
-This is the order in which they are tried, and when to stop. ranking.py says which of two is better.
-Each candidate starts from its neighbours. Penalties rise, since a path from a large one down would
-lose wiggly components for good.
+This is the order in which they are tried, and when to stop. preference.py says which of two is
+better. Each candidate starts from its neighbours. Penalties rise, since a path from a large one
+down would lose wiggly components for good.
 """
 
 from dataclasses import replace

@@ -17,10 +17,10 @@ from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.parts import Local
 from geofpca.core.solvers.newton import Solution, Stop
 from geofpca.core.solvers.starts import SAME_OPTIMUM
+from geofpca.estimation.asked.workers import Workers
+from geofpca.estimation.prepared.problem import Problem
 
-from .problem import Problem
-from .solving import sketch, solve
-from .workers import Workers
+from .optimum import sketch, solve
 
 NOT_CONVERGED = "did not converge"
 GIVEN_UP = "given up, as it could not win"

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 from geofpca.core.inference import outliers
 from geofpca.core.inference.leverage import supports
+from geofpca.estimation.asked.choice import VARIANCE_SIZES, Choice
+from geofpca.estimation.asked.progress import Progress
+from geofpca.estimation.prepared.problem import Problem
 
 from . import sizes
-from .choice import VARIANCE_SIZES, Choice
 from .comparison import Comparison, Key
-from .problem import Problem
-from .progress import Progress
-from .ranking import CHOICE_MATTERS, Ranking
+from .preference import CHOICE_MATTERS, Ranking
 
 # Serial correlation saves components, which makes the later rivals cheap. Heavy tails come last,
 # since noise that varies in time can pass for them.

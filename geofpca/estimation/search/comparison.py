@@ -10,12 +10,12 @@ from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import project
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.progress import Progress
+from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import Candidate, Merit
-from .choice import Choice
-from .problem import Problem
-from .progress import Progress
-from .ranking import REFIT_MARGIN, SIZE_MATTERS, Entry, Ranking
+from .preference import REFIT_MARGIN, SIZE_MATTERS, Entry, Ranking
 
 # The most that a better local optimum is expected to lower a score by.
 _OPTIMUM_MARGIN = 15.0

@@ -18,7 +18,7 @@ from geofpca.core.solvers.starts import optimise
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import counted, option
-from geofpca.estimation.problem import LEAST_MEAN_SPLINES
+from geofpca.estimation.prepared.problem import LEAST_MEAN_SPLINES
 
 from .evidence import Evidence, exact
 

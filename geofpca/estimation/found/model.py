@@ -19,10 +19,9 @@ from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
-
-from .choice import Choice
-from .covariates import Covariate
-from .scaling import Scaling
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.prepared.covariates import Covariate
+from geofpca.estimation.prepared.scaling import Scaling
 
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
 _NO_INTEGRAL = 1e-6

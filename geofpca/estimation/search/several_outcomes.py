@@ -7,12 +7,12 @@ resolution is tried again beside them, and so is each part of its noise.
 from dataclasses import replace
 
 from geofpca.core.likelihood.objective import Objective
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.prepared.joint_problem import JointProblem
 
 from . import sizes
-from .choice import Choice
 from .comparison import Comparison
-from .joint_problem import JointProblem
-from .search import Search
+from .knots_and_noise import Search
 
 # Rank and resolutions agree within two rounds, as a rule.
 _MOST_ROUNDS = 3

@@ -10,9 +10,9 @@ from geofpca.data.details import DETAILS, keywords
 from geofpca.data.distributed import Data
 from geofpca.data.source import Source
 from geofpca.errors import DataError, DataWarning, listing, option, warn
+from geofpca.estimation.prepared.scaling import Scaling
 
 from .model import Model
-from .scaling import Scaling
 
 # Values whose median distance from the fit's mean is so many of its sd are of something else.
 _FAR = 3

@@ -16,15 +16,15 @@ from geofpca.core.smoothers.mean import local_linear_mean
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.workers import Workers
 
 from . import families
 from .covariates import Encoding
 from .known_mean import tabulate
-from .options import Options
 from .problem import LEAST_MEAN_SPLINES, Problem
 from .scaling import Domain, Scaling, constant
 from .survey import Sample, Survey, check_is_data
-from .workers import Workers
 
 # More splines in a joint mean than this would slow every step.
 _MOST_MEAN_SPLINES = 40

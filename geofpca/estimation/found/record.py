@@ -12,8 +12,9 @@ from geofpca.core.solvers.starts import SAME_OPTIMUM
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
 from geofpca.errors import counted, option
-
-from .candidate import (
+from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.prepared.problem import Problem
+from geofpca.estimation.search.candidate import (
     GIVEN_UP,
     NO_NOISE,
     NOT_CONVERGED,
@@ -23,11 +24,10 @@ from .candidate import (
     ZERO_EIGENVALUE,
     Merit,
 )
-from .choice import Choice
-from .comparison import Key, Outcome
+from geofpca.estimation.search.comparison import Key, Outcome
+from geofpca.estimation.search.subsamples import Result
+
 from .model import Model
-from .problem import Problem
-from .race import Result
 
 Table = dict[str, NDArray[Any]]
 

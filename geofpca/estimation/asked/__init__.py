@@ -1,0 +1,1 @@
+"""The first stage: what was asked. It looks at no values."""

@@ -1,0 +1,1 @@
+"""The second stage: the data made ready, as problems that objectives can be built on."""
