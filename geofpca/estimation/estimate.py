@@ -40,7 +40,7 @@ def _by_likelihood(
     winner = result.winner
     problem, chosen = winner.problem, winner.leader
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
-    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(winner.outcomes) > 1:
+    if problem.options.method == "em" and NOT_CONVERGED in flaws and len(winner.fitted) > 1:
         raise DataError(
             "EM converged for no candidate, and CV cannot compare fits away from their optimum. "
             "Raise max_iterations, or give one n_basis and one n_components."

@@ -30,7 +30,7 @@ def freedom(objective: Objective, point: Point) -> float:
     return float(_FREEDOMS[gain.argmax(), 0]) if gain.max() > _CLEAR_GAIN else np.inf
 
 
-def relief(counts: Array, distance: Array, sampling: Array) -> Array:
+def t_gain(counts: Array, distance: Array, sampling: Array) -> Array:
     """How much the likeliest t, of any scale, lowers each subject's weighted F."""
     scale, q = np.ones_like(_FREEDOMS), np.maximum(distance, 0)
     for _ in range(30):

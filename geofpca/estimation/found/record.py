@@ -22,9 +22,9 @@ from geofpca.estimation.search.candidate import (
     SEPARATED,
     SINGULAR,
     ZERO_EIGENVALUE,
-    Merit,
+    Criterion,
 )
-from geofpca.estimation.search.comparison import Key, Outcome
+from geofpca.estimation.search.comparison import Fitted, Size
 from geofpca.estimation.search.subsamples import Result
 
 from .model import Model
@@ -114,22 +114,22 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
     return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
 
 
-def _might_have_won(loser: Outcome, winner: Outcome) -> bool:
+def _might_have_won(loser: Fitted, winner: Fitted) -> bool:
     """By Akaike's criterion, since CV means little away from an optimum."""
-    own, best = (o.loss + 2 * (o.key.parameters + o.point.theta.size) for o in (loser, winner))
+    own, best = (o.loss + 2 * (o.size.parameters + o.point.theta.size) for o in (loser, winner))
     cut_short = NOT_CONVERGED in loser.flaws and {GIVEN_UP, SEPARATED}.isdisjoint(loser.flaws)
     return cut_short and bool(own < best)
 
 
-def _reason(loser: Outcome, flaws: Sequence[str], winner: Outcome) -> str:
-    lower = loser.merit.score < winner.merit.score - SAME_OPTIMUM
+def _reason(loser: Fitted, flaws: Sequence[str], winner: Fitted) -> str:
+    lower = loser.criterion.score < winner.criterion.score - SAME_OPTIMUM
     reason = "; ".join(flaws) or ("not clearly better" if lower else "higher CV score")
     reason += _MIGHT_HAVE_WON * _might_have_won(loser, winner)
     return reason + f", on a sample of {loser.sample:,} subjects" * bool(loser.sample)
 
 
-def _largest(key: Key) -> int:
-    return max(key.sizes, default=key.n_basis)
+def _largest(size: Size) -> int:
+    return max(size.sizes, default=size.n_basis)
 
 
 def _each(entries: Iterable[object]) -> str:
@@ -141,27 +141,28 @@ def _table(rows: Sequence[dict[str, Any]]) -> Table:
 
 
 def _selection(
-    problem: Problem, outcomes: Sequence[Outcome], key: Key, flaws: tuple[str, ...]
+    problem: Problem, fits: Sequence[Fitted], size: Size, flaws: tuple[str, ...]
 ) -> Table:
     def deviance(F: float) -> float:
         return problem.scaling.deviance(F, problem.data.n_observations)
 
-    rows, best = [], next(entry for entry in outcomes if entry.key == key)
+    rows, best = [], next(entry for entry in fits if entry.size == size)
     # Several outcomes' sizes are listed by the largest, with the best of those that share it.
     ranked = sorted(
-        outcomes, key=lambda entry: (entry.key == key, not entry.merit.unsound, -entry.merit.score)
+        fits,
+        key=lambda entry: (entry.size == size, not entry.criterion.unsound, -entry.criterion.score),
     )
-    listed = {(_largest(e.key), e.key.n_components, e.key.penalty): e for e in ranked}
+    listed = {(_largest(e.size), e.size.n_components, e.size.penalty): e for e in ranked}
     for index, entry in sorted(listed.items()):
-        selected = entry.key == key
+        selected = entry.size == size
         reason = _reason(entry, [flaw for flaw in entry.flaws if flaw != NO_NOISE], best)
         rows.append(
-            dict(zip(Key._fields, index, strict=False))
-            | ({"sizes": _each(entry.key.sizes)} if key.sizes else {})
+            dict(zip(Size._fields, index, strict=False))
+            | ({"sizes": _each(entry.size.sizes)} if size.sizes else {})
             | {
                 "cv_score": np.nan
                 if _unscored(problem, entry.flaws)
-                else deviance(entry.merit.score),
+                else deviance(entry.criterion.score),
                 "log_likelihood": -deviance(entry.loss) / 2,
                 "converged": NOT_CONVERGED not in entry.flaws,
                 "singular": not SINGULAR.isdisjoint(flaws if selected else entry.flaws),
@@ -173,22 +174,22 @@ def _selection(
     return _table(rows)
 
 
-def _choice_row(choice: Choice, key: Key, score: float, reason: str) -> dict[str, Any]:
+def _choice_row(choice: Choice, size: Size, score: float, reason: str) -> dict[str, Any]:
     each = choice.each or (choice,)
     return {
         "knots": _each(own.knots for own in each),
         "noise": _each("+".join(own.noise) or "constant" for own in each),
         "variance_functions": choice.varying or 1,
-        "n_basis": _largest(key),
-        "n_components": key.n_components,
+        "n_basis": _largest(size),
+        "n_components": size.n_components,
         "cv_score": score,
         "selected": not reason,
         "reason": reason,
     }
 
 
-def only_choice(choice: Choice, key: Key, score: float | None) -> Table:
-    return _table([_choice_row(choice, key, np.nan if score is None else score, "")])
+def only_choice(choice: Choice, size: Size, score: float | None) -> Table:
+    return _table([_choice_row(choice, size, np.nan if score is None else score, "")])
 
 
 def _choices(result: Result) -> Table:
@@ -196,16 +197,16 @@ def _choices(result: Result) -> Table:
     everyone = result.rivals | {result.winner.choice: chosen}
     for choice in sorted(everyone, key=lambda choice: (choice.departures, choice)):
         best = everyone[choice]
-        reason = _reason(best, best.flaws * best.merit.unsound, chosen) * (best is not chosen)
-        score = problem.scaling.deviance(best.merit.score, problem.data.n_observations)
-        rows.append(_choice_row(choice, best.key, score, reason))
+        reason = _reason(best, best.flaws * best.criterion.unsound, chosen) * (best is not chosen)
+        score = problem.scaling.deviance(best.criterion.score, problem.data.n_observations)
+        rows.append(_choice_row(choice, best.size, score, reason))
     return _table(rows)
 
 
 def _record(
     problem: Problem,
     model: Model,
-    outcomes: Sequence[Outcome],
+    fits: Sequence[Fitted],
     flaws: tuple[str, ...],
     stop: str,
     trace: Sequence[Step],
@@ -213,8 +214,8 @@ def _record(
     notes: tuple[str, ...] = (),
 ) -> Record:
     data, basis = problem.data, model.design.basis
-    key = Key(basis.size, model.rank, model.penalty, basis.sizes)
-    selection = _selection(problem, outcomes, key, flaws)
+    size = Size(basis.size, model.rank, model.penalty, basis.sizes)
+    selection = _selection(problem, fits, size, flaws)
     log_likelihood, score = (
         selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")
     )
@@ -238,13 +239,13 @@ def _record(
             "n_components": rank.astype(int),
         },
         by_subject=by_subject,
-        choices=only_choice(model.choice, key, score),
+        choices=only_choice(model.choice, size, score),
     )
 
 
 def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
     winner = result.winner
-    problem, chosen, outcomes = winner.problem, winner.leader, list(winner.outcomes.values())
+    problem, chosen, fits = winner.problem, winner.leader, list(winner.fitted.values())
     scores = chosen.scores
     by_subject: Table = {}
     if isinstance(problem.data, LongitudinalData):
@@ -258,9 +259,7 @@ def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
             "refitted": np.isfinite(scores.refitted),
         }
     solution = chosen.solution
-    record = _record(
-        problem, model, outcomes, flaws, str(solution.stop), solution.trace, by_subject
-    )
+    record = _record(problem, model, fits, flaws, str(solution.stop), solution.trace, by_subject)
     return replace(record, choices=_choices(result)) if result.rivals else record
 
 
@@ -272,6 +271,6 @@ def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, .
             f"({noise * problem.scaling.spread**2:.4g}). It was replaced by "
             f"{model.noise_variance:.4g}, the most likely value given the smoothed covariance.",
         )
-    key = Key(model.design.basis.size, model.rank, 0.0)
-    only = Outcome(key, model.design.basis, model.point, loss, Merit(True, np.nan), 0, flaws)
+    size = Size(model.design.basis.size, model.rank, 0.0)
+    only = Fitted(size, model.design.basis, model.point, loss, Criterion(True, np.nan), 0, flaws)
     return _record(problem, model, [only], flaws, "closed form", (), {}, notes)

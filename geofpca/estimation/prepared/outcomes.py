@@ -151,8 +151,8 @@ def prepare_outcomes(
         theta = noise.joined([b.point.tau for b in bests], [b.point.theta for b in bests])
         joint = replace(
             joint,
-            sizes=tuple(best.key.n_basis for best in bests),
-            rank=max(best.key.n_components for best in bests),
+            sizes=tuple(best.size.n_basis for best in bests),
+            rank=max(best.size.n_components for best in bests),
             theta=tuple(theta),
         )
     return {joint.choice.knots: joint}

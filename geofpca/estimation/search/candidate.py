@@ -35,13 +35,13 @@ SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
 _SKETCH_LENIENCY, _DEAR_LENIENCY = 10, 4
 
 
-class Merit(NamedTuple):
+class Criterion(NamedTuple):
     """A sound fit beats any unsound one. Otherwise the lower score wins."""
 
     unsound: bool
     score: float
 
-    def beats(self, other: "Merit") -> bool:
+    def beats(self, other: "Criterion") -> bool:
         return self < (other.unsound, other.score - SAME_OPTIMUM)
 
 
@@ -142,21 +142,21 @@ class Candidate:
         return each[scores.panel]
 
     @cached_property
-    def relief(self) -> Array:
+    def t_gain(self) -> Array:
         """What those scores would gain from letting subjects differ in how variable they are."""
         scores, panel = self.scores, self.scores.panel
         if self.objective.noise.heavy:
             return np.zeros(len(panel))
         # At the fit itself. A t would also forgive a subject whom the others predict absurdly.
-        return tails.relief(scores.counts[panel], scores.distance[panel], scores.weights[panel])
+        return tails.t_gain(scores.counts[panel], scores.distance[panel], scores.weights[panel])
 
     @property
     def loss(self) -> float:
         return self.scores.total_loss
 
     @property
-    def merit(self) -> Merit:
-        return Merit(self.unsound, self.score)
+    def criterion(self) -> Criterion:
+        return Criterion(self.unsound, self.score)
 
     @property
     def n_refitted(self) -> int:

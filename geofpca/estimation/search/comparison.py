@@ -14,8 +14,8 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
-from .candidate import Candidate, Merit
-from .preference import REFIT_MARGIN, SIZE_MATTERS, Entry, Ranking
+from .candidate import Candidate, Criterion
+from .preference import REFIT_MARGIN, SIZE_MATTERS, Ranking, SubjectScores
 
 # The most that a better local optimum is expected to lower a score by.
 _OPTIMUM_MARGIN = 15.0
@@ -23,14 +23,14 @@ _OPTIMUM_MARGIN = 15.0
 _LEAST_OPTIMISM = 1.5
 
 
-class Key(NamedTuple):
+class Size(NamedTuple):
     n_basis: int
     n_components: int
     penalty: float
     sizes: tuple[int, ...] = ()  # of several outcomes' bases, which add up to `n_basis`
 
     @classmethod
-    def of(cls, objective: Objective, rank: int) -> "Key":
+    def of(cls, objective: Objective, rank: int) -> "Size":
         basis = objective.cohort.basis
         return cls(basis.size, rank, objective.penalty, basis.sizes)
 
@@ -46,27 +46,27 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Fitted:
     """What is kept of every candidate."""
 
-    key: Key
+    size: Size
     basis: Basis
     point: Point
     loss: float
-    merit: Merit
+    criterion: Criterion
     n_refitted: int
     flaws: tuple[str, ...]
-    entry: Entry | None = None  # in an automatic search
+    scores: SubjectScores | None = None  # in an automatic search
     sample: int = 0  # the subjects that it was fitted to, if they were not all
 
-    def rescaled(self, old: "Outcome", new: "Outcome", factor: float, sample: int) -> "Outcome":
+    def rescaled(self, old: "Fitted", new: "Fitted", factor: float, sample: int) -> "Fitted":
         """Its estimated scores on `factor` times the subjects, where `old` has become `new`."""
-        score = new.merit.score + factor * (self.merit.score - old.merit.score)
+        score = new.criterion.score + factor * (self.criterion.score - old.criterion.score)
         return replace(
             self,
             loss=new.loss + factor * (self.loss - old.loss),
-            merit=self.merit._replace(score=score),
-            entry=None,
+            criterion=self.criterion._replace(score=score),
+            scores=None,
             sample=self.sample or sample,
         )
 
@@ -83,13 +83,13 @@ class Comparison:
             overall,
             progress,
         )
-        self.outcomes: dict[Key, Outcome] = {}
+        self.fitted: dict[Size, Fitted] = {}
         self.ranking = Ranking(problem)
         # Sizes that the user gave are ranked by CV alone.
         self.prefers_small = not (options := problem.options).n_basis
         self._rough = self.prefers_small and (options.method, options.start) == ("newton", "auto")
         self.leads = True  # whether this is the best choice so far
-        self._led: list[Key] = []
+        self._led: list[Size] = []
 
     @property
     def leader(self) -> Candidate:
@@ -97,16 +97,16 @@ class Comparison:
         return self.ranking.leader
 
     @property
-    def key(self) -> Key:
-        return Key.of(self.leader.objective, self.leader.rank)
+    def size(self) -> Size:
+        return Size.of(self.leader.objective, self.leader.rank)
 
     @property
-    def best(self) -> Outcome:
-        return self.outcomes[self.key]
+    def best(self) -> Fitted:
+        return self.fitted[self.size]
 
-    def objective_of(self, key: Key) -> Objective:
+    def objective_of(self, size: Size) -> Objective:
         return replace(
-            self.problem.objective(key.sizes or key.n_basis, self.choice), penalty=key.penalty
+            self.problem.objective(size.sizes or size.n_basis, self.choice), penalty=size.penalty
         )
 
     def start_for(self, objective: Objective) -> Point:
@@ -115,36 +115,36 @@ class Comparison:
         theta = objective.noise.inherit(own.noise, point.theta)
         return replace(project(point, own.cohort.basis, objective.cohort.basis), theta=theta)
 
-    def adopt(self, outcome: Outcome) -> None:
+    def adopt(self, fitted: Fitted) -> None:
         """Fit a candidate that was fitted to fewer subjects, from where it ended there."""
-        self.outcomes.pop(key := outcome.key, None)
-        self.fit_ranks(self.objective_of(key), [key.n_components], outcome.point)
+        self.fitted.pop(size := fitted.size, None)
+        self.fit_ranks(self.objective_of(size), [size.n_components], fitted.point)
 
-    def finish(self, sketches: Sequence[Outcome]) -> None:
+    def finish(self, sketches: Sequence[Fitted]) -> None:
         """Fit in full the last of these that proves sound, and make it the leader."""
         self._rough, self.ranking = False, Ranking(self.problem)
-        for outcome in reversed(sketches):
-            self.adopt(outcome)
+        for fitted in reversed(sketches):
+            self.adopt(fitted)
             while self.ranking.leader is None:
                 # It lost a component, and so repeats a candidate that is still a sketch.
-                rank = self.outcomes[outcome.key].point.rank
-                self.adopt(outcome := self.outcomes[outcome.key._replace(n_components=rank)])
+                rank = self.fitted[fitted.size].point.rank
+                self.adopt(fitted := self.fitted[fitted.size._replace(n_components=rank)])
             if not self.leader.unsound:
                 break
 
     @property
-    def leaders(self) -> list[Outcome]:
+    def leaders(self) -> list[Fitted]:
         """Those that have led, in their order."""
-        return [self.outcomes[key] for key in self._led]
+        return [self.fitted[size] for size in self._led]
 
     def fit_ranks(
         self, objective: Objective, ranks: Sequence[int], hint: Point | None = None
-    ) -> list[Outcome]:
+    ) -> list[Fitted]:
         """Side by side, unless they have been fitted already."""
         if self.ranking.leader:
             objective = replace(objective, smoothing=self.leader.objective.smoothing)
         # The largest first, so that workers finish together.
-        new = sorted((r for r in ranks if Key.of(objective, r) not in self.outcomes), reverse=True)
+        new = sorted((r for r in ranks if Size.of(objective, r) not in self.fitted), reverse=True)
         jobs = [
             (
                 self.problem,
@@ -175,43 +175,43 @@ class Comparison:
 
         for candidate in sorted(fits.values(), key=order):
             self._enter(candidate)
-        return [self.outcomes[Key.of(objective, rank)] for rank in ranks]
+        return [self.fitted[Size.of(objective, rank)] for rank in ranks]
 
     def _cutoff(self, objective: Objective, rank: int) -> float | None:
         """A fit whose objective stays above this cannot win."""
         options = self.problem.options
         if options.n_basis and options.n_components:
             return None
-        size = Key.of(objective, rank).parameters
+        count = Size.of(objective, rank).parameters
         if not self.prefers_small:
-            return self.ranking.score + _OPTIMUM_MARGIN - _LEAST_OPTIMISM * size
+            return self.ranking.score + _OPTIMUM_MARGIN - _LEAST_OPTIMISM * count
         cutoff = np.inf
         for leader in (self.ranking.leader, self._overall.leader):
             if leader and not leader.unsound and self._rough:
-                extra = size - Key.of(leader.objective, leader.rank).parameters
-                margin = np.sign(extra) * SIZE_MATTERS * self.problem.visits_each
-                # Heavy tails must beat the leader with its relief, as they get none themselves.
-                margin += leader.relief.sum() * objective.noise.heavy
-                cutoff = min(cutoff, leader.solution.end.value - _LEAST_OPTIMISM * extra - margin)
+                extra = count - Size.of(leader.objective, leader.rank).parameters
+                needed = np.sign(extra) * SIZE_MATTERS * self.problem.visits_each
+                # Heavy tails must beat the leader with its t gain, as they get none themselves.
+                needed += leader.t_gain.sum() * objective.noise.heavy
+                cutoff = min(cutoff, leader.solution.end.value - _LEAST_OPTIMISM * extra - needed)
         return cutoff
 
     def _hints(self, objective: Objective, rank: int) -> list[Point]:
         """The nearest rank with this basis and penalty, and with those just before."""
         basis = objective.cohort.basis
         here = basis.size, objective.penalty, basis.sizes
-        settings = {key.setting for key in self.outcomes}
+        settings = {size.setting for size in self.fitted}
         before = max((other for other in settings if other < here), default=None)
         if self.prefers_small and self.ranking.leader and before is None:
             before = min((other for other in settings if other > here), default=None)
         hints = []
         for setting in (here, before):
-            if group := [t for k, t in self.outcomes.items() if k.setting == setting]:
-                near = min(group, key=lambda entry: abs(entry.key.n_components - rank - 0.1))
+            if group := [t for k, t in self.fitted.items() if k.setting == setting]:
+                near = min(group, key=lambda entry: abs(entry.size.n_components - rank - 0.1))
                 theta = objective.noise.inherit(objective.noise, near.point.theta)
                 hints.append(replace(project(near.point, near.basis, basis), theta=theta))
         return hints
 
-    def _smaller_equivalent(self, candidate: Candidate) -> Outcome | None:
+    def _smaller_equivalent(self, candidate: Candidate) -> Fitted | None:
         """The smaller candidate that this one repeats with zero eigenvalues, if there is one."""
         point, rank = candidate.solution.point, candidate.rank
         if point.rank == rank or point.rank not in (
@@ -221,23 +221,23 @@ class Comparison:
         (smaller,) = self.fit_ranks(candidate.objective, [point.rank], point)
         return smaller if smaller.loss < candidate.loss + REFIT_MARGIN else None
 
-    def _size(self, key: Key) -> float:
+    def _complexity(self, size: Size) -> float:
         """What the ranking prefers less of."""
         if not self.prefers_small:
             return 0
-        return key.n_basis if self.problem.options.n_components else key.parameters
+        return size.n_basis if self.problem.options.n_components else size.parameters
 
     def _note(self, candidate: Candidate) -> None:
-        key, basis = Key.of(candidate.objective, candidate.rank), candidate.objective.cohort.basis
-        self.outcomes[key] = Outcome(
-            key,
+        size, basis = Size.of(candidate.objective, candidate.rank), candidate.objective.cohort.basis
+        self.fitted[size] = Fitted(
+            size,
             basis,
             candidate.solution.point,
             candidate.loss,
-            candidate.merit,
+            candidate.criterion,
             candidate.n_refitted,
             candidate.flaws,
-            Entry.of(candidate) if self.prefers_small else None,
+            SubjectScores.of(candidate) if self.prefers_small else None,
         )
 
     def update(self, leader: Candidate) -> None:
@@ -247,19 +247,21 @@ class Comparison:
             self._note(leader)
 
     def _enter(self, candidate: Candidate) -> None:
-        key = Key.of(candidate.objective, candidate.rank)
+        size = Size.of(candidate.objective, candidate.rank)
         if smaller := self._smaller_equivalent(candidate):
             self._note(candidate)
-            same = {name: getattr(smaller, name) for name in ("merit", "n_refitted", "entry")}
-            self.outcomes[key] = replace(self.outcomes[key], **same)
+            same = {name: getattr(smaller, name) for name in ("criterion", "n_refitted", "scores")}
+            self.fitted[size] = replace(self.fitted[size], **same)
             return
-        size = self._size(key) if self.prefers_small else None
+        complexity = self._complexity(size) if self.prefers_small else None
         # A rival's refits can wait until it challenges the overall leader.
-        self._note(candidate := self.ranking.enter(candidate, size, self.leads or not self._rough))
+        self._note(
+            candidate := self.ranking.enter(candidate, complexity, self.leads or not self._rough)
+        )
         if candidate is self.ranking.leader:
-            self._led.append(key)
+            self._led.append(size)
             if self.leads:
-                self._progress.leads(self.choice, key.n_basis, key.n_components)
+                self._progress.leads(self.choice, size.n_basis, size.n_components)
 
 
 def _fit(job: tuple[Problem, Objective, int, list[Point], float | None, bool]) -> Candidate:

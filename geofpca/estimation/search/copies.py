@@ -44,6 +44,6 @@ def without_copies(data: Data, options: Options) -> LongitudinalData | None:
 def chosen(problems: dict[str, Problem], options: Sequence[Options]) -> list[Options]:
     """Each outcome's options, with every choice made as these problems call for."""
     winner = choose(problems, shown=False).winner
-    key, choice = winner.key, winner.choice
-    each = zip(options, key.sizes or [key.n_basis], choice.each or [choice], strict=True)
-    return [own.settled(M, key.n_components, key.penalty, c.knots, c.noise) for own, M, c in each]
+    size, choice = winner.size, winner.choice
+    each = zip(options, size.sizes or [size.n_basis], choice.each or [choice], strict=True)
+    return [own.settled(M, size.n_components, size.penalty, c.knots, c.noise) for own, M, c in each]

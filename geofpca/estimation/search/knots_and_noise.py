@@ -13,7 +13,7 @@ from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
 from . import sizes
-from .comparison import Comparison, Key
+from .comparison import Comparison, Size
 from .preference import CHOICE_MATTERS, Ranking
 
 # Serial correlation saves components, which makes the later rivals cheap. Heavy tails come last,
@@ -53,7 +53,7 @@ class Search:
         varying = VARIANCE_SIZES[0] * ("varying" in noise)
         return Choice(knots, varying, "serial" in noise, "heavy" in noise)
 
-    def _size(self, choice: Choice) -> tuple[int, int]:
+    def _complexity(self, choice: Choice) -> tuple[int, int]:
         """What the ranking prefers less of. Even knots that are unfit get no preference."""
         return (
             choice._replace(knots="visits").departures
@@ -79,23 +79,25 @@ class Search:
         candidate, choice = comparison.leader, comparison.choice
         if choice == self.choice:
             # Its own ranking has already preferred it to the size that led.
-            self.ranking.replace(candidate, self._size(choice))
+            self.ranking.replace(candidate, self._complexity(choice))
         else:
-            comparison.update(candidate := self.ranking.enter(candidate, self._size(choice)))
+            comparison.update(candidate := self.ranking.enter(candidate, self._complexity(choice)))
             if candidate is self.ranking.leader:
                 self.choice = choice
-                self.progress.leads(choice, *comparison.key[:2])
+                self.progress.leads(choice, *comparison.size[:2])
 
     def _within_reach(self, comparison: Comparison, times: float = 0.5) -> bool:
-        return self.ranking.within_reach(comparison.leader, self._size(comparison.choice), times)
+        return self.ranking.within_reach(
+            comparison.leader, self._complexity(comparison.choice), times
+        )
 
     def _try_knots(self, comparison: Comparison) -> None:
-        key = self.leading.key
-        sizes.near(comparison, key)
+        size = self.leading.size
+        sizes.near(comparison, size)
         # Other knots bend in other places, so one size alone says little. Others are worth trying
         # where they are cheap, or the first comes close.
         if not comparison.choice.noise or self._within_reach(comparison):
-            sizes.automatic(comparison, modest=key.n_components <= sizes.MODEST_RANK)
+            sizes.automatic(comparison, modest=size.n_components <= sizes.MODEST_RANK)
         if not self._within_reach(comparison, _FAR_BEHIND):
             self._poor_knots = comparison.choice.knots
 
@@ -108,23 +110,26 @@ class Search:
             theta[-2:] = objective.noise.start[-2:]
         comparison.fit_ranks(objective, [leader.rank], replace(leader.solution.point, theta=theta))
         # Components can stand in for serial correlation, and for noise that varies.
-        first, (close, wins) = comparison.key, (self._within_reach(comparison, k) for k in (0.5, 0))
+        first, (close, wins) = (
+            comparison.size,
+            (self._within_reach(comparison, k) for k in (0.5, 0)),
+        )
         if rival.serial < choice.serial:
             self._grow(comparison)
         elif rival.serial > choice.serial or (wins and rival.varying > choice.varying):
             if comparison.best.loss < leader.loss - _SOME_GAIN:
                 sizes.probe(comparison)
             # With two or three components, no probe is much smaller.
-            if close or comparison.key != first or (not choice.heavy and leader.rank <= 3):
+            if close or comparison.size != first or (not choice.heavy and leader.rank <= 3):
                 sizes.settle_rank(comparison, comparison.leader.objective, grow=False)
 
     def _grow(self, comparison: Comparison) -> None:
         """Add components in place of serial correlation, while they might still catch up."""
-        objective, size = comparison.leader.objective, self._size(comparison.choice)
-        behind = -self.ranking.slack(comparison.leader, size)
+        objective, complexity = comparison.leader.objective, self._complexity(comparison.choice)
+        behind = -self.ranking.margin(comparison.leader, complexity)
         for rank in sizes.higher_ranks(comparison):
             comparison.fit_ranks(objective, [rank])
-            now = -self.ranking.slack(comparison.leader, size)
+            now = -self.ranking.margin(comparison.leader, complexity)
             if comparison.leader.rank != rank or now > _MOST_TO_COME * (behind - now):
                 break
             behind = now
@@ -133,23 +138,23 @@ class Search:
         comparison = self.under(rival)
         if self.problem.options.n_basis:
             sizes.given(comparison)
-        elif comparison.outcomes and not self._deserves_another_try(comparison):
+        elif comparison.fitted and not self._deserves_another_try(comparison):
             return
         elif rival.knots != self.choice.knots:
             self._try_knots(comparison)
-        elif self.leading.key not in comparison.outcomes:
+        elif self.leading.size not in comparison.fitted:
             self._try_noise(comparison)
         self.challenge(comparison)
 
     def _deserves_another_try(self, comparison: Comparison) -> bool:
         """A simpler choice does unless it was far behind. A richer one does at a smaller size."""
-        if self._size(comparison.choice) <= self._size(self.choice):
-            largest = max(key.n_basis for key in comparison.outcomes)
-            outgrown = self.leading.key.n_basis >= _OUTGROWN * largest
+        if self._complexity(comparison.choice) <= self._complexity(self.choice):
+            largest = max(size.n_basis for size in comparison.fitted)
+            outgrown = self.leading.size.n_basis >= _OUTGROWN * largest
             same_knots = comparison.choice.knots == self.choice.knots
             return (outgrown and same_knots) or self._within_reach(comparison, _FAR_BEHIND)
-        least = min(key.parameters for key in comparison.outcomes)
-        return self.leading.key.parameters < least or self._within_reach(comparison)
+        least = min(size.parameters for size in comparison.fitted)
+        return self.leading.size.parameters < least or self._within_reach(comparison)
 
     def _is_plausible(self, rival: Choice) -> bool:
         if rival.knots == self._poor_knots:
@@ -166,7 +171,7 @@ class Search:
             limit = outliers.beyond_chance(self.problem.n_visits)
             # Many outliers hide each other, but then the subjects differ in how variable they are.
             found = outliers.find(leader.objective, leader.solution.point, limit)
-            return bool(found.row.size or leader.relief.any())
+            return bool(found.row.size or leader.t_gain.any())
         return bool(self.problem.serial or not rival.serial) and rival.heavy >= self._heavy
 
     def climb(self) -> None:
@@ -191,8 +196,8 @@ class Search:
         if options.n_basis and options.noise == () and len(self.problems) == 1:
             return
         self.challenge(first)
-        seen: set[tuple[Choice, Key]] = set()
-        while len(seen) < _MOST_ROUNDS and (state := (self.choice, self.leading.key)) not in seen:
+        seen: set[tuple[Choice, Size]] = set()
+        while len(seen) < _MOST_ROUNDS and (state := (self.choice, self.leading.size)) not in seen:
             seen.add(state)
             for part in _PARTS:
                 for rival in list(self.choice.rivals(part, options, list(self.problems))):

@@ -54,7 +54,7 @@ def sketch(
 ) -> tuple[Objective, Solution]:
     """Near enough to the optimum to compare models. One that stays above `cutoff` cannot win."""
     most = min(problem.options.max_iterations, _SKETCH_ITERATIONS)
-    # Other noise may yet win through the relief that the ranking gives, which F does not show.
+    # Other noise may yet win through the ranking's credit for a t, which F does not show.
     hopeless = cutoff if objective.noise.heavy else np.inf
     steps = partial(newton, max_iterations=most, straight_above=0, cutoff=hopeless)
 

@@ -26,7 +26,7 @@ SIZE_MATTERS, CHOICE_MATTERS = 0.004, 0.02
 _CUT = 0.03
 
 
-class Entry(NamedTuple):
+class SubjectScores(NamedTuple):
     """What a comparison needs of a candidate."""
 
     score: float
@@ -38,15 +38,15 @@ class Entry(NamedTuple):
         return self.score - self.optimism
 
     @classmethod
-    def of(cls, candidate: Candidate) -> "Entry":
+    def of(cls, candidate: Candidate) -> "SubjectScores":
         """Subjects may differ in how variable they are, as they may in the bands.
 
         Otherwise a few wild ones would decide, and heavy tails would win for their sake.
         """
-        relief = candidate.relief
-        total = relief.mean() * len(candidate.objective.cohort)
+        t_gain = candidate.t_gain
+        total = t_gain.mean() * len(candidate.objective.cohort)
         return cls(
-            candidate.score - total, candidate.by_subject - relief, candidate.score - candidate.loss
+            candidate.score - total, candidate.by_subject - t_gain, candidate.score - candidate.loss
         )
 
 
@@ -56,15 +56,15 @@ class Ranking:
     def __init__(self, problem: Problem, matters: float = SIZE_MATTERS) -> None:
         self._problem, self._matters = problem, matters
         self.leader: Candidate | None = None
-        self._size: Any = None
-        self._leaders: list[Entry] = []
+        self._complexity: Any = None
+        self._leaders: list[SubjectScores] = []
 
     @property
     def score(self) -> float:
         """The one to beat."""
         return self.leader.score if self.leader and not self.leader.unsound else np.inf
 
-    def _lead(self, better: Entry, worse: Entry) -> float:
+    def _lead(self, better: SubjectScores, worse: SubjectScores) -> float:
         """By how much `better` wins, beyond what a clear win takes."""
         n, visits = self._problem.n_subjects, self._problem.visits_each
         gains, total = worse.by_subject - better.by_subject, worse.score - better.score
@@ -75,57 +75,59 @@ class Ranking:
             leads.append(total - cut - max(error, self._matters * visits))
         return float(max(leads))
 
-    def slack(self, candidate: Candidate, size: Any) -> float:
+    def margin(self, candidate: Candidate, complexity: Any) -> float:
         """How much worse its score could be, with the candidate still taking the lead."""
         if not self.leader or candidate.unsound != self.leader.unsound:
             return -np.inf if self.leader and candidate.unsound else np.inf
-        if size is None or candidate.unsound:
+        if complexity is None or candidate.unsound:
             return self.leader.score - SAME_OPTIMUM - candidate.score
-        own = Entry.of(candidate)
-        if size == self._size:
+        own = SubjectScores.of(candidate)
+        if complexity == self._complexity:
             return self._leaders[-1].score - SAME_OPTIMUM - own.score
-        if size > self._size:
+        if complexity > self._complexity:
             return self._lead(own, self._leaders[-1])
         # Against every earlier leader, so that small losses cannot add up.
         return -max(self._lead(leader, own) for leader in self._leaders)
 
-    def shortfall(self, entry: Entry) -> float:
+    def shortfall(self, scores: SubjectScores) -> float:
         """By how much a larger model misses a clear win."""
-        return -self._lead(entry, self._leaders[-1]) if self._leaders else -np.inf
+        return -self._lead(scores, self._leaders[-1]) if self._leaders else -np.inf
 
-    def may_win_with_more(self, entry: Entry) -> bool:
+    def may_win_with_more(self, scores: SubjectScores) -> bool:
         """Whether a larger model that lost here could well win on many more subjects."""
         if not self._leaders:
             return True
         leader, n = self._leaders[-1], self._problem.n_subjects
-        error = (leader.by_subject - entry.by_subject).std(ddof=1) * np.sqrt(n)
+        error = (leader.by_subject - scores.by_subject).std(ddof=1) * np.sqrt(n)
         # Half of the optimism is the error of the estimates, which more subjects remove.
-        gain = leader.score - entry.score + (entry.optimism - leader.optimism) / 2
+        gain = leader.score - scores.score + (scores.optimism - leader.optimism) / 2
         return bool(gain + error > self._matters * self._problem.visits_each)
 
-    def within_reach(self, candidate: Candidate, size: Any, times: float = 0.5) -> bool:
+    def within_reach(self, candidate: Candidate, complexity: Any, times: float = 0.5) -> bool:
         """Whether it misses the lead by less than so many `times` the gain that matters."""
-        return self.slack(candidate, size) > -times * self._matters * self._problem.visits_each
+        return (
+            self.margin(candidate, complexity) > -times * self._matters * self._problem.visits_each
+        )
 
-    def enter(self, candidate: Candidate, size: Any, refit: bool = True) -> Candidate:
+    def enter(self, candidate: Candidate, complexity: Any, refit: bool = True) -> Candidate:
         """The candidate, with the refits that were needed to tell whether it now leads.
 
-        `size` orders the candidates from the simplest. With None, only the score counts.
+        `complexity` orders the candidates from the simplest. With None, only the score counts.
         """
         if refit:
-            slack = self.slack(candidate, size)
-            if candidate.objective.noise.rough and 0 < slack < np.inf:
-                candidate = candidate.trusting(slack / _MOST_UNDERSTATED)
-            limit = candidate.score + slack + REFIT_MARGIN
+            margin = self.margin(candidate, complexity)
+            if candidate.objective.noise.rough and 0 < margin < np.inf:
+                candidate = candidate.trusting(margin / _MOST_UNDERSTATED)
+            limit = candidate.score + margin + REFIT_MARGIN
             limit = np.inf if self._problem.options.cv == "exact" else limit
             candidate = candidate.refined(limit, self._problem.workers)
         # Refits that were broken off have already shown it to be too poor.
-        finished = not (refit and candidate.pending and self.leader and size is not None)
-        if finished and self.slack(candidate, size) > 0:
-            self.leader, self._size = candidate, size
-            if not candidate.unsound and size is not None:
+        finished = not (refit and candidate.pending and self.leader and complexity is not None)
+        if finished and self.margin(candidate, complexity) > 0:
+            self.leader, self._complexity = candidate, complexity
+            if not candidate.unsound and complexity is not None:
                 # An earlier leader that fits no better owed any lower score to the sketch's error.
-                own = Entry.of(candidate)
+                own = SubjectScores.of(candidate)
                 better = (old for old in self._leaders if old.loss < own.loss - REFIT_MARGIN)
                 self._leaders = [*better, own]
         return candidate
@@ -134,9 +136,9 @@ class Ranking:
         """The leader again, with more refits."""
         self.leader = leader
         if self._leaders and not leader.unsound:
-            self._leaders[-1] = Entry.of(leader)
+            self._leaders[-1] = SubjectScores.of(leader)
 
-    def replace(self, candidate: Candidate, size: Any) -> None:
+    def replace(self, candidate: Candidate, complexity: Any) -> None:
         """Make it the leader without a challenge."""
         self.leader = None
-        self.enter(candidate, size, refit=False)
+        self.enter(candidate, complexity, refit=False)

@@ -31,7 +31,7 @@ class JointSearch(Search):
     def _first_choice(self) -> Choice:
         return self.problem.choice
 
-    def _size(self, choice: Choice) -> tuple[int, int]:
+    def _complexity(self, choice: Choice) -> tuple[int, int]:
         return choice.departures
 
     def _resolve(self, outcome: int, down: bool) -> None:
@@ -39,25 +39,25 @@ class JointSearch(Search):
         leading, problem = self.leading, self.problem
         least = (problem.options.n_components or (1,))[0]
         for step, patience in ((1, sizes.PATIENCE), (-1, int(down))):
-            own, losses = list(leading.key.sizes), 0
+            own, losses = list(leading.size.sizes), 0
             before = own[outcome]
             for own[outcome] in sizes.beyond(before, step):
                 if losses == patience or sum(own) < least:
                     break
                 if step < 0 or problem.supports(outcome, own[outcome]):
                     _fit_near(leading, problem.objective(tuple(own), self.choice), leading)
-                losses = 0 if leading.key.sizes == tuple(own) else losses + 1
-            if leading.key.sizes[outcome] != before:
+                losses = 0 if leading.size.sizes == tuple(own) else losses + 1
+            if leading.size.sizes[outcome] != before:
                 return
 
     def _simplify_noise(self) -> None:
         for outcome, own in enumerate(self.problem.each):
             for part in self.choice.each[outcome].noise * (own.options.noise is None):
                 rival = self.under(self.choice.without(outcome, part))
-                if not rival.outcomes:
+                if not rival.fitted:
                     leading = self.leading
                     _fit_near(
-                        rival, self.problem.objective(leading.key.sizes, rival.choice), leading
+                        rival, self.problem.objective(leading.size.sizes, rival.choice), leading
                     )
                     if part == "serial":
                         self._grow(rival)
@@ -101,6 +101,6 @@ class JointSearch(Search):
         assert isinstance(problem, JointProblem)
         rich = tuple(
             max((M for M in sizes.richer(best) if problem.supports(j, M)), default=best)
-            for j, best in enumerate(comparison.key.sizes)
+            for j, best in enumerate(comparison.size.sizes)
         )
         sizes.penalise_on(comparison, problem.objective(rich, comparison.choice))

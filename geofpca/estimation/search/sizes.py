@@ -11,7 +11,7 @@ from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.objective import Objective
 from geofpca.limits import MAX_PARAMETERS
 
-from .comparison import Comparison, Key, Outcome
+from .comparison import Comparison, Fitted, Size
 
 # Steps of about a quarter, since closer sizes differ less than CV can tell.
 _SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
@@ -36,11 +36,11 @@ _PROBES = ((6, 3), (4, 2), (3, 1))
 _RICHER, _LEAST_RICH = 1.25, 10
 
 
-def _best(entries: list[Outcome]) -> Outcome:
+def _best(entries: list[Fitted]) -> Fitted:
     """A tie goes to the earlier entry."""
     best = entries[0]
     for entry in entries[1:]:
-        if entry.merit.beats(best.merit):
+        if entry.criterion.beats(best.criterion):
             best = entry
     return best
 
@@ -51,9 +51,7 @@ def _most_components(objective: Objective, modest: bool = False) -> int:
     return max(1, min(M, most, len(objective.cohort) - 2, MAX_PARAMETERS // M))
 
 
-def _search_ranks(
-    comparison: Comparison, objective: Objective, start: int | None = None
-) -> Outcome:
+def _search_ranks(comparison: Comparison, objective: Objective, start: int | None = None) -> Fitted:
     """The given ranks, or else a climb from the best rank so far."""
     M = objective.cohort.basis.size
     if given := comparison.problem.options.n_components:
@@ -65,7 +63,7 @@ def _search_ranks(
         best = _best(comparison.fit_ranks(objective, range(low, high + 1)))
         if best.point.rank == high < most:
             high += 1
-        elif low > 1 and (best.key.n_components == low or best.merit.unsound):
+        elif low > 1 and (best.size.n_components == low or best.criterion.unsound):
             low -= 1
         else:
             return best
@@ -75,16 +73,16 @@ def _follow_penalty(comparison: Comparison, objective: Objective, rank: int) -> 
     """Raise the penalty until the score has clearly turned, then settle the rank there."""
     penalties = _PENALTIES
     for _ in range(_PENALTY_ROUNDS):
-        path: list[Outcome] = []
+        path: list[Fitted] = []
         for penalty in penalties:
             path += comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
             best = _best(path)
             if (
-                penalty > _PAST_BEST * best.key.penalty
-                and path[-1].merit.score > best.merit.score + _WORSE
+                penalty > _PAST_BEST * best.size.penalty
+                and path[-1].criterion.score > best.criterion.score + _WORSE
             ):
                 break
-        chosen = _search_ranks(comparison, replace(objective, penalty=best.key.penalty), rank).key
+        chosen = _search_ranks(comparison, replace(objective, penalty=best.size.penalty), rank).size
         if chosen.n_components == rank:
             return
         rank = chosen.n_components
@@ -100,7 +98,7 @@ def under_basis(comparison: Comparison, objective: Objective) -> None:
         penalised = (replace(objective, penalty=p) for p in options.penalty or (0.0,))
         best = _best([_search_ranks(comparison, one) for one in penalised])
         if options.penalty is None and M > 2:
-            _follow_penalty(comparison, objective, best.key.n_components)
+            _follow_penalty(comparison, objective, best.size.n_components)
 
 
 def given(comparison: Comparison) -> None:
@@ -122,7 +120,7 @@ def settle_rank(
         return
     most = _most_components(objective, modest)
     for step in (1, -1) if grow else (-1,):
-        while comparison.key.n_basis == objective.cohort.basis.size:
+        while comparison.size.n_basis == objective.cohort.basis.size:
             if not 1 <= (rank := comparison.leader.rank + step) <= most:
                 break
             comparison.fit_ranks(objective, [rank])
@@ -149,7 +147,7 @@ def _try_basis(comparison: Comparison, objective: Objective, modest: bool, rank:
     most = _most_components(objective, modest)
     rank = min(leader.rank if leader else rank, most)
     # A larger basis may pay only together with one more component.
-    larger = leader is not None and objective.cohort.basis.size > comparison.key.n_basis
+    larger = leader is not None and objective.cohort.basis.size > comparison.size.n_basis
     for penalty in options.penalty or (0.0,):
         penalised = replace(objective, penalty=penalty)
         if not options.n_components:
@@ -159,9 +157,9 @@ def _try_basis(comparison: Comparison, objective: Objective, modest: bool, rank:
                 # One component less saves its share of the optimism, and no more.
                 saved = _MOST_OPTIMISM * (objective.cohort.basis.size - rank)
                 ranks *= (
-                    not more.entry
-                    or more.merit.unsound
-                    or comparison.ranking.shortfall(more.entry) < saved
+                    not more.scores
+                    or more.criterion.unsound
+                    or comparison.ranking.shortfall(more.scores) < saved
                 )
             comparison.fit_ranks(penalised, ranks)
         settle_rank(comparison, penalised, modest)
@@ -171,15 +169,15 @@ def automatic(comparison: Comparison, modest: bool = False, down: bool = True) -
     """From the leader's basis down, and then up, for as long as that helps."""
     least = (comparison.problem.options.n_components or (1,))[0]
     ladder = [least, *(M for M in _SIZES if least < M)]
-    here = comparison.key.n_basis if comparison.ranking.leader else 0
+    here = comparison.size.n_basis if comparison.ranking.leader else 0
     for path in ([M for M in ladder[::-1] if here >= M and down], [M for M in ladder if here < M]):
         losses = 0
         for M in path:
-            if here and ladder.index(M) > ladder.index(comparison.key.n_basis) + PATIENCE:
+            if here and ladder.index(M) > ladder.index(comparison.size.n_basis) + PATIENCE:
                 break
             if objective := _supported(comparison, M):
                 _try_basis(comparison, objective, modest)
-            losses = 0 if comparison.key.n_basis == M else losses + 1
+            losses = 0 if comparison.size.n_basis == M else losses + 1
             capped = modest and comparison.leader.rank >= MODEST_RANK
             if (here or M >= _MODEST_BASIS) and (losses >= PATIENCE or capped):
                 break
@@ -191,28 +189,28 @@ def probe(comparison: Comparison) -> None:
         return
     for M, rank in _PROBES:
         if (
-            comparison.key.n_basis > M
+            comparison.size.n_basis > M
             and comparison.leader.rank > rank
             and (objective := _supported(comparison, M))
         ):
-            penalty = comparison.key.penalty
+            penalty = comparison.size.penalty
             comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
-            if comparison.key.n_basis != M:
+            if comparison.size.n_basis != M:
                 break
 
 
 def lacks_support(comparison: Comparison) -> bool:
     """Whether the next larger basis was left untried, for want of visits."""
-    tried = max(key.n_basis for key in comparison.outcomes)
-    return tried == comparison.key.n_basis < _SIZES[-1]
+    tried = max(size.n_basis for size in comparison.fitted)
+    return tried == comparison.size.n_basis < _SIZES[-1]
 
 
-def near(comparison: Comparison, key: Key) -> None:
+def near(comparison: Comparison, size: Size) -> None:
     """The size that suited other knots, or the largest below it that these support."""
     least = (comparison.problem.options.n_components or (1,))[0]
-    for M in (*(M for M in _SIZES[::-1] if least < M <= key.n_basis), least):
+    for M in (*(M for M in _SIZES[::-1] if least < M <= size.n_basis), least):
         if objective := _supported(comparison, M):
-            _try_basis(comparison, objective, False, key.n_components)
+            _try_basis(comparison, objective, False, size.n_components)
             break
 
 
@@ -229,5 +227,5 @@ def penalise_on(comparison: Comparison, rich: Objective | None) -> None:
 
 
 def penalise(comparison: Comparison) -> None:
-    supported = (_supported(comparison, M) for M in richer(comparison.key.n_basis)[::-1])
+    supported = (_supported(comparison, M) for M in richer(comparison.size.n_basis)[::-1])
     penalise_on(comparison, next(filter(None, supported), None))

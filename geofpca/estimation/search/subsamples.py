@@ -13,7 +13,7 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
-from .comparison import Comparison, Key, Outcome
+from .comparison import Comparison, Fitted, Size
 from .knots_and_noise import Search
 from .preference import Ranking
 from .several_outcomes import JointSearch
@@ -28,50 +28,50 @@ _MISSED = 0.1
 @dataclass(frozen=True)
 class Result:
     winner: Comparison
-    rivals: dict[Choice, Outcome]  # the best size of every other choice of knots and noise
+    rivals: dict[Choice, Fitted]  # the best size of every other choice of knots and noise
 
 
 def _kind(problem: Problem) -> type[Search]:
     return JointSearch if problem.each[1:] else Search
 
 
-def _rivals(search: Search, earlier: dict[Choice, Outcome]) -> dict[Choice, Outcome]:
-    found = earlier | {c: own.best for c, own in search.comparisons.items() if own.outcomes}
+def _rivals(search: Search, earlier: dict[Choice, Fitted]) -> dict[Choice, Fitted]:
+    found = earlier | {c: own.best for c, own in search.comparisons.items() if own.fitted}
     return {choice: best for choice, best in found.items() if choice != search.choice}
 
 
-def _carry(old: Result, new: Comparison, reference: Key) -> dict[Choice, Outcome]:
-    """Put the earlier outcomes on the scale of `new`, by a candidate that both have fitted."""
-    before, pair = old.winner.problem, (old.winner.outcomes[reference], new.outcomes[reference])
+def _carry(old: Result, new: Comparison, reference: Size) -> dict[Choice, Fitted]:
+    """Put the earlier fits on the scale of `new`, by a candidate that both have fitted."""
+    before, pair = old.winner.problem, (old.winner.fitted[reference], new.fitted[reference])
     scale = *pair, new.problem.n_visits / before.n_visits, before.n_subjects
-    earlier = {key: outcome.rescaled(*scale) for key, outcome in old.winner.outcomes.items()}
-    new.outcomes = earlier | new.outcomes
-    return {choice: outcome.rescaled(*scale) for choice, outcome in old.rivals.items()}
+    earlier = {size: fitted.rescaled(*scale) for size, fitted in old.winner.fitted.items()}
+    new.fitted = earlier | new.fitted
+    return {choice: fitted.rescaled(*scale) for choice, fitted in old.rivals.items()}
 
 
-def _contenders(search: Search) -> list[tuple[Choice, Outcome]]:
+def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
     """The larger models that have lost so far, but might win with more subjects."""
     leading, lead = search.leading, search.choice
     larger = [
-        (leading.ranking, lead, outcome)
-        for key, outcome in sorted(leading.outcomes.items(), key=lambda item: item[0].parameters)
-        if key.parameters > leading.key.parameters and outcome.point.rank == key.n_components
+        (leading.ranking, lead, fitted)
+        for size, fitted in sorted(leading.fitted.items(), key=lambda item: item[0].parameters)
+        if size.parameters > leading.size.parameters and fitted.point.rank == size.n_components
     ]
     rivals = _rivals(search, {}).items()
     larger += [(search.ranking, c, best) for c, best in rivals if c.departures > lead.departures]
-    return [(c, o) for ranking, c, o in larger if o.entry and ranking.may_win_with_more(o.entry)]
+    return [(c, o) for ranking, c, o in larger if o.scores and ranking.may_win_with_more(o.scores)]
 
 
 def _rematch(
-    old: Result, contenders: list[tuple[Choice, Outcome]], search: Search
-) -> dict[Choice, Outcome]:
+    old: Result, contenders: list[tuple[Choice, Fitted]], search: Search
+) -> dict[Choice, Fitted]:
     """The earlier winner against the contenders, and then against larger sizes if those help."""
-    search.choice, first = old.winner.choice, old.winner.key
+    search.choice, first = old.winner.choice, old.winner.size
     search.leading.adopt(old.winner.best)
     search.challenge(search.leading)
     rivals = _carry(old, search.leading, first)
-    for choice, outcome in contenders:
-        search.under(choice).adopt(outcome)
+    for choice, fitted in contenders:
+        search.under(choice).adopt(fitted)
         search.challenge(search.under(choice))
     search.climb()
     return _rivals(search, rivals)
@@ -88,7 +88,7 @@ def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
         return False
     scores = sample.leader.scores
     furthest = (scores.distance - scores.counts).max()
-    (excess,) = problem.objective(sample.key.n_basis, sample.choice).sum(
+    (excess,) = problem.objective(sample.size.n_basis, sample.choice).sum(
         sample.leader.solution.point,
         lambda terms: (np.maximum(terms.distance - terms.grams.counts - furthest, 0).sum(),),
     )
@@ -129,7 +129,7 @@ def _automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = F
         return _automatic(problems, progress, heavy=True)
     final = Comparison(problem, sketched.choice, Ranking(problem), progress)
     final.finish(sketched.leaders)
-    return Result(final, _carry(result, final, sketched.key))
+    return Result(final, _carry(result, final, sketched.size))
 
 
 def choose(problems: dict[str, Problem], shown: bool) -> Result:
