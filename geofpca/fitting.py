@@ -1,46 +1,18 @@
 """The entry point: `geofpca.fit`."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .data.container import LongitudinalData
-from .data.distributed import Data, DistributedData
-from .errors import DataError, check_choice, is_number, quoted
-from .estimation.asked.options import (
-    ITERATIONS,
-    Mean,
-    Options,
-    names,
-    noises,
-    single,
-    sizes,
-    weights,
-)
+from .data.distributed import DistributedData
+from .estimation.asked.options import Mean
+from .estimation.asked.specification import specify
 from .estimation.asked.workers import one_blas_thread
-from .estimation.prepared import families
-from .estimation.prepared.outcomes import Wish, by_outcome, check_scale, prepare_outcomes
-from .estimation.prepared.preparation import prepare
-from .estimation.prepared.problem import Problem
+from .estimation.estimate import estimate
+from .estimation.prepared.outcomes import prepare
 from .estimation.prepared.survey import check_is_data
-from .estimation.search import copies
+from .estimation.search.copies import despite_copies
 from .results.fit import Fit, fitted
-
-
-def _reusable(given: Any) -> Any:
-    """Each outcome reads the keywords, and an iterator could be read only once."""
-    return list(given) if isinstance(given, Iterator) else given
-
-
-def _kind_of_mean(mean: Mean | None, method: str) -> str:
-    if mean is None:
-        return "local_linear" if method == "local_linear" else "joint"
-    if callable(mean) or is_number(mean):
-        return "known"
-    if isinstance(mean, str) and mean in ("joint", "local_linear"):
-        return mean
-    raise DataError(
-        f"mean is {quoted(mean)}. Use 'joint', 'local_linear', a number or a function of time."
-    )
 
 
 def fit(
@@ -128,72 +100,9 @@ def fit(
     DataError
         If the data or an option cannot be used.
     """
-    check_choice("method", method, list(ITERATIONS))
+    keywords = dict(locals())
+    del keywords["data"], keywords["n_jobs"], keywords["progress"]
     check_is_data(data)
-
-    def wish(
-        n_basis: Any,
-        mean: Any,
-        knots: Any,
-        noise: Any,
-        mean_n_basis: Any,
-        ends: Any,
-        scale: Any,
-        family: str,
-        name: str,
-    ) -> Wish:
-        free = n_basis is None and method == "newton"
-        if noise is None:
-            noise = "auto" if free and noise_variance is None else "constant"
-        check_scale("sd" if scale is None else scale)
-        options = Options(
-            n_basis=sizes("n_basis", n_basis),
-            n_components=sizes("n_components", ranks),
-            penalty=weights("penalty", penalties),
-            mean=_kind_of_mean(mean, method),
-            basis=basis,
-            knots=("auto" if free else "even") if knots is None else knots,
-            noise=noises(noise),
-            method=method,
-            start=start,
-            cv=cv,
-            max_iterations=ITERATIONS[method] if max_iterations is None else max_iterations,
-            noise_variance=noise_variance,
-            mean_n_basis=single("mean_n_basis", sizes("mean_n_basis", mean_n_basis)),
-            mean_penalty=single("mean_penalty", weights("mean_penalty", mean_penalty)),
-            constant_effects=effects[0],
-            varying_effects=effects[1],
-            eigenvalue_effects=effects[2],
-            n_outcomes=len(data.outcomes),
-            family=family,
-            censored=name in censored and family == "gaussian",
-            beside_latent=bool(censored) or any(kind != "gaussian" for kind in kinds),
-        )
-        return Wish(options, mean, ends, scale)
-
-    def problems(data: Data, wishes: list[Wish]) -> dict[str, Problem]:
-        if wishes[1:]:
-            return prepare_outcomes(data, wishes, n_jobs, progress)
-        return prepare(data, wishes[0].options, wishes[0].mean, wishes[0].ends, n_jobs)
-
-    ranks, penalties = _reusable(n_components), _reusable(penalty)
-    effects = [names(given) for given in (constant_effects, varying_effects, eigenvalue_effects)]
-    own = {
-        "n_basis": n_basis,
-        "mean": mean,
-        "knots": knots,
-        "noise": noise,
-        "mean_n_basis": mean_n_basis,
-        "domain": domain,
-        "scale": scale,
-    }
-    kinds = [kind or "gaussian" for kind in by_outcome("family", family, data.outcomes)]
-    censored = families.censored_outcomes(data)
-    each = [by_outcome(key, _reusable(given), data.outcomes) for key, given in own.items()]
-    wishes = list(map(wish, *each, kinds, data.outcomes))
-    families.check_uses(data, kinds)
     with one_blas_thread():
-        if distinct := copies.without_copies(data, wishes[0].options):
-            settled = copies.chosen(problems(distinct, wishes), [w.options for w in wishes])
-            wishes = [w._replace(options=o) for w, o in zip(wishes, settled, strict=True)]
-        return fitted(problems(data, wishes), progress)
+        asked = despite_copies(data, specify(data, keywords), n_jobs)
+        return fitted(*estimate(prepare(data, asked, n_jobs), progress))

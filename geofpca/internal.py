@@ -153,7 +153,7 @@ class Inside:
     def objective(self, task: str) -> Objective:
         """What the fit minimised."""
         self.observations(None, task)
-        return self.fit._problem.objective_of(self.model)
+        return self.model.objective(self.fit._problem)
 
 
 def time_axis(data: Data) -> TimeAxis:

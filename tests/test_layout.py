@@ -24,6 +24,10 @@ FLOORS = [
     "data.files",
     "data.partitions data.simulation datasets",
     "data.distributed",
+    "estimation.asked",
+    "estimation.prepared",
+    "estimation.search",
+    "estimation.found",
     "estimation",
     "results",
     "fitting internal",
@@ -79,6 +83,10 @@ def test_the_top_floor_uses_only_the_named_interfaces(module):
     for node in nodes(module):
         if isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[1]:
             assert node.attr in own or ast.unparse(node.value) == "self", ast.unparse(node)
+
+
+def test_estimation_has_few_loose_modules():
+    assert len([module for module in MODULES if room(module) == "estimation"]) <= 3
 
 
 def test_the_core_knows_only_arrays():

@@ -1,17 +1,23 @@
 """From prepared data to a model and the record of how it was found."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from geofpca.core.likelihood.objective import Objective
 from geofpca.errors import DataError
 
-from .asked.workers import one_blas_thread
+from .asked.options import Options
 from .found.checks import checked
 from .found.model import Model
 from .found.record import Record, of_search, of_smoother
+from .prepared.joint_problem import JointProblem
+from .prepared.outcomes import Prepared
 from .prepared.problem import Problem
+from .prepared.scaling import JointScaling
 from .search.candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
-from .search.subsamples import choose
+from .search.selection import choose, select
+from .search.subsamples import Result
 
 # For the covariance smoother: enough splines to hold its surface, and the share it keeps.
 _SMOOTHER_BASIS = 30
@@ -33,10 +39,7 @@ def _by_smoothing(problem: Problem) -> tuple[Problem, Objective, Model, Record]:
     return problem, objective, model, of_smoother(problem, model, objective.value(point), flaws)
 
 
-def _by_likelihood(
-    problems: dict[str, Problem], progress: bool
-) -> tuple[Problem, Objective, Model, Record]:
-    result = choose(problems, progress)
+def _by_likelihood(result: Result) -> tuple[Problem, Objective, Model, Record]:
     winner = result.winner
     problem, chosen = winner.problem, winner.leader
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
@@ -55,13 +58,49 @@ def _by_likelihood(
     return problem, objective, model, of_search(model, result, flaws)
 
 
-def estimate(problems: dict[str, Problem], progress: bool) -> tuple[Problem, Model, Record]:
+def _checked(
+    problem: Problem, objective: Objective, model: Model, record: Record
+) -> tuple[Problem, Model, Record]:
+    return problem, model, checked(problem, objective, model, record)
+
+
+def estimate(prepared: Prepared, progress: bool = False) -> tuple[Problem, Model, Record]:
     """The problem of the chosen knots, its model, and the record with the checks' warnings."""
-    first = next(iter(problems.values()))
-    with one_blas_thread():
-        problem, objective, model, record = (
-            _by_smoothing(first)
-            if first.options.method == "local_linear"
-            else _by_likelihood(problems, progress)
+    first = next(iter(prepared.each[0].values()))
+    if first.options.method == "local_linear":
+        return _checked(*_by_smoothing(first))
+    return _checked(*_by_likelihood(select(prepared, progress)))
+
+
+def with_rank(problem: Problem, model: Model, rank: int) -> tuple[Problem, Model, Record]:
+    """As `estimate`, for the model's own choices and another number of components."""
+
+    def settled(own: Model) -> Options:
+        choice, mean = own.choice, own.alone.design.mean
+        options = replace(problem.options, noise=(), **own.own.kind).settled(
+            own.block[1].size, rank, model.penalty, choice.knots, choice.noise
         )
-        return problem, model, checked(problem, objective, model, record)
+        return replace(options, mean_n_basis=mean.size if mean else None)
+
+    if not isinstance(scaling := model.scaling, JointScaling):
+        problem = replace(problem, options=settled(model))
+        return estimate(Prepared(problem.data, [{model.choice.knots: problem}]))
+    each = tuple(
+        Problem(
+            problem.data._of_outcome(name),
+            settled(own),
+            own.alone.scaling,
+            warp=own.block[1].warp,
+            serial=own.own_noise[0].serial,
+        )
+        for name, own in zip(scaling.names, model.each, strict=True)
+    )
+    joint = JointProblem(
+        problem.data,
+        each[0].options,
+        scaling=scaling,
+        outcomes=each,
+        choice=model.choice,
+        theta=tuple(model.point.theta),
+    )
+    return _checked(*_by_likelihood(choose({model.choice.knots: joint}, shown=False)))

@@ -31,13 +31,13 @@ def _columns(model: Model, used: tuple[int, ...]) -> Iterator[tuple[str, tuple[i
 def tested(problem: Problem, model: Model) -> tuple[Effect, ...]:
     design, found = model.design, []
     names = getattr(model.scaling, "names", ["mean"])
-    objective = problem.objective_of(model)
+    objective = model.objective(problem)
     for name, columns in _columns(model, design.varying + design.constant):
         for j, outcome in enumerate(names):
             found.append(Effect(name, outcome, *of_mean(objective, model.point, columns, j)))
     for name, columns in _columns(model, design.scaling):
         fewer = replace(design, scaling=tuple(j for j in design.scaling if j not in columns))
-        without = problem.objective_of(replace(model, design=fewer))
+        without = replace(model, design=fewer).objective(problem)
         test = of_eigenvalues(objective, model.point, columns, without)
         found.append(Effect(name, "eigenvalues", *test))
     return tuple(found)

@@ -25,11 +25,11 @@ from geofpca.errors import (
     warn,
 )
 from geofpca.estimation.asked.workers import Workers, one_blas_thread
-from geofpca.estimation.estimate import estimate
+from geofpca.estimation.estimate import with_rank
 from geofpca.estimation.found.checks import outlying
+from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.new_data import check_new
-from geofpca.estimation.found.record import Table
-from geofpca.estimation.prepared.outcomes import again
+from geofpca.estimation.found.record import Record, Table
 from geofpca.estimation.prepared.problem import Problem, in_memory
 from geofpca.estimation.prepared.survey import check_is_data
 from geofpca.limits import check_result
@@ -52,6 +52,7 @@ class Fit(Estimates):
 
     _saved_uncertainty: Uncertainty | None = None
     _saved_effects: tuple[Effect, ...] | None = None
+    _whole: "Fit | None" = None  # the fit that this is a view of, whose uncertainty it shares
 
     def mean(
         self,
@@ -266,7 +267,8 @@ class Fit(Estimates):
         rank = int(np.argmax(explained >= fraction * explained[-1])) + 1
         if rank == self.n_components:
             return self
-        return fitted(again(self._problem, self._model, rank))
+        with one_blas_thread():
+            return fitted(*with_rank(self._problem, self._model, rank))
 
     def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
         """Everything that `save` writes."""
@@ -307,9 +309,7 @@ class Fit(Estimates):
         return self if covariates is None else self._viewed(kind=kind_of(self._model, covariates))
 
     def _viewed(self, **view: Any) -> "Fit":
-        spread = None if self._record.cv_score is None else self._uncertainty
-        spread = spread and replace(spread, model=replace(spread.model, **view))
-        return replace(self, _model=replace(self._model, **view), _saved_uncertainty=spread)
+        return replace(self, _model=replace(self._model, **view), _whole=self._whole or self)
 
     @property
     def _problem(self) -> Problem:
@@ -322,10 +322,13 @@ class Fit(Estimates):
     @cached_property
     def _outliers(self) -> Table:
         with one_blas_thread():
-            return outlying(self.data, self._problem.objective_of(self._model), self._model)
+            return outlying(self.data, self._model.objective(self._problem), self._model)
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
+        if self._whole:
+            spread, own = self._whole._uncertainty, self._model
+            return replace(spread, model=replace(spread.model, outcome=own.outcome, kind=own.kind))
         with one_blas_thread():
             return self._saved_uncertainty or uncertainty(self._problem, self._model)
 
@@ -350,9 +353,8 @@ class Fit(Estimates):
         return data
 
 
-def fitted(problems: dict[str, Problem], progress: bool = False) -> Fit:
-    """Estimate, and warn of whatever is wrong with the result."""
-    problem, model, record = estimate(problems, progress)
+def fitted(problem: Problem, model: Model, record: Record) -> Fit:
+    """The fit, which warns of whatever is wrong with it."""
     for message in record.warnings:
         warn(message, FitWarning)
     # The workers that hold the data may be gone by the time that intervals are asked for.

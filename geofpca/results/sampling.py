@@ -50,7 +50,7 @@ def _pooled_bins(visits: Visits, size: int) -> Array:
 
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
-    objective = problem.objective_of(model)
+    objective = model.objective(problem)
     at = objective.expand(model.point)
     bias = of_variances(objective, at)
     both, freedom = covariances(objective, at), tails.freedom(objective, model.point)
@@ -129,7 +129,7 @@ def bootstrap(
     refit = _Bootstrap(
         model,
         widened(model, problem.bandwidth),
-        problem.objective_of(model),
+        model.objective(problem),
         visits,
         problem.bandwidth,
     )

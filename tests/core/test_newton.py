@@ -11,7 +11,8 @@ from geofpca.core.solvers.em import em_step
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import optimise, settle
 from geofpca.estimation.asked.options import Options
-from geofpca.estimation.prepared.preparation import prepare
+from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.prepared.outcomes import prepare
 
 
 @pytest.mark.parametrize(("M", "r"), [(5, 1), (5, 2), (2, 2)])
@@ -52,9 +53,8 @@ def test_em_never_raises_the_objective():
 
 
 def test_search_gets_past_a_local_optimum():
-    problem = prepare(geofpca.datasets.pbcseq("protime"), Options(mean="local_linear"), None, None)[
-        "even"
-    ]
+    asked = Specification(Options(mean="local_linear"), None, None, None)
+    problem = prepare(geofpca.datasets.pbcseq("protime"), [asked]).each[0]["even"]
     objective = problem.objective(15)
     single = [settle(objective, helpers.random_point(s, 15, 4), 4).end.value for s in range(8)]
     assert max(single) > min(single) + 1

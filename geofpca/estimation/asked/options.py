@@ -102,7 +102,6 @@ class Options:
             raise DataError(f"noise_variance must be a positive number, not {quoted(noise)}.")
         if noise is not None and self.noise != ():
             raise DataError("A known noise_variance needs noise='constant'.")
-        self._check_sizes()
         self._check_mean()
         self._check_method()
         self._check_family()
@@ -153,9 +152,11 @@ class Options:
             noise=noise,
         )
 
-    def _check_sizes(self) -> None:
-        if self.n_outcomes == 1:
-            self.check_rank(self.n_basis[-1] if self.n_basis else None)
+    @property
+    def by_itself(self) -> "Options":
+        """For the search of one of several outcomes alone, which needs only its knots and noise."""
+        plain: dict[str, Any] = {"n_components": None, "penalty": (0.0,), "cv": "approximate"}
+        return replace(self, eigenvalue_effects=(), n_outcomes=1, **plain)
 
     def check_rank(self, M: int | None) -> None:
         """Against the most basis functions that there may be in all."""

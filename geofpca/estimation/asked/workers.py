@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data
 from geofpca.errors import check_count
 
 T = TypeVar("T")
@@ -69,6 +71,12 @@ class Workers:
             )
         n_jobs = check_count("n_jobs (or -1 for every core)", n_jobs)
         return cls(threads=n_jobs) if n_subjects >= _MANY_SUBJECTS else cls(processes=n_jobs)
+
+    @classmethod
+    def for_data(cls, n_jobs: int, data: Data) -> "Workers":
+        """Data on Dask have workers of their own."""
+        workers = cls.of(n_jobs, data.n_subjects)
+        return workers if isinstance(data, LongitudinalData) else cls()
 
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         """The results in order. Work that has not begun is dropped when the iterator is."""

@@ -21,6 +21,7 @@ from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.prepared.covariates import Covariate
+from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.prepared.scaling import Scaling
 
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
@@ -280,6 +281,11 @@ class Model:
             self.smoothing[j::count],
             (NoiseLevel((relative,), self.t_scale),),
         )
+
+    def objective(self, problem: Problem) -> Objective:
+        """The one that it minimises, on that problem's subjects."""
+        cohort = Cohort.build(self.design, problem.parts)
+        return Objective(cohort, self.penalty, self.smoothing, self.noise)
 
     def _cohort(self, data: LongitudinalData) -> Cohort:
         return Cohort.build(self.design, self.scaling.visits(data), keep="nothing")

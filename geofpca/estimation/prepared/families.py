@@ -7,14 +7,9 @@ from scipy.special import gammaln, logit
 
 from geofpca.core import Array
 from geofpca.data.container import LongitudinalData
+from geofpca.data.details import DETAILS
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, counted, option, quoted
-
-_USES = {
-    "censored": ("gaussian",),
-    "trials": ("binomial",),
-    "exposure": ("poisson", "negative_binomial"),
-}
 
 
 def _refuse(data: LongitudinalData, rows: Any, wrong: Any, entries: Array, why: str) -> None:
@@ -30,11 +25,12 @@ def _refuse(data: LongitudinalData, rows: Any, wrong: Any, entries: Array, why: 
 
 def sizes(data: LongitudinalData, rows: Any, family: str) -> Array:
     """For the marked rows, checked: the side of the censoring, the trials or the exposure."""
-    role, y = next(role for role, users in _USES.items() if family in users), data.values[rows]
+    role, y = (
+        next(own.held for own in DETAILS.values() if family in own.families),
+        data.values[rows],
+    )
     size = (
-        data._details[role][rows]
-        if role in data._details
-        else np.full(len(y), float(role != "censored"))
+        data._details[role][rows] if role in data._details else np.full(len(y), DETAILS[role].usual)
     )
     if family == "gaussian":
         return size
@@ -70,28 +66,6 @@ def details(y: Array, size: Array, family: str, centre: Array, spread: float) ->
     if family == "binomial":
         return np.array([size, centre, constant + 2 * (gammaln(size - y + 1) - gammaln(size + 1))])
     return np.array([size, centre + np.log(size), constant])
-
-
-def _roles(data: Data) -> list[str]:
-    if isinstance(data, LongitudinalData):
-        return list(data._details)
-    return data._parts().gather(lambda part: list(part._details))[0]
-
-
-def check_uses(data: Data, families: list[str]) -> None:
-    for role in _roles(data):
-        if role != "censored" and not set(families) & set(_USES[role]):
-            raise DataError(
-                f"The data have {role}, which only {option('family', _USES[role][0])} uses."
-            )
-
-
-def censored_outcomes(data: Data) -> set[str]:
-    def names(part: LongitudinalData) -> list[str]:
-        marked = part._details.get("censored", np.zeros(1)) != 0
-        return [part.outcomes[j] for j in np.unique(part._places[marked])] if marked.any() else []
-
-    return set().union(*data._parts().gather(names)) if "censored" in _roles(data) else set()
 
 
 def level(data: Data, family: str) -> float:

@@ -17,6 +17,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
 from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import Workers
 
 from . import families
@@ -24,7 +25,7 @@ from .covariates import Encoding
 from .known_mean import tabulate
 from .problem import LEAST_MEAN_SPLINES, Problem
 from .scaling import Domain, Scaling, constant
-from .survey import Sample, Survey, check_is_data
+from .survey import Sample, Survey
 
 # More splines in a joint mean than this would slow every step.
 _MOST_MEAN_SPLINES = 40
@@ -123,14 +124,9 @@ def _warps(
     return {"even": None} | ({"visits": warp} if warp.unevenness > _EVEN_ENOUGH else {})
 
 
-def prepare(
-    data: Data, options: Options, mean: Any, ends: Any, n_jobs: int = 1
-) -> dict[str, Problem]:
-    """The problems share one scale, so that their objectives can be compared."""
-    check_is_data(data)
-    workers = Workers.of(n_jobs, data.n_subjects)
-    if not isinstance(data, LongitudinalData):
-        workers = Workers()
+def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Problem]:
+    """Of one outcome. They share one scale, so that their objectives can be compared."""
+    (options, mean, ends, _), workers = asked, Workers.for_data(n_jobs, data)
     parts = data._parts(workers.threads)
     level = families.level(data, options.family) if options.latent else 0.0
     survey = Survey.of(data, parts)

@@ -1,7 +1,7 @@
 """Standardised data, and the objectives that can be built on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,6 @@ from geofpca.errors import DataError
 from geofpca.estimation.asked.choice import PAPER, Choice
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.asked.workers import Workers
-from geofpca.estimation.found.model import Model
 
 from .covariates import Encoding
 from .scaling import Scaling, constant
@@ -90,8 +89,8 @@ class Problem:
     data: Data
     options: Options
     scaling: Scaling
-    bandwidth: float | None
-    workers: Workers
+    bandwidth: float | None = None
+    workers: Workers = field(default_factory=Workers)
     warp: Warp | None = None
     serial: Serial | None = None
     gross: bool = False  # whether some values lie absurdly far out
@@ -101,7 +100,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         # Without the cached parts, and a worker starts no workers of its own.
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        own = {f.name: getattr(self, f.name) for f in fields(self)}
         return own | {"workers": Workers()}
 
     @property
@@ -187,11 +186,6 @@ class Problem:
     def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:
         """On the basis in which the components are reported."""
         return objective, point
-
-    def objective_of(self, model: Model) -> Objective:
-        """The one that `model` minimises."""
-        cohort = Cohort.build(model.design, self.parts)
-        return Objective(cohort, model.penalty, model.smoothing, model.noise)
 
     def is_noise_free(self, basis: Basis, point: Point) -> bool:
         """Whether the noise at `point` is mere rounding, or the error of the smoothed mean."""

@@ -5,22 +5,21 @@ the search up through ever more components. They say nothing about the model, an
 without them.
 """
 
-from collections.abc import Sequence
-
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.tables.identity import same_as_before
 from geofpca.errors import DataWarning, counted, option, warn
 from geofpca.estimation.asked.options import Options
-from geofpca.estimation.prepared.problem import Problem
+from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.prepared.outcomes import prepare
 
-from .subsamples import choose
+from .selection import select
 
 # Rounded values at tied times agree by chance in fewer rows than this share.
 _MANY = 0.05
 
 
-def without_copies(data: Data, options: Options) -> LongitudinalData | None:
+def _without_copies(data: Data, options: Options) -> LongitudinalData | None:
     """The distinct rows, if copies would mislead an automatic search."""
     if (
         options.n_basis
@@ -41,9 +40,14 @@ def without_copies(data: Data, options: Options) -> LongitudinalData | None:
     return data._rows(~copied)
 
 
-def chosen(problems: dict[str, Problem], options: Sequence[Options]) -> list[Options]:
-    """Each outcome's options, with every choice made as these problems call for."""
-    winner = choose(problems, shown=False).winner
+def despite_copies(data: Data, asked: list[Specification], n_jobs: int) -> list[Specification]:
+    """What was asked, with every choice already made if copies would mislead the search."""
+    if not (distinct := _without_copies(data, asked[0].options)):
+        return asked
+    winner = select(prepare(distinct, asked, n_jobs), shown=False).winner
     size, choice = winner.size, winner.choice
-    each = zip(options, size.sizes or [size.n_basis], choice.each or [choice], strict=True)
-    return [own.settled(M, size.n_components, size.penalty, c.knots, c.noise) for own, M, c in each]
+    each = zip(asked, size.sizes or [size.n_basis], choice.each or [choice], strict=True)
+    return [
+        own._replace(options=own.options.settled(M, *size[1:3], c.knots, c.noise))
+        for own, M, c in each
+    ]

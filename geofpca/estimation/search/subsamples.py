@@ -30,14 +30,16 @@ class Result:
     winner: Comparison
     rivals: dict[Choice, Fitted]  # the best size of every other choice of knots and noise
 
+    @classmethod
+    def of(cls, search: Search, earlier: dict[Choice, Fitted] | None = None) -> "Result":
+        found = (earlier or {}) | {
+            c: own.best for c, own in search.comparisons.items() if own.fitted
+        }
+        return cls(search.leading, {c: best for c, best in found.items() if c != search.choice})
 
-def _kind(problem: Problem) -> type[Search]:
+
+def search_for(problem: Problem) -> type[Search]:
     return JointSearch if problem.each[1:] else Search
-
-
-def _rivals(search: Search, earlier: dict[Choice, Fitted]) -> dict[Choice, Fitted]:
-    found = earlier | {c: own.best for c, own in search.comparisons.items() if own.fitted}
-    return {choice: best for choice, best in found.items() if choice != search.choice}
 
 
 def _carry(old: Result, new: Comparison, reference: Size) -> dict[Choice, Fitted]:
@@ -57,14 +59,12 @@ def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
         for size, fitted in sorted(leading.fitted.items(), key=lambda item: item[0].parameters)
         if size.parameters > leading.size.parameters and fitted.point.rank == size.n_components
     ]
-    rivals = _rivals(search, {}).items()
+    rivals = Result.of(search).rivals.items()
     larger += [(search.ranking, c, best) for c, best in rivals if c.departures > lead.departures]
     return [(c, o) for ranking, c, o in larger if o.scores and ranking.may_win_with_more(o.scores)]
 
 
-def _rematch(
-    old: Result, contenders: list[tuple[Choice, Fitted]], search: Search
-) -> dict[Choice, Fitted]:
+def _rematch(old: Result, contenders: list[tuple[Choice, Fitted]], search: Search) -> Result:
     """The earlier winner against the contenders, and then against larger sizes if those help."""
     search.choice, first = old.winner.choice, old.winner.size
     search.leading.adopt(old.winner.best)
@@ -74,7 +74,7 @@ def _rematch(
         search.under(choice).adopt(fitted)
         search.challenge(search.under(choice))
     search.climb()
-    return _rivals(search, rivals)
+    return Result.of(search, rivals)
 
 
 def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
@@ -101,14 +101,13 @@ def _on_samples(problems: dict[str, Problem], progress: Progress, heavy: bool) -
         share, own = max(visits / whole.n_visits, subjects / whole.n_subjects), problems
         if share <= _MOST_SHARE:
             own = {knots: problem.sampled(share) for knots, problem in problems.items()}
-        search = _kind(whole)(own, progress, heavy)
+        search = search_for(whole)(own, progress, heavy)
         progress.stage(f"Choosing on {search.problem.n_subjects:,} subjects")
         if result is None:
             search.run()
-            result = Result(search.leading, _rivals(search, {}))
+            result = Result.of(search)
         else:
-            rivals = _rematch(result, contenders, search)
-            result = Result(search.leading, rivals)
+            result = _rematch(result, contenders, search)
         if own is problems:
             break
         contenders = _contenders(search)
@@ -118,7 +117,7 @@ def _on_samples(problems: dict[str, Problem], progress: Progress, heavy: bool) -
     return result
 
 
-def _automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
+def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
     result = _on_samples(problems, progress, heavy)
     sketched, problem = result.winner, problems[result.winner.choice.knots]
     progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
@@ -126,23 +125,7 @@ def _automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = F
         sketched.finish(sketched.leaders)
         return result
     if _missed_gross_values(sketched, problem):
-        return _automatic(problems, progress, heavy=True)
+        return automatic(problems, progress, heavy=True)
     final = Comparison(problem, sketched.choice, Ranking(problem), progress)
     final.finish(sketched.leaders)
     return Result(final, _carry(result, final, sketched.size))
-
-
-def choose(problems: dict[str, Problem], shown: bool) -> Result:
-    """The comparison whose leader is the fit. `shown` is whether there is a progress bar."""
-    first, progress = next(iter(problems.values())), Progress(shown)
-    options, kind = first.options, _kind(first)
-    with progress.bar:
-        if options.n_basis:
-            search = kind(problems, progress)
-            search.run()
-            return Result(search.leading, _rivals(search, {}))
-        result = _automatic(problems, progress)
-        if options.penalty is None:
-            progress.stage("Choosing the penalty")
-            kind.penalise(result.winner)
-        return result

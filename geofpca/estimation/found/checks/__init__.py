@@ -46,7 +46,7 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
     each = [whole]
     if model.several:
         pairs = zip(problem.each, (own.alone for own in model.each), strict=True)
-        each = [Evidence(own, own.objective_of(alone), alone, record) for own, alone in pairs]
+        each = [Evidence(own, alone.objective(own), alone, record) for own, alone in pairs]
 
     def findings(check: Check) -> Iterator[str]:
         if check.families is None:
