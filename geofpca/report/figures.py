@@ -50,8 +50,8 @@ def population(fit: Fit) -> list[Picture]:
     caption = "The observations and their mean."
     if any(Inside(own).linked for own in Inside(fit).each):
         caption += (
-            " The typical subject has scores of zero. The population's average is over all scores and covariates,"
-            " and observed averages follow it unless subjects drop out selectively."
+            " The typical subject has scores of zero. The population's average is over all scores"
+            " and covariates, and observed averages follow it unless subjects drop out selectively."
         )
     elif Inside(fit).model.noise.integrated:
         caption += " Triangles are censored values, drawn at their limits."
