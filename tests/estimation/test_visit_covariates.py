@@ -174,7 +174,7 @@ def test_what_cannot_be_meant_is_named(fit, frame):
     data = fit.data
     clocked = LongitudinalData.from_frame(frame.assign(dose=2 * frame.time), **CHANGING)
     for cause, call in {
-        "name it in visit_covariates": lambda: LongitudinalData.from_frame(
+        r"give visit_covariates=\['dose'\]": lambda: LongitudinalData.from_frame(
             frame, covariates=["dose"]
         ),
         "only one role": lambda: LongitudinalData.from_frame(

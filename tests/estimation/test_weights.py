@@ -78,7 +78,7 @@ def test_whole_weights_repeat_the_subjects(kind):
     assert ours.cross_validation.log_likelihood.sum() == pytest.approx(ours.log_likelihood)
 
     # So are the derivatives, which the estimates alone would not show.
-    objective, point = ours._problem.objective_of(ours._model), ours._model.point
+    objective, point = ours._model.objective(ours._problem), ours._model.point
     visits = ours._model.scaling.visits(ours.data)
     copies = replace(visits, weights=None).repeat(ours.data.weights.to_numpy(int))
     plain = replace(objective, cohort=type(objective.cohort).build(ours._model.design, copies))
@@ -134,7 +134,7 @@ def test_cv_leaves_out_a_subject_with_all_its_weight():
     frame = weighted(helpers.table(n=150))
     options = {"mean": 1.0, "domain": (0, 1), "n_basis": 3, "n_components": 2}
     fit = geofpca.fit(LongitudinalData.from_frame(frame, weights="weight"), **options)
-    objective = fit._problem.objective_of(fit._model)
+    objective = fit._model.objective(fit._problem)
     scores = crossval.approximate(objective, objective.expand(fit._model.point))
     for subject in np.flatnonzero(fit.data.weights == 3)[:3]:
         parts = (frame[frame.subject != subject], frame[frame.subject == subject])

@@ -106,10 +106,12 @@ def test_weights_set_the_shares():
 
 def test_a_few_heavy_weights_are_warned_of_and_make_no_groups():
     frame = helpers.table(n=80).assign(weight=lambda f: np.where(f.subject < 3, 1000, 1))
-    with pytest.warns(geofpca.FitWarning, match="80 subjects count for about 3"):
+    with pytest.warns(geofpca.FitWarning):
         fit = geofpca.fit(
             LongitudinalData.from_frame(frame, weights="weight"), n_basis=1, n_components=1
         )
+    # Beside a fit to three subjects, others look like outliers. The cause is named first.
+    assert "80 subjects count for about 3" in fit.warnings[0]
     assert geofpca.cluster(fit).sizes["cluster"] == 1
 
 

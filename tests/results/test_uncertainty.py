@@ -33,6 +33,7 @@ def test_sandwich_agrees_with_the_bootstrap(mean):
         assert (abs(sandwich[name] - bootstrap[name]) < 0.25 * widths(sandwich[name])).all()
 
 
+@pytest.mark.filterwarnings("ignore:An interval for the effect of .age. on an eigenvalue")
 def test_bootstrap_is_seeded():
     fit = geofpca.fit(helpers.with_covariates(), **SIZE, **helpers.EFFECTS)
     one, same, other = (
