@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks oldest sdist
+.PHONY: demo test test-slow lint notebooks oldest sdist
 
 demo: $(VENV)/.demo
 	@$(BIN)/geofpca demo
 
+# Two workers fill two cores, so more threads would only compete.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -18,7 +22,7 @@ lint: $(VENV)/.lint
 notebooks: $(VENV)/.test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
 
-# The demo, and all the tests that need no PyMC, with the lowest versions that we declare.
+# The demo, and all tests that need no PyMC, slow ones too, with the lowest declared versions.
 oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/pins.txt

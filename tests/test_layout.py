@@ -98,7 +98,8 @@ def test_the_core_knows_only_arrays():
 
 
 def test_importing_loads_no_heavy_library():
-    code = "import sys, geofpca; print(*{'pymc', 'matplotlib', 'sklearn'} & set(sys.modules))"
+    heavy = {"pymc", "matplotlib", "dask", "sklearn"}
+    code = f"import sys, geofpca; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 

@@ -81,6 +81,7 @@ def test_smoothness_prior_is_the_fits_penalty():
     assert potential(**bayes.mle_point(fit)) == pytest.approx(-1e-3 * roughness / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_prior_is_a_free_normal_matrix_whatever_the_fit(fit, idata):
     assert Coordinates.of(fit, None).anchored == 1
     unit = fit._model.scaling.spread**2 * np.ptp(fit.domain)
@@ -92,6 +93,7 @@ def test_prior_is_a_free_normal_matrix_whatever_the_fit(fit, idata):
         assert stats.ks_2samp(draws, free[:, k]).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_a_good_fit_agrees(fit, idata):
     comparison = bayes.compare(fit, idata)
     assert comparison.attrs["verdict"] == "agrees"
@@ -105,6 +107,7 @@ def test_a_good_fit_agrees(fit, idata):
     assert len(bayes.plot(comparison).axes) == 5
 
 
+@pytest.mark.slow
 def test_a_wrong_fit_disagrees_and_says_where(fit, idata):
     noisy = geofpca.fit(fit.data, noise_variance=1, **SIZE)
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
@@ -119,6 +122,7 @@ def test_a_wrong_fit_disagrees_and_says_where(fit, idata):
     assert "eigenfunction 1" in attrs["reason"]
 
 
+@pytest.mark.slow
 def test_a_short_run_cannot_tell_and_is_seeded(fit):
     one, same = (bayes.sample(fit, draws=20, tune=50, chains=2, random_seed=2) for _ in range(2))
     xr.testing.assert_equal(one.posterior["eigenvalues"], same.posterior["eigenvalues"])
@@ -127,6 +131,7 @@ def test_a_short_run_cannot_tell_and_is_seeded(fit):
     assert "ESS" in attrs["reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [np.arange(5), np.zeros(100, int)], ids=["few", "stuck"])
 def test_draws_too_poor_for_loo_cannot_tell(fit, idata, draws):
     groups = {
@@ -138,6 +143,7 @@ def test_draws_too_poor_for_loo_cannot_tell(fit, idata, draws):
     assert "nan by PSIS" not in comparison.summary
 
 
+@pytest.mark.slow
 def test_a_divergence_alone_means_cannot_tell(fit, idata):
     groups = {
         n: compat.group(idata, n).copy(deep=True)
@@ -147,6 +153,7 @@ def test_a_divergence_alone_means_cannot_tell(fit, idata):
     assert bayes.compare(fit, compat.container(groups)).attrs["verdict"] == "cannot tell"
 
 
+@pytest.mark.slow
 def test_another_fits_posterior_is_refused(fit, idata):
     with pytest.raises(geofpca.DataError, match="1 component"):
         bayes.compare(fit.prune(0.5), idata)
@@ -154,6 +161,7 @@ def test_another_fits_posterior_is_refused(fit, idata):
         bayes.compare(geofpca.fit(helpers.sample(), **SIZE), idata)
 
 
+@pytest.mark.slow
 def test_extras_match_the_fit(fit, idata):
     posterior, draw = compat.group(idata, "posterior"), ("chain", "draw")
     curves = fit.predict(time=posterior.time)
@@ -165,6 +173,7 @@ def test_extras_match_the_fit(fit, idata):
     assert idata.prior_predictive["value"].dims == (*draw, "observation")
 
 
+@pytest.mark.slow
 def test_arviz_takes_it_as_it_is(fit, idata, tmp_path):
     assert len(az.summary(idata, var_names=["eigenvalues", "noise_variance"])) == 3
     smaller = bayes.sample(fit.prune(0.5), draws=200, tune=200, chains=2, random_seed=1)
@@ -175,6 +184,7 @@ def test_arviz_takes_it_as_it_is(fit, idata, tmp_path):
     assert bayes.compare(fit.prune(0.5), az.from_netcdf(path)).attrs["divergences"] == 0
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_cores_likelihood_is_found(monkeypatch):
     grams = Block.grams
 
@@ -192,6 +202,7 @@ def test_a_fault_in_the_cores_likelihood_is_found(monkeypatch):
     assert "independent code" in comparison.reason
 
 
+@pytest.mark.slow
 def test_cores_change_no_draw(fit):
     one, two = (
         bayes.sample(fit, draws=10, tune=20, chains=2, random_seed=2, cores=n) for n in (1, 2)

@@ -96,6 +96,7 @@ def test_the_plain_form_has_the_fits_mean_and_covariance(kind):
     assert density == pytest.approx(fit.log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*FAMILIES, "mixed"])
 def test_the_plain_form_integrates_to_the_fits_likelihood(kind):
     fit = fit_of(kind)
@@ -155,6 +156,7 @@ def test_the_recheck_integrates_heavy_tails():
         assert found == pytest.approx(dense.heavy_log_density(*parts), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "heavy", "mixed", "censored", "dispersed"])
 def test_the_plain_form_has_gradients_and_needs_no_core(kind, monkeypatch):
     fit = fit_of(kind)
@@ -167,6 +169,7 @@ def test_the_plain_form_has_gradients_and_needs_no_core(kind, monkeypatch):
     assert sum(map(len, drawn)) == fit.data.n_observations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["fast", "plain"])
 def test_pymcs_own_functions_take_either_form(form):
     fit = fit_of("normal")
@@ -194,6 +197,7 @@ def both():
     }
 
 
+@pytest.mark.slow
 def test_the_two_forms_give_one_posterior(both):
     fast, plain = (compat.group(idata, "posterior") for idata in both.values())
     assert dict(fast.sizes) == dict(plain.sizes)
@@ -208,6 +212,7 @@ def test_the_two_forms_give_one_posterior(both):
     assert stats.ks_2samp(fast, plain).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["fast", "plain"])
 def test_arvizs_everyday_calls(both, form, tmp_path):
     fit, idata = fit_of("normal"), both[form].copy()
@@ -226,6 +231,7 @@ def test_arvizs_everyday_calls(both, form, tmp_path):
     assert comparison.sizes["time"] == 101
 
 
+@pytest.mark.slow
 def test_an_edited_model_of_mixed_outcomes_is_sampled_and_compared():
     fit = fit_of("mixed")
     with bayes.model(fit) as model:

@@ -52,6 +52,7 @@ def test_a_failed_check_has_the_density_that_pymc_gives(checked):
     assert density(np.array([1.3]))[0] == pytest.approx(-np.inf if checked else unchecked[1.3])
 
 
+@pytest.mark.slow
 def test_an_edited_fast_model_keeps_to_its_parameters_ranges(fit):
     with bayes.model(fit) as model:
         pm.Bernoulli("heads", pm.Normal("p", 0.5, 0.5), observed=np.ones(5))
@@ -101,6 +102,7 @@ def test_an_interrupted_crosscheck_fails_and_writes_nothing(fit, interrupt, tmp_
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_generator_is_a_seed_and_moves_on(fit):
     generator = np.random.default_rng(0)
     first, second, again = (

@@ -54,6 +54,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_demo_never_overwrites_unasked(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "geofpca-demo").mkdir()
@@ -79,6 +80,7 @@ def test_report_has_its_warnings_first_and_needs_no_other_file(folder):
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
 
 
+@pytest.mark.slow
 def test_in_a_browser_the_users_text_is_text(folder, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("there is no Chromium on the PATH")
@@ -110,6 +112,7 @@ def test_predict_reads_a_new_file_as_the_first_was_read(folder, tmp_path):
     assert run(*words, folder / "out", "--overwrite") == 1
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_overwriting_leaves_no_table_of_the_earlier_fit(folder, tmp_path):
     shutil.copytree(folder / "out", out := tmp_path / "out")
     (out / "notes.txt").touch()
@@ -140,7 +143,7 @@ def test_errors_are_one_plain_message(folder, monkeypatch, capsys, words, cause)
     assert not list(folder.glob("geofpca-*"))
 
 
-def test_crosscheck(folder, tmp_path, capsys):
+def test_crosscheck_without_pymc_says_what_to_install(folder, tmp_path):
     words = ["crosscheck", str(folder / "out/fit.nc"), "--out", str(tmp_path)]
     code = "import sys; sys.modules['pymc'] = None\n"
     code += f"from geofpca.cli import main; sys.exit(main({words}))"
@@ -149,6 +152,10 @@ def test_crosscheck(folder, tmp_path, capsys):
     assert re.search(r'pip install "arviz.*" "nutpie.*" "pymc.*"', without.stderr)
     assert "Traceback" not in without.stderr
 
+
+@pytest.mark.slow
+def test_crosscheck(folder, tmp_path, capsys):
+    words = "crosscheck", folder / "out/fit.nc", "--out", tmp_path
     assert run(*words, "--draws", 20, "--tune", 40, "--chains", 2, "--random-seed", 1) == 0
     assert "Verdict: cannot tell" in capsys.readouterr().out
     assert {path.name for path in tmp_path.iterdir()} == {
@@ -167,6 +174,7 @@ def test_crosscheck(folder, tmp_path, capsys):
 SMALL = "--n-basis", 2, "--n-components", 1
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_inputs_and_other_peoples_files_are_never_touched(tmp_path, capsys):
     helpers.with_covariates(n=30).to_frame().to_csv(source := tmp_path / "subjects.csv")
     (tmp_path / "effects.csv").write_text(mine := "term,time,estimate,lower,upper\nage,1,2,1,3\n")
@@ -192,6 +200,7 @@ def test_a_folder_that_cannot_be_written_is_reported_before_the_fit(tmp_path, mo
     assert "Nothing can be written" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_predict_remembers_the_rows_and_labels_and_can_leave_visits_out(tmp_path, capsys):
     frame = helpers.table(n=40).assign(site=lambda f: f.subject // 20, test="a", born=-1)
     frame = pd.concat([frame, frame.assign(test="b", value="none")]).assign(
@@ -210,6 +219,7 @@ def test_predict_remembers_the_rows_and_labels_and_can_leave_visits_out(tmp_path
     assert len(scores.groupby(["site", "id"])) == 40
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_one_subject_column_may_stand_before_the_file(tmp_path):
     helpers.table().to_csv(path := tmp_path / "visits.csv")
     assert run("fit", "--subject", "subject", path, *SMALL, "--out", tmp_path / "out") == 0
@@ -277,7 +287,7 @@ def test_families_from_the_file_to_the_report(kind, tmp_path):
     assert_allclose(response.apply("log") if counts else response, link)
 
 
-def test_weights_changing_covariates_and_groups(tmp_path, capsys):
+def test_weights_changing_covariates_and_groups(tmp_path, capsys, request):
     frame = helpers.with_doses(n=80).assign(weight=lambda f: 1 + f.subject % 3)
     frame["value"] += 8 * (frame.subject % 4 == 0)
     frame.to_csv(source := tmp_path / "doses.csv", index=False)
@@ -304,6 +314,7 @@ def test_weights_changing_covariates_and_groups(tmp_path, capsys):
     curves = pd.read_csv(tmp_path / "new/trajectories.csv")
     assert (set(curves.assumed_dose), set(curves.assumed_drug)) == ({2}, {"on"})
 
+    request.getfixturevalue("undrawn")
     assert run("fit", source, "--out", out, "--overwrite", *SMALL) == 0
     assert not [*out.glob("group*"), *out.glob("effect*"), *out.glob("category*")]
     assert run("predict", out / "fit.nc", source, *new, "--overwrite") == 1

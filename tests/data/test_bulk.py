@@ -51,6 +51,7 @@ def outcome(path):
     return result, [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(files(), st.sampled_from([2, 100]))
 def test_both_parsers_agree(tmp_path_factory, content, seen):

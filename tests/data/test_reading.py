@@ -363,6 +363,7 @@ PIECES = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geofpca.DataWarning")
 @settings(max_examples=400)
 @given(

@@ -103,6 +103,7 @@ ROW = st.tuples(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geofpca.FitWarning", "ignore:The model was chosen without")
 @settings(max_examples=40)
 @given(

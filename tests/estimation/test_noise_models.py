@@ -153,6 +153,7 @@ def test_bad_options(options, cause):
         geofpca.fit(helpers.sample(), **options)
 
 
+@pytest.mark.slow
 def test_detail_that_a_small_basis_misses_is_not_left_as_noise():
     assert geofpca.fit(geofpca.simulate("challenging", seed=0).data).noise == "constant"
 

@@ -17,6 +17,7 @@ from geofpca.internal import Inside
 SIZE = {"n_basis": {"a": 4, "b": 3}, "n_components": 2}
 NOISES = {"a": "varying", "b": ["serial", "varying"]}
 FRAME = helpers.two_outcomes()
+FEW = FRAME[FRAME.subject < 50]
 
 
 def wrap(frame, **options):
@@ -30,7 +31,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def rich():
-    data = wrap(FRAME, covariates=["age"])
+    data = wrap(FEW, covariates=["age"])
     return geofpca.fit(data, noise=NOISES, knots={"b": "visits"}, constant_effects="age", **SIZE)
 
 
@@ -82,7 +83,7 @@ def test_a_new_observation_is_predicted_as_by_dense_conditioning(rich):
 
 
 def test_derivatives_under_each_outcomes_own_noise():
-    data = wrap(FRAME, covariates=["age"])
+    data = wrap(FEW, covariates=["age"])
     noise = {"a": ["varying", "serial"], "b": "serial"}
     fit = geofpca.fit(data, noise=noise, varying_effects="age", eigenvalue_effects="age", **SIZE)
     objective, point = Inside(fit).objective("A test"), Inside(fit).model.point
@@ -210,7 +211,7 @@ def test_saving_and_pruning(rich, tmp_path):
 
 def test_candidates_penalties_and_workers():
     options = {"n_basis": [1, 3], "n_components": [1, 2], "penalty": [0, 1e-3]}
-    one, two = (geofpca.fit(wrap(FRAME), n_jobs=n, **options) for n in (1, 2))
+    one, two = (geofpca.fit(wrap(FEW), n_jobs=n, **options) for n in (1, 2))
     xr.testing.assert_allclose(one.selection, two.selection)
     assert one.selection.sizes["candidate"] == 8
     assert one.cv_score == one.selection.cv_score.min()

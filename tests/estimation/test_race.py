@@ -51,6 +51,7 @@ def test_a_weak_component_wins_on_the_larger_sample(monkeypatch):
     assert geofpca.fit(data).n_components == 2
 
 
+@pytest.mark.slow
 def test_a_typo_outside_the_sample_is_still_met(frame, fit):
     typo = frame.assign(value=frame.value.mask(frame.index == 7, 100 * frame.value))
     with pytest.warns(geofpca.FitWarning, match="1 visit may be mistyped"):

@@ -42,6 +42,8 @@ def assert_only_the_rows_are_gone(fit, here):
             ask()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
 @pytest.mark.filterwarnings("default")
 def test_a_restart_loses_only_what_cannot_be_read_again(here):
     with distributed.Client(

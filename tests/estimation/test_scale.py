@@ -113,6 +113,8 @@ def test_covariates_empty_partitions_and_missing_rows():
         DistributedData.from_dask(dd.from_pandas(frame, 2), value="y")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
 @pytest.mark.filterwarnings("default")
 def test_cluster_survives_the_loss_of_a_worker(tmp_path, monkeypatch):
     frame = helpers.table(n=1500, visits=(80, 120)).sample(frac=1, random_state=0)
@@ -147,6 +149,8 @@ def test_cluster_survives_the_loss_of_a_worker(tmp_path, monkeypatch):
         assert not victims
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
 @pytest.mark.filterwarnings("default")
 def test_a_fit_outlives_its_client(tmp_path):
     here = geofpca.fit(LongitudinalData.from_frame(FRAME), **SIZE)

@@ -98,6 +98,7 @@ def prediction_errors(data, seed):
     return np.array([np.mean((guess - hidden.value) ** 2) for guess in guesses])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Fewer than|The components are not clearly")
 @pytest.mark.parametrize("n", [12, 30])
 def test_default_beats_the_mean_on_small_uneven_data(n):

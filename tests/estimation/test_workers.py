@@ -27,16 +27,21 @@ def analysis(n_jobs):
     return [fit.cv_score, *bounds.eigenvalues.values.ravel(), here]
 
 
+@pytest.mark.usefixtures("deadline")
 def test_inside_a_pool():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert_allclose(pool.apply(analysis, [2]), analysis(1))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
 def test_inside_an_executor():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_allclose(pool.submit(analysis, 2).result(), analysis(1))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
 @pytest.mark.parametrize("processes", [True, False], ids=["process", "thread"])
 def test_inside_a_dask_worker(processes):
     distributed = pytest.importorskip("distributed")
@@ -53,6 +58,8 @@ def interrupt_and_work_on(first):
     time.sleep(60)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
 @pytest.mark.skipif(os.name == "nt", reason="os.kill cannot send Ctrl-C to one process")
 def test_an_interrupt_ends_the_processes_and_others_can_be_started(ctrl_c):
     before = set(Workers(2).map(process, range(4)))

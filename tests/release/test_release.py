@@ -11,6 +11,12 @@ EXPECTED = json.loads((Path(__file__).parent / "expected.json").read_text())
 EXPECTED_2 = json.loads((Path(__file__).parent / "expected_2.json").read_text())
 
 
+def parts(expected):
+    """The slow ones sample a posterior, or draw several whole reports."""
+    slow = "posterior", "command_line"
+    return [pytest.param(p, marks=pytest.mark.slow) if p in slow else p for p in expected]
+
+
 def assert_kept(now, then, path):
     """Names may have been added. All else is as it was, to the optimiser's accuracy."""
     if isinstance(then, dict):
@@ -27,12 +33,12 @@ def assert_kept(now, then, path):
         assert now == then, path
 
 
-@pytest.mark.parametrize("part", EXPECTED)
+@pytest.mark.parametrize("part", parts(EXPECTED))
 def test_release(part):
     assert_kept(program.run_part(part), EXPECTED[part], part)
 
 
-@pytest.mark.parametrize("part", EXPECTED_2)
+@pytest.mark.parametrize("part", parts(EXPECTED_2))
 def test_second_release(part):
     if part == "posterior_signatures":
         pytest.importorskip("pymc")

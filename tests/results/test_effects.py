@@ -78,12 +78,16 @@ def test_the_test_is_a_dense_score_test():
     assert found.p_value.item() == pytest.approx(stats.beta.sf(share, 2, 72), rel=1e-6)
 
 
-def test_true_effects_are_found_and_null_ones_are_uniform(fit):
+def test_true_effects_are_found(fit):
     assert list(fit.effect_tests().effect) == ["group", "age", "age on eigenvalues"]
     assert (fit.effect_tests().p_value[:2] < 0.001).all()
     smaller = geofpca.fit(fit.data, **SIZE, **helpers.EFFECTS | {"eigenvalue_effects": ()})
     ratio = 2 * (fit.log_likelihood - smaller.log_likelihood)
     assert 2 * fit.effect_tests().statistic[2] == pytest.approx(ratio, rel=0.3)
+
+
+@pytest.mark.slow
+def test_null_effects_are_uniform():
     p_values = []
     for seed in range(60):
         frame = helpers.table(seed, n=30).assign(arm=lambda f: f.subject % 2)
@@ -116,6 +120,7 @@ def test_on_one_eigenvalue_it_is_levenes_test_of_the_subjects_averages():
     assert_allclose([found.statistic, found.p_value], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_heavy_tailed_scores_keep_the_size_and_intervals_own_up():
     p_values, contradicted = [], 0
     for seed in range(150):
@@ -130,6 +135,7 @@ def test_heavy_tailed_scores_keep_the_size_and_intervals_own_up():
     assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 150, 0.05)
 
 
+@pytest.mark.slow
 def test_weights_that_follow_the_covariate_keep_the_size():
     weights = np.repeat(np.resize([1, 6], 100), 4)
     fits = (geofpca.fit(levels(seed, 100, weights=weights), **LEVEL) for seed in range(150))

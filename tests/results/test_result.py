@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import helpers
 import numpy as np
 import pandas as pd
@@ -118,13 +115,6 @@ def test_summaries_keep_the_users_text_as_text():
     assert "of <b> over time" in repr(fit)
     assert "of &lt;b&gt; over time" in fit._repr_html_()
     assert f"{fit.log_likelihood:.2f}" in fit._repr_html_()
-
-
-def test_import_is_light():
-    code = (
-        "import sys, geofpca; print({'pymc', 'matplotlib', 'dask', 'sklearn'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_residuals_name_their_rows(cd4, cd4_fit):

@@ -52,11 +52,16 @@ def everything(fit, data):
     return found
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("include_data", [True, False])
-def test_loaded_fit_gives_exactly_the_same(tmp_path, kind, include_data):
+@pytest.fixture(scope="module", params=KINDS)
+def original(request):
     data = helpers.with_covariates(n=60)
-    fit = geofpca.fit(data, **SIZE | KINDS[kind])
+    fit = geofpca.fit(data, **SIZE | KINDS[request.param])
+    return data, fit, everything(fit, data)
+
+
+@pytest.mark.parametrize("include_data", [True, False])
+def test_loaded_fit_gives_exactly_the_same(tmp_path, original, include_data):
+    data, fit, results = original
     fit.save(tmp_path / "fit.nc", include_data=include_data)
     loaded = geofpca.load(tmp_path / "fit.nc")
     assert (repr(loaded), loaded.reference, loaded._options) == (
@@ -64,7 +69,7 @@ def test_loaded_fit_gives_exactly_the_same(tmp_path, kind, include_data):
         fit.reference,
         fit._options,
     )
-    for ours, theirs in zip(everything(fit, data), everything(loaded, data), strict=True):
+    for ours, theirs in zip(results, everything(loaded, data), strict=True):
         xr.testing.assert_identical(ours, theirs)
     assert loaded.to_datatree().attrs == fit.to_datatree(include_data=include_data).attrs
     if include_data:

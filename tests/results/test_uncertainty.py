@@ -18,6 +18,7 @@ def widths(bounds):
     return bounds.diff("bound").squeeze("bound", drop=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", ["joint", "local_linear"])
 def test_sandwich_agrees_with_the_bootstrap(mean):
     fit = geofpca.fit(helpers.sample(n=400), mean=mean, **SIZE)
@@ -145,6 +146,7 @@ def test_bands_widen_for_variable_subjects_only_where_the_cohort_has_them(cd4_fi
         assert (sd[1] > 1.3 * sd[0]) == widens
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
 def test_the_noises_interval_allows_for_the_bias_of_many_parameters():
     ratios = []
