@@ -20,7 +20,7 @@ from .core.likelihood.left_out import LeftOut
 from .core.likelihood.objective import Objective
 from .core.visits import even_cuts
 from .data.container import LongitudinalData
-from .data.details import DETAILS
+from .data.details import DETAILS, ROLES
 from .data.distributed import Data
 from .data.source import Source
 from .data.tables.timeaxis import SECONDS, TimeAxis
@@ -37,6 +37,7 @@ from .results.netcdf import write as write_netcdf
 __all__ = [
     "DETAILS",
     "FREEDOM",
+    "ROLES",
     "SECONDS",
     "Array",
     "Block",

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from geofpca import DataError, __version__
-from geofpca.internal import DETAILS
+from geofpca.internal import DETAILS, ROLES
 
 
 def number_or_text(text: str) -> str | float:
@@ -52,22 +52,11 @@ READING: dict[str, dict[str, Any]] = {
     "subject": _COLUMNS | {"help": "the column of subject labels, or several, as in: site id"},
     "time": _COLUMN | {"help": "the column of times: numbers, dates or durations"},
     "value": _COLUMNS | {"help": "the column of measurements, or one for each outcome"},
-    "outcome": _COLUMN | {"help": "the column that says which outcome each row is of"},
-    "censored": _EACH
-    | {
-        "nargs": "?",
-        "const": True,
-        "help": "read values such as <50, or a column of -1 (below), 0 (exact) and 1 (above)",
-    },
-    "below": _EACH | {"help": "a column of 1 (below), 0 (exact) and -1 (above), as in NONMEM"},
-    "trials": _EACH | {"help": "the number of trials, if the values are successes"},
-    "exposure": _EACH | {"help": "the time or size over which each count was made"},
-    "weights": _COLUMN | {"help": "one sampling weight for each subject"},
+    **{key: (_EACH if own.detail else _COLUMN) | {"help": own.help} for key, own in ROLES.items()},
     "visit_covariates": _COLUMNS | {"help": "those of the effects that change between visits"},
     "wide": _FLAG | {"help": "one row for each subject, with columns such as cd4_0, cd4_6"},
     "time_unit": {"metavar": "UNIT", "help": "days (the default for dates), weeks, years, ..."},
     "since_first_visit": _FLAG | {"help": "count time from each subject's first visit"},
-    "origin": _COLUMN | {"help": "count time from this column, such as the date of birth"},
     "where": {
         "type": _pair,
         "nargs": "*",
@@ -102,6 +91,7 @@ READING: dict[str, dict[str, Any]] = {
     "encoding": {"help": "such as cp1250"},
     "sheet": {"help": "a sheet's name, or its number from 1"},
 }
+READING["censored"] |= {"nargs": "?", "const": True}
 FITTING: dict[str, dict[str, Any]] = {
     "n_basis": {
         "type": int,

@@ -12,27 +12,19 @@ import xarray as xr
 from geofpca.core import Array, Indices
 from geofpca.core.parts import Local, Parts
 from geofpca.core.visits import even_cuts
-from geofpca.errors import DataError, DataWarning, counted, listing, warn
+from geofpca.errors import DataWarning, counted, warn
 from geofpca.limits import check_result
 
-from .details import DETAILS
+from .details import ROLES
 from .source import Described, Source
 from .tables.assembly import Cleaning, Rules, assemble, no_visit_left
-from .tables.columns import as_column
 from .tables.doubts import report
 from .tables.foreign import plain_frame
-from .tables.layouts import flatten_lists, flatten_xarray
-from .tables.roles import Columns, EmptyData, Roles, check_sides
+from .tables.layouts import flatten_arrays, flatten_lists, flatten_xarray
+from .tables.roles import Columns, EmptyData, Roles
 from .tables.timeaxis import Span, TimeAxis
 
 _PART = 5000  # subjects
-
-
-def _given(**details: Any) -> dict[str, Any]:
-    # Here a dictionary is by subject, and so is for all the outcomes.
-    sides = details["censored"], details["below"]
-    check_sides(*(own if isinstance(own, bool | None) else "values" for own in sides))
-    return {role: own for role, own in details.items() if not isinstance(own, bool | None)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,7 +43,7 @@ class LongitudinalData(Described):
     _outcomes: tuple[str, ...] = ()
     _kinds: Any = None  # each row's place among the outcomes, if there are several
     _details: Mapping[str, Array] = field(default_factory=dict)  # of each row, by role
-    _weights: Array | None = None  # for each subject
+    _traits: Mapping[str, Any] = field(default_factory=dict)  # of each subject, by role
     _axis: TimeAxis
     _covariates: pd.DataFrame  # a row for each subject
     _visit_covariates: pd.DataFrame | None = None  # a row for each observation
@@ -129,25 +121,11 @@ class LongitudinalData(Described):
             Whether labels that differ only in case are the same. If left out, they are not, and
             a warning says so.
         """
-        roles = Roles(
-            subject,
-            time,
-            value,
-            covariates,
-            origin,
-            where,
-            outcome,
-            censored,
-            trials,
-            exposure,
-            weights,
-            visit_covariates,
-            below,
-        )
+        roles = Roles.of(locals())
         return cls._from_columns(
             roles.columns(plain_frame(frame, roles.wanted, roles.names), fill_down),
             Rules(time_unit, since_first_visit, **cleaning),
-            **roles.reading | ({"fill_down": True} if fill_down else {}),
+            **roles.reading() | ({"fill_down": True} if fill_down else {}),
         )
 
     @classmethod
@@ -171,37 +149,8 @@ class LongitudinalData(Described):
         **cleaning: Unpack[Cleaning],
     ) -> Self:
         """From equally long sequences, with one entry for each visit."""
-        given = {"subject": subject, "time": time, "value": value}
-        extra = {} if covariates is None else covariates
-        columns = [as_column(column, name) for name, column in (*given.items(), *extra.items())]
-        optional = {
-            "origin": origin,
-            "outcome": outcome,
-            "weights": weights,
-            **_given(censored=censored, below=below, trials=trials, exposure=exposure),
-        }
-        named = {name: as_column(own, name) for name, own in optional.items() if own is not None}
-        changing = [as_column(own, name) for name, own in (visit_covariates or {}).items()]
-        if len(set(lengths := [*map(len, [*columns, *named.values(), *changing])])) > 1:
-            raise DataError(
-                "subject, time, value and any covariates, origin or outcome must be equally long, "
-                f"but their lengths are {listing(lengths)}."
-            )
-        return cls._from_columns(
-            Columns(
-                columns[:1],
-                columns[1],
-                columns[2],
-                columns[3:],
-                named.get("origin"),
-                outcome=named.get("outcome"),
-                details={(role, None): named[role] for role in DETAILS if role in named},
-                signed=censored is True,
-                weights=named.get("weights"),
-                visit_covariates=changing,
-            ),
-            Rules(time_unit, since_first_visit, **cleaning),
-        )
+        columns = flatten_arrays(locals())
+        return cls._from_columns(columns, Rules(time_unit, since_first_visit, **cleaning))
 
     @classmethod
     def from_lists(
@@ -230,20 +179,8 @@ class LongitudinalData(Described):
         `outcomes`, which says what each value is of, is laid out like `values`. So are `censored`,
         `below`, `trials`, `exposure` and each of `visit_covariates`.
         """
-        extra = {} if covariates is None else covariates
-        return cls._from_columns(
-            flatten_lists(
-                times,
-                values,
-                subjects,
-                extra,
-                {"origin": origin, "weights": weights},
-                ({} if outcomes is None else {"outcomes": outcomes})
-                | _given(censored=censored, below=below, trials=trials, exposure=exposure),
-                visit_covariates or {},
-            )._replace(signed=censored is True),
-            Rules(time_unit, since_first_visit, **cleaning),
-        )
+        columns = flatten_lists(locals())
+        return cls._from_columns(columns, Rules(time_unit, since_first_visit, **cleaning))
 
     @classmethod
     def from_xarray(
@@ -272,29 +209,12 @@ class LongitudinalData(Described):
         `subject` and `time` name coordinates or variables. The times may be shared, or each
         subject's own. `value` can be left out where only one variable could be meant.
         """
-        frame, roles = flatten_xarray(
-            source,
-            Roles(
-                subject,
-                time,
-                value,
-                covariates,
-                origin,
-                where,
-                outcome,
-                censored,
-                trials,
-                exposure,
-                weights,
-                visit_covariates,
-                below,
-            ),
-        )
+        frame, roles = flatten_xarray(source, Roles.of(locals()))
         time_unit = time_unit or (
             source[time].attrs.get("units") if source[time].dtype.kind in "iuf" else None
         )
         rules = Rules(time_unit, since_first_visit, **cleaning)
-        return cls._from_columns(roles.columns(frame), rules, **roles.reading)
+        return cls._from_columns(roles.columns(frame), rules, **roles.reading())
 
     @classmethod
     def _from_columns(cls, columns: Columns, rules: Rules, **reading: Any) -> Self:
@@ -324,12 +244,12 @@ class LongitudinalData(Described):
     @property
     def weights(self) -> pd.Series | None:
         """Each subject's sampling weight as it was given, if there are any."""
-        name = self._source.detail_column("weights")
-        return (
-            None
-            if self._weights is None
-            else pd.Series(self._weights, self.subjects, None, name, True)
-        )
+        own, name = self._weights, self._source.detail_column("weights")
+        return None if own is None else pd.Series(own, self.subjects, name=name, copy=True)
+
+    @property
+    def _weights(self) -> Array | None:
+        return self._traits.get("weights")
 
     def to_frame(self) -> pd.DataFrame:
         """The long table, under the original column names. Censoring keeps its own signs."""
@@ -347,8 +267,9 @@ class LongitudinalData(Described):
         for held, own in self._details.items():
             name, sign = self._source.written(held)
             columns[name] = sign * own + 0.0  # which leaves no −0
-        if (weights := self.weights) is not None:
-            columns[weights.name] = weights.to_numpy()[owner]
+        for role, own in self._traits.items():
+            entries = self._axis.decode(own) if ROLES[role].holds == "times" else own
+            columns[self._source.detail_column(role)] = entries[owner]
         if self._visit_covariates is not None:
             columns |= {name: own.array for name, own in self._visit_covariates.items()}
         described = self._covariates.drop(columns=list(columns), errors="ignore")
@@ -377,17 +298,25 @@ class LongitudinalData(Described):
     def _rows(self, inside: Any) -> Self:
         """The marked rows, and the subjects who have any."""
         visits = np.bincount(self._owner[inside], minlength=self.n_subjects)
+        return self._take(visits > 0, inside, np.append(0, np.cumsum(visits[visits > 0])))
+
+    def _slice(self, start: int, stop: int) -> Self:
+        offsets = self.offsets[start : stop + 1]
+        return self._take(slice(start, stop), slice(offsets[0], offsets[-1]), offsets - offsets[0])
+
+    def _take(self, subjects: Any, rows: Any, offsets: Indices) -> Self:
+        changing = self._visit_covariates
         return replace(
             self,
-            subjects=self.subjects[visits > 0],
-            offsets=np.append(0, np.cumsum(visits[visits > 0])),
-            times=self.times[inside],
-            values=self.values[inside],
-            _kinds=None if self._kinds is None else self._kinds[inside],
-            _details={role: own[inside] for role, own in self._details.items()},
-            _visit_covariates=self._changing(inside),
-            _weights=None if self._weights is None else self._weights[visits > 0],
-            _covariates=self._covariates[visits > 0].reset_index(drop=True),
+            subjects=self.subjects[subjects],
+            offsets=offsets,
+            times=self.times[rows],
+            values=self.values[rows],
+            _kinds=None if self._kinds is None else self._kinds[rows],
+            _details={role: own[rows] for role, own in self._details.items()},
+            _traits={role: own[subjects] for role, own in self._traits.items()},
+            _covariates=self._covariates.iloc[subjects].reset_index(drop=True),
+            _visit_covariates=None if changing is None else changing.iloc[rows],
         )
 
     def _of_outcome(self, name: str) -> Self:
@@ -418,9 +347,6 @@ class LongitudinalData(Described):
             }
         )
 
-    def _changing(self, rows: Any) -> pd.DataFrame | None:
-        return None if self._visit_covariates is None else self._visit_covariates.iloc[rows]
-
     def _row_weights(self) -> Any:
         """For each row its subject's weight, or else None."""
         return None if self._weights is None else self._weights[self._owner]
@@ -433,21 +359,6 @@ class LongitudinalData(Described):
     def _owner(self) -> Indices:
         """The subject of each row."""
         return np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
-
-    def _slice(self, start: int, stop: int) -> Self:
-        offsets = self.offsets[start : stop + 1]
-        return replace(
-            self,
-            subjects=self.subjects[start:stop],
-            offsets=offsets - offsets[0],
-            times=self.times[offsets[0] : offsets[-1]],
-            values=self.values[offsets[0] : offsets[-1]],
-            _kinds=None if self._kinds is None else self._kinds[offsets[0] : offsets[-1]],
-            _details={role: own[offsets[0] : offsets[-1]] for role, own in self._details.items()},
-            _visit_covariates=self._changing(slice(offsets[0], offsets[-1])),
-            _weights=None if self._weights is None else self._weights[start:stop],
-            _covariates=self._covariates.iloc[start:stop],
-        )
 
     def _parts(self, threads: int = 1) -> Parts["LongitudinalData"]:
         cuts = even_cuts(self.n_subjects, _PART)

@@ -111,9 +111,9 @@ def _load(frame: pd.DataFrame, roles: Roles, rules: Rules) -> _Loaded:
     columns = None
     try:
         columns = roles.columns(frame)
-        fields, doubts, _ = assemble(columns, rules, roles.reading)
+        fields, doubts, _ = assemble(columns, rules, roles.reading())
     except EmptyData as error:
-        count = 0 if columns is None else len(columns.value)
+        count = 0 if columns is None else len(columns.time)
         return _Loaded(None, {"incomplete": count}, failure=str(error) if len(frame) else "")
     return _Loaded(LongitudinalData(**fields), fields["_source"].left_out, doubts)
 
@@ -177,21 +177,7 @@ class DistributedData(Described):
         """
         if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
             raise DataError(f"from_dask needs a Dask DataFrame, not a {type(frame).__name__}.")
-        roles = Roles(
-            subject,
-            time,
-            value,
-            covariates,
-            origin,
-            where,
-            outcome,
-            censored,
-            trials,
-            exposure,
-            weights,
-            visit_covariates,
-            below,
-        )
+        roles = Roles.of(locals())
         rules = Rules(time_unit, since_first_visit, **cleaning)
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))
         load = partial(_load, roles=roles, rules=rules)
@@ -204,9 +190,7 @@ class DistributedData(Described):
     @classmethod
     def from_parquet(cls, path: Any, **options: Any) -> Self:
         """From a Parquet file or a folder of them, with the options of `from_dask`."""
-        names: dict[str, Any] = {"subject": "subject", "time": "time", "value": "value"} | options
-        roles = Roles(**{key: names[key] for key in Roles.__annotations__ if key in names})
-        return cls.from_dask(read_parquet(path, roles), **options)
+        return cls.from_dask(read_parquet(path, Roles.of(options)), **options)
 
     @classmethod
     def _of(

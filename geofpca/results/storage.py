@@ -13,7 +13,7 @@ import xarray as xr
 
 from geofpca.core.inference.bias import Bias
 from geofpca.data.container import LongitudinalData
-from geofpca.data.details import DETAILS
+from geofpca.data.details import DETAILS, TRAITS
 from geofpca.data.source import Source
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.errors import DataError
@@ -93,8 +93,7 @@ def _data_node(data: LongitudinalData) -> xr.Dataset:
     if data._kinds is not None:
         variables["kinds"] = "observation", data._kinds
     variables |= {role: ("observation", own) for role, own in data._details.items()}
-    if data._weights is not None:
-        variables["weights"] = "subject", data._weights
+    variables |= {role: ("subject", own) for role, own in data._traits.items()}
     columns, categories = _packed(data._covariates, "covariate", "subject")
     by_visit, changing = _packed(data._visit_covariates, "visit_covariate", "observation")
     return as_node(
@@ -126,7 +125,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         _outcomes=settings.get("outcomes", ()),
         _kinds=arrays.get("kinds"),
         _details={role: arrays[role] for role in DETAILS if role in arrays},
-        _weights=arrays.get("weights"),
+        _traits={role: arrays[role] for role in TRAITS if role in arrays},
         _visit_covariates=pd.DataFrame(changing) if changing else None,
         _axis=axis,
         _source=record.source,

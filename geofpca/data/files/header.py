@@ -3,18 +3,19 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import pandas as pd
 
+from geofpca.data.details import ROLES, Use
 from geofpca.data.tables.columns import caseless
 from geofpca.data.tables.hints import hint
 from geofpca.data.tables.identity import companions
-from geofpca.data.tables.roles import check_roles
+from geofpca.data.tables.roles import Roles, check_roles
 from geofpca.data.tables.visit_names import timed
-from geofpca.errors import DataError, DataWarning, NoColumn, listing, option, warn
+from geofpca.errors import DataError, DataWarning, NoColumn, listed, listing, option, warn
 from geofpca.limits import MAX_COLUMNS
 
 from .cells import is_number
@@ -101,7 +102,7 @@ class Places:
     """Positions in the header. In a wide table a time may instead be (text, column name)."""
 
     subjects: list[int]
-    named: dict[str, int]  # the subject's columns, the covariates, the origin and the conditions
+    named: dict[str, int]  # every column that was asked for, but for the times and values
     times: Sequence[int | tuple[str, str]]
     values: list[int]
     unclaimed: Sequence[str] = ()  # columns of a wide table that look like further visits
@@ -117,46 +118,61 @@ class Places:
 class Request:
     """What is wanted of a file: the keywords of `read`."""
 
-    subjects: tuple[str, ...]
+    subjects: list[str]
     time: str
-    values: tuple[str, ...]
-    outcome: str | None = None
-    details: Mapping[tuple[str, str | None], str] = field(default_factory=dict)
-    signed: bool = False
-    weights: str | None = None
-    covariates: tuple[str, ...] = ()
-    changing: tuple[str, ...] = ()  # those of the covariates that may change between visits
-    categorical: tuple[str, ...] = ()
-    origin: str | None = None
-    where: Mapping[str, Any] = field(default_factory=dict)
-    wide: bool = False
-    header: bool | None = None
-    time_labels: Mapping[str, float] | None = None
-    time_unit: str | None = None
-    missing: Any = ()
-    decimal: str | None = None
-    date_format: str | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-    sheet: str | int | None = None
+    values: list[str]
+    optional: Mapping[Use, str]
+    signed: bool
+    covariates: list[str]
+    changing: list[str]  # those of the covariates that may change between visits
+    categorical: list[str]
+    where: Mapping[str, Any]
+    wide: bool
+    header: bool | None
+    time_labels: Mapping[str, float] | None
+    time_unit: str | None
+    missing: Any
+    decimal: str | None
+    date_format: str | None
+    delimiter: str | None
+    encoding: str | None
+    sheet: str | int | None
 
-    def __post_init__(self) -> None:
-        groups = self.subjects, (self.time, *self.values), self.covariates
+    @classmethod
+    def of(cls, roles: Roles, name: Callable[[Any], str], arguments: Mapping[str, Any]) -> Self:
+        """Checked, from the arguments of `read`, with each column under its `name` in the file."""
+        described, changing = listed(roles.covariates), listed(roles.visit_covariates)
+        check_roles([], [], [*dict.fromkeys(described), *dict.fromkeys(changing)])
+        categorical = listed(arguments["categorical"])
+        named: dict[str, Any] = {
+            "subjects": [*map(name, roles.subjects)],
+            "time": name(roles.time),
+            "values": [*map(name, roles.values)],
+            "optional": {use: name(column) for use, column in roles.optional.items()},
+            "signed": roles.signed,
+            "covariates": [*dict.fromkeys(map(name, described + changing + categorical))],
+            "changing": [*map(name, changing)],
+            "categorical": [*map(name, categorical)],
+            "where": {name(column): wanted for column, wanted in (roles.where or {}).items()},
+        }
+        own = cls(**{key.name: {**arguments, **named}[key.name] for key in fields(cls)})
+        groups = own.subjects, [own.time, *own.values], own.covariates
         check_roles(*(list(map(plain, names)) for names in groups))
-        if self.wide and self.header is False:
+        if own.wide and own.header is False:
             raise DataError("A wide table needs its header, which holds the times.")
-        if self.wide and self.changing:
+        if own.wide and changing:
             raise DataError("visit_covariates need a long table, with one row for each visit.")
+        return own
+
+    @property
+    def times(self) -> list[str]:
+        """The columns that hold times, with the visits' first."""
+        others = (own for (role, _), own in self.optional.items() if ROLES[role].holds == "times")
+        return [self.time, *others]
 
     @property
     def _named(self) -> list[str]:
-        return [
-            *self.subjects,
-            *self.covariates,
-            *filter(None, [self.origin, self.outcome, self.weights]),
-            *self.details.values(),
-            *self.where,
-        ]
+        return [*self.subjects, *self.covariates, *self.optional.values(), *self.where]
 
     def locate(self, header: Sequence[str]) -> Places:
         if len(header) > MAX_COLUMNS:

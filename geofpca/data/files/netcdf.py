@@ -56,9 +56,13 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         time, *values = (header[j] for j in (*places.times, *places.values) if isinstance(j, int))
         check_rows(math.prod(source[values[0]].shape))
         subjects, where = ([named[n] for n in own] for own in (request.subjects, request.where))
-        outcome = named.get(request.outcome or "")
         roles = Roles(
-            subjects, time, values, [*named.values()], None, dict.fromkeys(where), outcome
+            subject=subjects,
+            time=time,
+            value=values,
+            covariates=[*named.values()],
+            where=dict.fromkeys(where),
+            given={role: named[name] for (role, _), name in request.optional.items()},
         )
         chosen = {header[j]: _decoded(source, header[j]) for j in places.used}
         for name in filter(is_telling, header):

@@ -117,7 +117,7 @@ def read(path: Path, request: Request) -> pd.DataFrame:
     roles = request.roles(header)
 
     def column(j: int) -> pd.Series:
-        timed = roles.get(j, "") in (request.time, request.origin)
+        timed = roles.get(j) in request.times
         check_rows(len(entries := _column(nodes[j], header[j], timed)))
         return pd.Series(entries)
 

@@ -11,8 +11,8 @@ import pandas as pd
 from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.assembly import Rules
 from geofpca.data.tables.columns import by_distinct
-from geofpca.data.tables.doubts import report
-from geofpca.data.tables.roles import Roles, check_roles, filled_down, rows_where
+from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.roles import Columns, Roles, filled_down, rows_where
 from geofpca.errors import DataError, check_choice, listed
 from geofpca.limits import check_cells
 
@@ -22,7 +22,7 @@ from .cells import Cells, to_text
 from .header import Places, Request, by_position
 from .rows import visits_only
 from .unpacking import unpacked
-from .visits import visit_columns
+from .visits import long_columns, wide_columns
 
 
 def _chosen(
@@ -47,6 +47,35 @@ def _chosen(
     kept, doubts = rows_where(conditions, subjects, fill_down)
     report(doubts)
     return table.iloc[kept]
+
+
+def _visits(path: Path, request: Request, fill_down: bool) -> tuple[Columns, list[Doubt], Any]:
+    """A file's parsed columns, any doubt on repeated subjects, and what it says about itself."""
+    with unpacked(path, request.sheet) as (file, sheet):
+        table = formats.read_table(file, replace(request, sheet=sheet))
+    # pandas would copy the attributes at every step.
+    about, table.attrs, places = table.attrs, {}, request.locate(list(table.columns))
+    if (table := visits_only(table, places)).empty:
+        raise DataError(f"The data are empty: {file.name} has a header but no rows.")
+    table = _chosen(table, places, request, fill_down, about.get("aliases", {}))
+    evidence = [table.iloc[:, j] for j in places.used if j not in places.subjects]
+    check_cells(len(table), len(places.stems))
+    cells = Cells.of(evidence, request.missing, request.decimal, about)
+    if request.wide:
+        return *wide_columns(table, places, request, cells), about
+    return long_columns(table, places, request, cells), [], about
+
+
+def _layout(request: Request, fill_down: bool) -> dict[str, Any]:
+    """What a further file of the same study cannot show about itself."""
+    remembered = {
+        "wide": request.wide or None,
+        "header": request.header,
+        "fill_down": fill_down or None,
+        # Dates written as numbers do not show that they are dates.
+        "date_format": request.date_format if request.date_format in (*SERIALS, "%Y%m") else None,
+    }
+    return {key: own for key, own in remembered.items() if own is not None}
 
 
 def read(
@@ -108,91 +137,18 @@ def read(
     DataError
         If the file cannot be read with certainty.
     """
+    arguments = dict(locals())
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    name = by_position if header is False else str
-    given = Roles(
-        subject,
-        time,
-        value,
-        covariates,
-        origin,
-        where,
-        outcome,
-        censored,
-        trials,
-        exposure,
-        weights,
-        below=below,
-    )
+    roles, name = Roles.of(arguments), by_position if header is False else str
     codes = [to_text(code) for code in listed(missing)]
     rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
-    described, changing = listed(covariates), listed(visit_covariates)
-    check_roles([], [], [*dict.fromkeys(described), *dict.fromkeys(changing)])
-    request = Request(
-        subjects=tuple(map(name, given.subjects)),
-        time=name(time),
-        values=tuple(map(name, given.values)),
-        outcome=None if outcome is None else name(outcome),
-        covariates=tuple(dict.fromkeys(map(name, [*described, *changing, *listed(categorical)]))),
-        changing=tuple(map(name, changing)),
-        categorical=tuple(map(name, listed(categorical))),
-        origin=None if origin is None else name(origin),
-        where={name(column): wanted for column, wanted in (where or {}).items()},
-        details={key: name(column) for key, column in given.details.items()},
-        signed=censored is True,
-        weights=None if weights is None else name(weights),
-        wide=wide,
-        header=header,
-        time_labels=time_labels,
-        time_unit=time_unit,
-        missing=codes,
-        decimal=decimal,
-        date_format=date_format,
-        delimiter=delimiter,
-        encoding=encoding,
-    )
-    with unpacked(Path(path).expanduser(), sheet) as (file, sheet):
-        table = formats.read_table(file, replace(request, sheet=sheet))
-    # pandas would copy the attributes at every step.
-    about, table.attrs, places = table.attrs, {}, request.locate(list(table.columns))
-    if (table := visits_only(table, places)).empty:
-        raise DataError(f"The data are empty: {file.name} has a header but no rows.")
-    table = _chosen(table, places, request, fill_down, about.get("aliases", {}))
-    evidence = [table.iloc[:, j] for j in places.used if j not in places.subjects]
-    check_cells(len(table), len(places.stems))
-    cells = Cells.of(evidence, codes, decimal, about)
-    columns, repeats = visit_columns(table, places, request, cells)
-    del table, evidence, cells
-
-    roles = Roles(
-        list(request.subjects),
-        time,
-        list(request.values),
-        (),
-        request.origin,
-        request.where,
-        request.outcome,
-        censored,
-        trials,
-        exposure,
-        request.weights,
-        below=below,
-    )
-    remembered = {
-        "wide": wide or None,
-        "header": header,
-        "fill_down": fill_down or None,
-        # Dates written as numbers do not show that they are dates.
-        "date_format": date_format if date_format in (*SERIALS, "%Y%m") else None,
-    }
-    reading = roles.reading | {key: own for key, own in remembered.items() if own is not None}
+    request = Request.of(roles, name, arguments | {"missing": codes})
+    columns, repeats, about = _visits(Path(path).expanduser(), request, fill_down)
+    reading = roles.reading(name) | _layout(request, fill_down)
     if repeats and duplicates == "warn":
         report(repeats)
         rules, reading = replace(rules, duplicates="keep"), reading | {"duplicates": "warn"}
-    rules = replace(
-        rules,
-        time_unit=time_unit or about.get("time_unit"),
-        likely_gaps=about.get("likely_gaps", {}),
-    )
+    unit, gaps = time_unit or about.get("time_unit"), about.get("likely_gaps", {})
+    rules = replace(rules, time_unit=unit, likely_gaps=gaps)
     return LongitudinalData._from_columns(columns, rules, **reading)

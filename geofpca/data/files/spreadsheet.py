@@ -64,9 +64,7 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         raise request.failure(seen)
     table = request.only(tables)
     header = list(table.columns)
-    timed = [
-        j for j, role in request.roles(header).items() if role in (request.time, request.origin)
-    ]
+    timed = [j for j, role in request.roles(header).items() if role in request.times]
     if timed:
         cells = _elapsed(table.iloc[:, timed].to_numpy().T.ravel().tolist())
         for k, j in enumerate(timed):

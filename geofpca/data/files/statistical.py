@@ -27,8 +27,8 @@ def read(program: str, path: Path, request: Request) -> pd.DataFrame:
     table.index = pd.RangeIndex(1, len(table) + 1)
     for j, role in request.roles(list(table.columns)).items():
         if role not in request.values:
-            years = role not in (request.time, request.origin) or (
-                request.time_unit in (None, "years") and request.origin is None
+            years = role not in request.times or (
+                request.time_unit in (None, "years") and ("origin", None) not in request.optional
             )
             name = table.columns[j]
             display = about.original_variable_types.get(name) or ""

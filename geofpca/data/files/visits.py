@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geofpca.data.details import ROLES
 from geofpca.data.tables.doubts import Doubt
 from geofpca.data.tables.hints import attempt
 from geofpca.data.tables.identity import ways_apart
@@ -48,29 +49,28 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
     def column(name: str) -> pd.Series:
         return table.iloc[:, places.named[name]].rename(name)
 
-    def numbers(name: str) -> pd.Series:
+    def parsed(role: str, name: str) -> pd.Series:
+        if ROLES[role].holds == "labels":
+            return cells.labels(column(name))
+        if ROLES[role].holds == "times":
+            times = as_times([column(name)], cells, request.date_format)
+            return times.set_axis(table.index).rename(name)
         return pd.Series(cells.numbers(column(name)), table.index, name=name)
 
-    origin, later = None, pd.Series(np.broadcast_to(np.nan, len(table)), table.index, copy=False)
-    if request.origin is not None:
-        origin = as_times([column(request.origin)], cells, request.date_format)
-        origin = origin.set_axis(table.index).rename(request.origin)
+    optional = {use: parsed(use[0], name) for use, name in request.optional.items()}
     covariates = {
         name: cells.covariate(column(name), name in request.categorical).rename(name)
         for name in request.covariates
     }
     return Columns(
         [cells.labels(column(name)) for name in request.subjects],
-        later,
-        later,
-        [own for name, own in covariates.items() if name not in request.changing],
-        origin,
-        [table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
-        outcome=None if request.outcome is None else cells.labels(column(request.outcome)),
-        details={key: numbers(name) for key, name in request.details.items()},
-        signed=request.signed,
-        weights=None if request.weights is None else numbers(request.weights),
+        pd.Series(np.broadcast_to(np.nan, len(table)), table.index, copy=False),
+        [],
+        covariates=[own for name, own in covariates.items() if name not in request.changing],
         visit_covariates=[own for name, own in covariates.items() if name in request.changing],
+        optional=optional,
+        others=[table.iloc[:, j] for j in sorted({*range(table.shape[1])} - {*places.used})],
+        signed=request.signed,
     )
 
 
@@ -118,42 +118,39 @@ def _stacked(
     return columns, rows, time, value
 
 
-def visit_columns(
+def long_columns(table: pd.DataFrame, places: Places, request: Request, cells: Cells) -> Columns:
+    written = [table.iloc[:, j] for j in places.times]
+    time = as_times(written, cells, request.date_format, bool(request.time_labels))
+    values = [
+        pd.Series(cells.values(table.iloc[:, j], request.signed), table.index, None, name, False)
+        for j, name in zip(places.values, request.values, strict=True)
+    ]
+    time = time.set_axis(table.index).rename(request.time)
+    return _described(table, places, request, cells)._replace(time=time, values=values)
+
+
+def wide_columns(
     table: pd.DataFrame, places: Places, request: Request, cells: Cells
 ) -> tuple[Columns, list[Doubt]]:
-    """The columns, and any doubt on subjects that a wide table repeats."""
-    if request.wide:
-        sources, rows, time, value = _stacked(table, places, request, cells)
-        further = []
-    else:
-        written = [table.iloc[:, j] for j in places.times]
-        time = as_times(written, cells, request.date_format, bool(request.time_labels))
-        value, *further = (cells.values(table.iloc[:, j], request.signed) for j in places.values)
-    columns, doubts = _described(table, places, request, cells), []
-    if request.wide:
-        series = columns.subject + ([] if columns.outcome is None else [columns.outcome])
-        one_outcome = columns.outcome is None and len(request.values) == 1
-        doubts = list(_repeated(series, list(columns.others), one_outcome))
-        columns = columns._replace(others=()).take(rows)
-    index = columns.time.index
+    """The columns, and any doubt on subjects that the table repeats."""
+    sources, rows, time, value = _stacked(table, places, request, cells)
+    columns, several = _described(table, places, request, cells), len(request.values) > 1
+    series = columns.subject + ([] if (outcome := columns.get("outcome")) is None else [outcome])
+    doubts = list(_repeated(series, list(columns.others), outcome is None and not several))
+    columns = columns._replace(others=()).take(rows)
+    index, name = columns.time.index, "value" if several else request.values[0]
     columns = columns._replace(
         time=time.set_axis(index).rename(request.time),
-        value=pd.Series(value, index, name=request.values[0], copy=False),
-        further=[
-            pd.Series(own, index, name=name)
-            for own, name in zip(further, request.values[1:], strict=False)
-        ],
+        values=[pd.Series(value, index, name=name, copy=False)],
     )
-    if request.wide:
-        if request.values[1:]:
-            stems = pd.Series(np.array(places.stems, object)[sources], index, name="outcome")
-            columns = columns._replace(value=columns.value.rename("value"), outcome=stems)
-        columns = _without_blanks(columns, not isinstance(places.times[0], int))
-    return columns, doubts
+    if several:
+        stems = pd.Series(np.array(places.stems, object)[sources], index, name="outcome")
+        columns = columns._replace(optional={**columns.optional, ("outcome", None): stems})
+    return _without_blanks(columns, not isinstance(places.times[0], int)), doubts
 
 
 def _without_blanks(columns: Columns, shared_times: bool) -> Columns:
     """An empty cell is a visit that never was. A subject with none keeps a row, to be reported."""
-    blank = columns.value.isna() & (columns.time.isna() | shared_times)
+    blank = columns.values[0].isna() & (columns.time.isna() | shared_times)
     lost = blank.groupby(level=0).transform("all") & ~blank.index.duplicated()
     return columns.take((~blank | lost).to_numpy())

@@ -1,6 +1,6 @@
 """From a table's columns to the container's sorted arrays, with whatever is doubtful in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple, TypedDict
@@ -10,7 +10,7 @@ import pandas as pd
 
 from geofpca.core import Array, Indices
 from geofpca.core.visits import even_cuts
-from geofpca.data.details import DETAILS
+from geofpca.data.details import DETAILS, ROLES, TRAITS, keywords
 from geofpca.data.source import Source
 from geofpca.errors import DataError, check_choice, counted, listed, listing, option
 from geofpca.limits import check_outcomes, check_rows
@@ -38,6 +38,7 @@ from .visit_names import as_visit_times, check_labels
 
 # Rows whose working copies stay in the cache.
 _AT_ONCE = 2**15
+_SIDES = keywords("censored")
 
 
 class Cleaning(TypedDict, total=False):
@@ -95,20 +96,41 @@ def _if_changing(column: pd.Series) -> str:
     return f" If it is meant to change, give {option('visit_covariates', [column.name])} instead."
 
 
-class _Parser:
-    """Turns columns into arrays, and collects its doubts on the way."""
+class _Table:
+    """The columns as arrays, in the table's order, and the doubts that came up on the way."""
 
-    def __init__(self, rules: Rules) -> None:
-        self.rules, self.missing = rules, coding.Missing.of(listed(rules.missing))
-        self.doubts: list[Doubt] = []
+    def __init__(self, columns: Columns, rules: Rules) -> None:
+        self.columns, self.rules, self.doubts = columns, rules, list(columns.doubts)
+        self.missing = coding.Missing.of(listed(rules.missing))
+        self.naming = [str(column.name) for column in columns.subject]
         self.levels: dict[str, tuple[str, ...]] = {}
+        self.codes, self.labels = self._subjects(columns.subject)
+        self.written, self.times = self._times(columns.time, rules.time_unit)
+        self.axis, self.times, self.starts = self._clock(self.times)
+        self.outcomes, self.kinds, self.values = self._values()
+        self.details = {
+            (role, whose): as_sides(role, own, whose) if role in _SIDES else self._plain(own)
+            for (role, whose), own in columns.optional.items()
+            if role in DETAILS
+        }
+        described = {
+            str(own.name): self._each(self._covariate(own), "Covariate", _if_changing(own))
+            for own in columns.covariates
+        }
+        self.covariates = pd.DataFrame(described, pd.RangeIndex(len(self.labels)))
+        self.changing = pd.DataFrame(
+            {str(own.name): self._covariate(own).array for own in columns.visit_covariates}
+        )
+
+    def _each(self, column: pd.Series, called: str, advice: str = "") -> pd.Series:
+        return per_subject(column, self.codes, self.labels, called, advice)
 
     def _spelt(self, column: pd.Series) -> pd.Series:
         if self.rules.ignore_case is None:
             self.doubts += identity.misspelt(column)
         return merge_spellings(column, caseless) if self.rules.ignore_case else column
 
-    def subjects(self, columns: list[pd.Series]) -> tuple[Indices, pd.Index]:
+    def _subjects(self, columns: list[pd.Series]) -> tuple[Indices, pd.Index]:
         codes, labels = as_joint_labels([self._spelt(column) for column in columns])
         for column in columns:
             self.doubts += identity.rounded(column)
@@ -116,114 +138,136 @@ class _Parser:
         self.doubts += identity.unfilled(columns[-1], codes)
         return codes.astype(np.int32), labels
 
-    def _value(self, column: pd.Series, outcome: str, signed: bool) -> Array:
+    def _value(self, column: pd.Series, outcome: str) -> Array:
         """Two rows: the numbers, and the sides of any signs."""
         column, sides = self.missing.in_text(column), None
-        if signed:
+        if self.columns.signed:
             column, sides = without_signs(column)
         column, levels = two_labels(column)
         self.levels |= {outcome: levels} if levels else {}
-        numbers = self.numbers(column)
+        numbers = self._undeclared(column, self._plain(column))
         return numbers[None] if sides is None else np.array([numbers, sides])
 
-    def values(self, columns: Columns) -> tuple[tuple[str, ...], Any, list[Array]]:
+    def _values(self) -> tuple[tuple[str, ...], Any, list[Array]]:
         """The outcomes' names, each row's outcome if a column says it, and the columns' values."""
-        if columns.outcome is None:
-            own = {str(column.name): column for column in (columns.value, *columns.further)}
-            return (
-                tuple(own),
-                None,
-                [self._value(c, name, columns.signed) for name, c in own.items()],
-            )
-        kinds, labels = as_labels(self._spelt(merge_spellings(columns.outcome, spaced)))
-        check_outcomes(len(labels), {columns.outcome.name: [*map(written, labels[:2])]})
-        names, values = (
-            tuple(map(written, labels)),
-            np.full((1 + columns.signed, len(kinds)), np.nan),
-        )
+        if (outcome := self.columns.get("outcome")) is None:
+            own = {str(column.name): column for column in self.columns.values}
+            return tuple(own), None, [self._value(column, name) for name, column in own.items()]
+        kinds, labels = as_labels(self._spelt(merge_spellings(outcome, spaced)))
+        check_outcomes(len(labels), {outcome.name: [*map(written, labels[:2])]})
+        names = tuple(map(written, labels))
+        values = np.full((1 + self.columns.signed, len(kinds)), np.nan)
         for k, name in enumerate(names):
             # What is a code for missing, or far out, depends on the outcome.
-            values[:, kinds == k] = self._value(columns.value[kinds == k], name, columns.signed)
+            values[:, kinds == k] = self._value(self.columns.values[0][kinds == k], name)
         return names, kinds, [values]
 
     def _plain(self, column: pd.Series) -> Array:
         return self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
 
-    def detail(self, role: str, outcome: str | None, column: pd.Series) -> Array:
-        sided = DETAILS[role].held == "censored"
-        return as_sides(role, column, outcome) if sided else self._plain(column)
-
-    def weights(self, column: pd.Series, codes: Indices, labels: pd.Index, kept: Any) -> Array:
-        """Of the subjects who are `kept`."""
-        numbers = pd.Series(self._plain(column), name=column.name)
-        weights = per_subject(numbers, codes, labels, "The weight").to_numpy()[kept]
-        faults = {
-            "missing": np.isnan(weights),
-            "zero": weights == 0,
-            "negative": weights < 0,
-            "infinite": np.isinf(weights),
-        }
-        for fault, wrong in faults.items():
-            if wrong.any():
-                raise DataError(
-                    f"The weight {column.name!r} is {fault} for {counted(wrong.sum(), 'subject')}: "
-                    f"{listing(labels[kept][wrong], 3)}. A sampling weight is a positive number. "
-                    "Correct it, or leave out subjects who are not in the sample."
-                )
-        return weights
-
-    def numbers(self, column: pd.Series) -> Array:
-        numbers = self._plain(column)
-        self.doubts += coding.undeclared(
-            column, numbers, self.rules.likely_gaps.get(column.name, {})
-        )
+    def _undeclared(self, column: pd.Series, numbers: Array) -> Array:
+        labels = self.rules.likely_gaps.get(column.name, {})
+        self.doubts += coding.undeclared(column, numbers, labels)
         return numbers
 
-    def covariate(self, column: pd.Series) -> pd.Series:
+    def _covariate(self, column: pd.Series) -> pd.Series:
         given = self.missing.in_text(column)
         column = as_covariate(given)
         self.doubts += like_dates(given)
         if column.dtype.kind == "f":
-            return pd.Series(self.numbers(column), name=column.name)
+            return pd.Series(self._undeclared(column, self._plain(column)), name=column.name)
         coded = [c for c in column.cat.categories if caseless(str(c)) in self.missing.texts]
         column = column.cat.remove_categories(coded) if coded else column
         return self._spelt(merge_spellings(column, spaced))
 
-    def times(self, column: pd.Series, unit: str | None) -> tuple[TimeAxis, Array]:
+    def _times(self, column: pd.Series, unit: str | None) -> tuple[TimeAxis, Array]:
         labels = check_labels(self.rules.time_labels or {})
         column, unit = as_visit_times(self.missing.in_text(column), labels, unit)
         axis, times = TimeAxis.infer(column, unit)
         times, kept = self.missing.in_times(times, axis, column)
         self.doubts += [*kept, *coding.odd_dates(column, times, axis)]
-        if axis.kind == "numbers":
-            self.doubts += coding.undeclared(
-                column, times, self.rules.likely_gaps.get(column.name, {})
-            )
-        return axis, times
+        return axis, self._undeclared(column, times) if axis.kind == "numbers" else times
 
-    def clock(
-        self, columns: Columns, codes: Indices, labels: pd.Index
-    ) -> tuple[TimeAxis, Array, Array | None]:
-        """The times from wherever they are to count, and each row's origin if there is one."""
-        axis, times = self.times(columns.time, self.rules.time_unit)
-        if self.rules.since_first_visit:
-            if columns.origin is not None:
-                raise DataError("Time can count from an origin or since_first_visit, not both.")
-            # A visit starts the clock even if its value is missing.
-            times = times - pd.Series(times).groupby(codes).transform("min").to_numpy()
-            return TimeAxis("numbers", axis.unit, relative=True), times, None
-        if columns.origin is None:
-            return axis, times, None
-        own, origins = self.times(columns.origin, axis.unit)
-        if own.kind != axis.kind and np.isfinite(origins).any():
+    def _moments(self, role: str, column: pd.Series) -> Array:
+        """For each row its subject's one time, which is written as the visits' times are."""
+        own, times = self._times(column, self.written.unit)
+        if own.kind != self.written.kind and np.isfinite(times).any():
             raise DataError(
-                f"The origin {columns.origin.name!r} holds {own.kind}, but {columns.time.name!r} "
-                f"holds {axis.kind}. Time can count only from its own kind."
+                f"The {ROLES[role].each} {column.name!r} holds {own.kind}, but "
+                f"{self.columns.time.name!r} holds {self.written.kind}. Time can count only from "
+                "its own kind."
             )
-        known = pd.Series(own.decode(origins), name=columns.origin.name)
-        per_subject(known, codes, labels, "The origin")
-        origins = pd.Series(origins).groupby(codes).transform("first").to_numpy()
-        return TimeAxis("numbers", axis.unit), times - origins, origins
+        self._each(pd.Series(own.decode(times), name=column.name), f"The {ROLES[role].each}")
+        return pd.Series(times).groupby(self.codes).transform("first").to_numpy()
+
+    def _clock(self, times: Array) -> tuple[TimeAxis, Array, Any]:
+        """The times from wherever they are to count, and where that is for each row."""
+        origin, relative = self.columns.get("origin"), bool(self.rules.since_first_visit)
+        if origin is None and not relative:
+            return self.written, times, 0.0
+        if origin is None:
+            # A visit starts the clock even if its value is missing.
+            starts = pd.Series(times).groupby(self.codes).transform("min").to_numpy()
+        elif relative:
+            raise DataError("Time can count from an origin or since_first_visit, not both.")
+        else:
+            starts = self._moments("origin", origin)
+        return TimeAxis("numbers", self.written.unit, relative), times - starts, starts
+
+    def trait(self, role: str, column: pd.Series) -> Any:
+        """Each subject's one entry. Times are on the visits' clock."""
+        if ROLES[role].holds == "times":
+            column = pd.Series(self._moments(role, column) - self.starts, name=column.name)
+        elif ROLES[role].holds == "numbers":
+            column = pd.Series(self._plain(column), name=column.name)
+        return self._each(column, f"The {ROLES[role].each}").to_numpy()
+
+
+def _check(columns: Columns) -> None:
+    measured = [columns.time, *columns.values, columns.get("outcome")]
+    groups = columns.subject, measured, [*columns.covariates, *columns.visit_covariates]
+    check_roles(*([str(own.name) for own in group if own is not None] for group in groups))
+    if columns.time.empty:
+        raise EmptyData("The data are empty: there are no rows.")
+    check_rows(len(columns.time) * len(columns.values))
+
+
+def _check_weights(weights: Array, name: Any, labels: pd.Index) -> None:
+    faults = {
+        "missing": np.isnan(weights),
+        "zero": weights == 0,
+        "negative": weights < 0,
+        "infinite": np.isinf(weights),
+    }
+    for fault, wrong in faults.items():
+        if wrong.any():
+            raise DataError(
+                f"The weight {name!r} is {fault} for {counted(wrong.sum(), 'subject')}: "
+                f"{listing(labels[wrong], 3)}. A sampling weight is a positive number. "
+                "Correct it, or leave out subjects who are not in the sample."
+            )
+
+
+def _complete(table: _Table) -> tuple[Any, str]:
+    """The rows that lack no entry, and in words what the others lack."""
+    columns, untimed = table.columns, np.isnan(table.times)
+    gaps = {", ".join(table.naming): table.codes < 0, columns.time.name: untimed}
+    if (origin := columns.get("origin")) is not None:
+        gaps[origin.name] = unknown = np.isnan(table.starts)
+        gaps[columns.time.name] = columns.time.isna().to_numpy() | (untimed & ~unknown)
+    if (outcome := columns.get("outcome")) is not None:
+        gaps[outcome.name] = table.kinds < 0
+    # An empty cell beside a filled one is an outcome that was not measured then.
+    name = " or ".join(table.outcomes) if columns.values[1:] else columns.values[0].name
+    gaps[name] = reduce(np.logical_and, (np.isnan(own[0]) for own in table.values))
+    if len(table.outcomes) == 1:
+        gaps |= {columns.optional[use].name: np.isnan(own) for use, own in table.details.items()}
+    gaps |= {k: np.append(own.isna(), False)[table.codes] for k, own in table.covariates.items()}
+    gaps |= {k: own.isna().to_numpy() for k, own in table.changing.items()}
+    causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
+    if not (complete := ~reduce(np.logical_or, gaps.values())).any():
+        raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
+    return complete, causes
 
 
 def _sorted(complete: Any, codes: Indices, times: Array, values: Array) -> Indices:
@@ -253,14 +297,34 @@ def _sorted(complete: Any, codes: Indices, times: Array, values: Array) -> Indic
     return keys.astype(np.int32)
 
 
-def _details(
-    given: Mapping[tuple[str, str | None], Array],
-    outcomes: tuple[str, ...],
-    rows: Indices,
-    places: Any,
-    sides: Array | None,
-) -> dict[str, Array]:
+def _visits(table: _Table, complete: Any) -> tuple[identity.Repeats, Array | None, int]:
+    """The visits in order, the sides of any signs, and the number of copies that were dropped.
+
+    Their codes are those of series, which are one subject's visits for one outcome.
+    """
+    codes, times, kinds, values = table.codes, table.times, table.kinds, table.values[0]
+    # So that each sorted copy can free the memory of its original.
+    del table.codes, table.times
+    count, total = len(table.outcomes), len(codes)
+    if stacked := len(table.values) > 1:
+        kinds, values = np.repeat(np.arange(count), total), np.hstack(table.values)
+        codes, times, complete = (np.tile(own, count) for own in (codes, times, complete))
+        complete &= ~np.isnan(values[0])
+    if count > 1:
+        codes = codes * count + kinds
+    rows = _sorted(complete, codes, times, values[0])
+    codes = codes[rows]
+    times = times[rows]
+    visits = identity.Repeats(rows % total if stacked else rows, codes, times, values[0][rows])
+    if table.rules.duplicates == "drop":
+        rows, kept = rows[~visits.copied], ~visits.copied
+        visits = identity.Repeats(visits.rows[kept], codes[kept], times[kept], visits.values[kept])
+    return visits, values[1][rows] if table.columns.signed else None, len(codes) - len(rows)
+
+
+def _details(table: _Table, rows: Indices, places: Any, sides: Array | None) -> dict[str, Array]:
     """For the sorted rows, which come from these of the table and have these outcomes."""
+    given, outcomes = table.details, table.outcomes
     found = {} if sides is None else {"censored": sides}
     # A column for one outcome overrules one for all.
     for role, outcome in sorted(given, key=lambda key: key[1] is not None):
@@ -275,125 +339,63 @@ def _details(
     return found | {role: np.nan_to_num(found[role]) for role in found if role == "censored"}
 
 
-def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
-    measured = [columns.time, columns.value, *columns.further]
-    measured += [] if columns.outcome is None else [columns.outcome]
-    groups = columns.subject, measured, [*columns.covariates, *columns.visit_covariates]
-    check_roles(*([str(column.name) for column in group] for group in groups))
-    if columns.value.empty:
-        raise EmptyData("The data are empty: there are no rows.")
-    check_rows(len(columns.value) * (1 + len(columns.further)))
-    parser, naming = _Parser(rules), [str(column.name) for column in columns.subject]
-    parser.doubts += columns.doubts
-    codes, labels = parser.subjects(columns.subject)
-    axis, times, origins = parser.clock(columns, codes, labels)
-    outcomes, kinds, parsed = parser.values(columns)
-    numbers = [own[0] for own in parsed]
-    details = {key: parser.detail(*key, column) for key, column in columns.details.items()}
-    covariates = pd.DataFrame(
-        {
-            str(column.name): per_subject(
-                parser.covariate(column), codes, labels, "Covariate", _if_changing(column)
-            )
-            for column in columns.covariates
-        },
-        index=pd.RangeIndex(len(labels)),
-    )
-    changing = pd.DataFrame(
-        {str(own.name): parser.covariate(own).array for own in columns.visit_covariates}
-    )
+def _doubts(table: _Table, visits: identity.Repeats, places: Any, sides: Any) -> Iterator[Doubt]:
+    columns = table.columns
+    yield from table.doubts
+    yield from dose_rows(columns, visits.rows, visits.values)
+    if table.rules.duplicates != "keep":
+        value, others = columns.values[0], columns.others
+        yield from visits.doubts(value, others, table.naming, columns.one_outcome)
+    if table.details and sides is not None:
+        visited = places, visits.rows, visits.codes, visits.values, sides
+        yield from reversed_sides(columns.optional, table.outcomes, *visited)
 
-    gaps = {", ".join(naming): codes < 0, columns.time.name: np.isnan(times)}
-    if columns.origin is not None and origins is not None:
-        gaps[columns.origin.name] = np.isnan(origins)
-        gaps[columns.time.name] = columns.time.isna().to_numpy() | (
-            np.isnan(times) & ~np.isnan(origins)
-        )
-    if columns.outcome is not None:
-        gaps[columns.outcome.name] = kinds < 0
-    # An empty cell beside a filled one is an outcome that was not measured then.
-    gaps[" or ".join(outcomes) if columns.further else columns.value.name] = reduce(
-        np.logical_and, map(np.isnan, numbers)
-    )
-    if len(outcomes) == 1:
-        gaps |= {columns.details[key].name: np.isnan(own) for key, own in details.items()}
-    gaps |= {name: np.append(own.isna(), False)[codes] for name, own in covariates.items()}
-    gaps |= {name: own.isna().to_numpy() for name, own in changing.items()}
-    causes = ", ".join(f"{gap.sum():,} with no {name!r}" for name, gap in gaps.items() if gap.any())
-    complete = ~reduce(np.logical_or, gaps.values())
-    del gaps
-    if not complete.any():
-        raise EmptyData(f"The data are empty once incomplete rows are left out ({causes}).")
-    total, incomplete = len(codes), len(codes) - int(complete.sum())
 
-    owners = codes if columns.weights is not None else codes[:0].copy()
-
-    # One subject's visits for one outcome are a series.
-    count, values = len(outcomes), numbers.pop(0)
-    if columns.further:
-        kinds, values = np.repeat(np.arange(count), total), np.concatenate([values, *numbers])
-        codes, times, complete = (np.tile(own, count) for own in (codes, times, complete))
-        complete &= ~np.isnan(values)
-    if count > 1:
-        codes = codes * count + kinds
-    rows = _sorted(complete, codes, times, values)
-    del complete
-    # One at a time, so that each can free the memory of the last.
-    codes = codes[rows]
-    times = times[rows]
-    repeats = identity.Repeats(
-        rows % total if columns.further else rows, codes, times, values[rows]
-    )
-    kept: Any = slice(None)
-    if rules.duplicates == "drop":
-        kept = ~repeats.copied
-        repeats = identity.Repeats(
-            repeats.rows[kept], codes[kept], times[kept], repeats.values[kept]
-        )
-    parser.doubts += dose_rows(columns, repeats.rows, repeats.values)
-    if rules.duplicates != "keep":
-        one_outcome = columns.outcome is None and not columns.further
-        parser.doubts += repeats.doubts(columns.value, columns.others, naming, one_outcome)
-
-    sides = np.concatenate([own[1] for own in parsed])[rows[kept]] if columns.signed else None
-    places = (repeats.codes % count).astype(np.int8) if count > 1 else None
-    firsts = count * np.arange(len(labels) + 1, dtype=codes.dtype)
-    visits = np.diff(np.searchsorted(repeats.codes, firsts))
-    held = _details(details, outcomes, repeats.rows, places, sides)
-    if details and "censored" in held:
-        visited = places, repeats.rows, repeats.codes, repeats.values, held["censored"]
-        parser.doubts += reversed_sides(columns.details, outcomes, *visited)
+def _source(table: _Table, reading: Mapping[str, Any]) -> Source:
+    columns = table.columns
     # Arrays have no names, so their keywords stand in. An origin is only noted.
-    named: dict[str, Any] = {role: role for role, _ in details}
+    named: dict[str, Any] = {role: role for role, _ in columns.optional if role != "outcome"}
     named |= {"censored": True} if columns.signed else {}
-    named |= {} if columns.weights is None else {"weights": "weights"}
-    named |= {} if columns.origin is None else {"origin": None}
-    source = Source(
-        ", ".join(naming),
-        str(columns.time.name),
-        "value" if columns.further else str(columns.value.name),
-        {**named, **rules.reading, **reading},
-        levels=parser.levels,
-    ).losing([{"incomplete": incomplete, "copied": len(rows) - len(repeats.rows)}])
+    named |= {"origin": None} if "origin" in named else {}
+    value = "value" if columns.values[1:] else str(columns.values[0].name)
+    named |= {**table.rules.reading, **reading}
+    return Source(", ".join(table.naming), str(columns.time.name), value, named, {}, table.levels)
+
+
+def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
+    _check(columns)
+    table = _Table(columns, rules)
+    complete, causes = _complete(table)
+    traits = {r: table.trait(r, own) for (r, _), own in columns.optional.items() if r in TRAITS}
+    visits, signs, copied = _visits(table, complete)
+
+    labels, count = table.labels, len(table.outcomes)
+    places = (visits.codes % count).astype(np.int8) if count > 1 else None
+    details = _details(table, visits.rows, places, signs)
+    firsts = count * np.arange(len(labels) + 1, dtype=visits.codes.dtype)
+    sizes = np.diff(np.searchsorted(visits.codes, firsts))
+    seen, incomplete = sizes > 0, len(complete) - int(complete.sum())
+    if (weights := columns.get("weights")) is not None:
+        _check_weights(traits["weights"][seen], weights.name, labels[seen])
     fields = {
-        "subjects": labels[visits > 0],
-        "offsets": np.append(0, np.cumsum(visits[visits > 0])),
-        "times": repeats.times,
-        "values": repeats.values,
-        "dropped_subjects": tuple(labels[visits == 0]),
-        "_outcomes": outcomes,
+        "subjects": labels[seen],
+        "offsets": np.append(0, np.cumsum(sizes[seen])),
+        "times": visits.times,
+        "values": visits.values,
+        "dropped_subjects": tuple(labels[~seen]),
+        "_outcomes": table.outcomes,
         "_kinds": places,
-        "_details": held,
-        "_axis": axis,
-        "_covariates": covariates[visits > 0].reset_index(drop=True),
-        "_source": source,
+        "_details": details,
+        "_traits": {role: own[seen] for role, own in traits.items()},
+        "_axis": table.axis,
+        "_covariates": table.covariates[seen].reset_index(drop=True),
+        "_source": _source(table, reading).losing([{"incomplete": incomplete, "copied": copied}]),
     }
     if columns.visit_covariates:
-        fields["_visit_covariates"] = changing.iloc[repeats.rows].reset_index(drop=True)
-    if columns.weights is not None:
-        fields["_weights"] = parser.weights(columns.weights, owners, labels, visits > 0)
+        fields["_visit_covariates"] = table.changing.iloc[visits.rows].reset_index(drop=True)
+    doubts = list(_doubts(table, visits, places, details.get("censored")))
     message = (
-        f"Left out {counted(incomplete, 'row')} of {total:,} for a missing entry "
-        f"({causes}).{no_visit_left(labels[visits == 0])}"
+        f"Left out {counted(incomplete, 'row')} of {len(complete):,} for a missing entry "
+        f"({causes}).{no_visit_left(labels[~seen])}"
     )
-    return Assembled(fields, parser.doubts, message if incomplete else "")
+    return Assembled(fields, doubts, message if incomplete else "")

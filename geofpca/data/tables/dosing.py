@@ -42,7 +42,7 @@ def dose_rows(columns: Columns, rows: Indices, values: np.ndarray) -> Iterator[D
     """Among these `rows` of the table, which are the ones kept and have these `values`."""
     named = {str(column.name).lower(): column for column in columns.others}
     # MDV also marks values under a limit, which are wanted if their censoring is given.
-    censored = columns.signed or any(role in ("censored", "below") for role, _ in columns.details)
+    censored = columns.signed or any(role in ("censored", "below") for role, _ in columns.optional)
     usable = [n for n in DOSING if n in named and not (n == "mdv" and censored and "evid" in named)]
     found = filter(None, (attempt(partial(_doubt, named[n], rows, values)) for n in usable))
     if best := max(found, key=lambda own: (own.count, "write 0" not in own.text), default=None):

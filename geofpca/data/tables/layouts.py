@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geofpca.data.details import DETAILS, ROLES
 from geofpca.errors import DataError, listed, listing, quoted
 
 from .columns import as_column
 from .hints import hint
 from .identity import is_telling
-from .roles import Columns, Roles
+from .roles import Columns, Roles, check_sides
 
 # What netCDF leaves wherever nothing was written, by the type of the variable.
 NETCDF_FILLS = {
@@ -32,20 +33,42 @@ def _entries(sequence: Any, name: str) -> list[Any]:
     return [None if entry is np.ma.masked else entry for entry in sequence]
 
 
-def flatten_lists(
-    times: Any,
-    values: Any,
-    subjects: Any,
-    covariates: Mapping[str, Any],
-    each: Mapping[str, Any],
-    beside: Mapping[Any, Any],
-    changing: Mapping[str, Any],
-) -> Columns:
-    """A long table's columns, from sequences for every subject.
+def _given(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries for each role that has any."""
+    # Here a dictionary is by subject, and so is for all the outcomes.
+    sides = arguments["censored"], arguments["below"]
+    check_sides(*(own if isinstance(own, bool | None) else "values" for own in sides))
+    given = {role: own for role in ROLES if (own := arguments.get(role)) is not None}
+    return {r: own for r, own in given.items() if r not in DETAILS or not isinstance(own, bool)}
 
-    `each` may hold an origin and weights for the subjects, and `beside` and the `changing`
-    covariates go with the values.
-    """
+
+def _columns(named: Mapping[str, Any] | None) -> dict[str, pd.Series]:
+    return {} if named is None else {name: as_column(own, name) for name, own in named.items()}
+
+
+def flatten_arrays(arguments: Mapping[str, Any]) -> Columns:
+    """A long table's columns, from the arguments of `from_arrays`."""
+    subject, time, value = (as_column(arguments[k], k) for k in ("subject", "time", "value"))
+    covariates, named = _columns(arguments["covariates"]).values(), _columns(_given(arguments))
+    changing = _columns(arguments["visit_covariates"] or None).values()
+    lengths = [*map(len, [subject, time, value, *covariates, *named.values(), *changing])]
+    if len(set(lengths)) > 1:
+        raise DataError(
+            "subject, time, value and any covariates, origin or outcome must be equally long, "
+            f"but their lengths are {listing(lengths)}."
+        )
+    optional: dict[Any, pd.Series] = {(role, None): own for role, own in named.items()}
+    signed = arguments["censored"] is True
+    return Columns([subject], time, [value], [*covariates], [*changing], optional, signed=signed)
+
+
+def flatten_lists(arguments: Mapping[str, Any]) -> Columns:
+    """A long table's columns, from the arguments of `from_lists`."""
+    times, values, subjects = (arguments[name] for name in ("times", "values", "subjects"))
+    given, changing = _given(arguments), arguments["visit_covariates"] or {}
+    each = {role: given.pop(role) for role in list(given) if ROLES[role].each}
+    # These are laid out like the values.
+    beside = ({} if arguments["outcomes"] is None else {"outcomes": arguments["outcomes"]}) | given
     if both := set(beside) & set(changing):
         raise DataError(f"A visit covariate is called {both.pop()!r}. Rename it.")
     beside = {**beside, **changing}
@@ -87,9 +110,8 @@ def flatten_lists(
         if not times[i]:
             # An incomplete row, so that the loss of this subject is reported.
             times[i], values[i] = [None], [None]
-    described = [labels.rename("subject"), *(as_column(v, name) for name, v in covariates.items())]
-    each = {name: own for name, own in each.items() if own is not None}
-    described += [as_column(own, name) for name, own in each.items()]
+    covariates = _columns(arguments["covariates"]).values()
+    described = [labels.rename("subject"), *covariates, *_columns(each).values()]
     for column in described:
         if len(column) != len(labels):
             raise DataError(
@@ -97,20 +119,18 @@ def flatten_lists(
             )
     subject, *extra = (column.repeat([len(own) for own in times]) for column in described)
     time, value = chain.from_iterable(times), chain.from_iterable(values)
-    named: dict[str, Any] = {name: extra.pop() for name in reversed(each)}
-    columns = Columns([subject], as_column(time, "time"), as_column(value, "value"), extra, **named)
-    flat = {
-        name: as_column(
-            chain.from_iterable(own or [None] for own in lists),
-            name.removesuffix("s") if name == "outcomes" else name,
-        )
-        for name, lists in beside.items()
-    }
-    return columns._replace(
-        visit_covariates=[flat.pop(name) for name in changing],
-        outcome=flat.pop("outcomes", None),
-        details={(role, None): own for role, own in flat.items()},
-    )
+    optional: dict[Any, pd.Series] = {(role, None): extra.pop() for role in reversed(each)}
+    by_visit = []
+    for name, lists in beside.items():
+        entries = chain.from_iterable(own or [None] for own in lists)
+        column = as_column(entries, "outcome" if name == "outcomes" else name)
+        if name in changing:
+            by_visit.append(column)
+        else:
+            optional[column.name, None] = column
+    measured = as_column(time, "time"), [as_column(value, "value")]
+    signed = arguments["censored"] is True
+    return Columns([subject], *measured, extra, by_visit, optional, signed=signed)
 
 
 def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
@@ -132,7 +152,7 @@ def flatten_xarray(source: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
             raise DataError(
                 f"There is no variable {name!r}. The variables are {listing(source.variables)}."
             )
-    values, series = source[roles.values[0]], roles.subjects + listed(roles.outcome)
+    values, series = source[roles.values[0]], roles.subjects + listed(roles.given.get("outcome"))
     keys = [dim for name in (*series, *(roles.where or ())) for dim in source[name].dims]
     if set(values.dims) != {*keys, *source[time].dims} or values.ndim > len(set(keys)) + 1:
         raise DataError(

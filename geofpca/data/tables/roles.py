@@ -1,13 +1,13 @@
 """Choosing a table's rows, and giving its columns their roles."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from geofpca.data.details import DETAILS, keywords
+from geofpca.data.details import DETAILS, ROLES, TRAITS, Use, keywords
 from geofpca.errors import DataError, listed, listing, option, quoted
 from geofpca.limits import check_outcomes
 
@@ -26,50 +26,30 @@ class Columns(NamedTuple):
 
     subject: list[pd.Series]
     time: pd.Series
-    value: pd.Series
-    covariates: list[pd.Series]
-    origin: pd.Series | None = None
+    values: list[pd.Series]  # one, or one for each outcome
+    covariates: Sequence[pd.Series] = ()
+    visit_covariates: Sequence[pd.Series] = ()
+    optional: Mapping[Use, pd.Series] = {}
     others: Sequence[pd.Series] = ()  # unused, but they may explain repeated rows
     doubts: Sequence[Doubt] = ()  # about the choice of these rows
-    outcome: pd.Series | None = None  # says what each row's value is of
-    further: Sequence[pd.Series] = ()  # or else each outcome after the first has its own column
-    # By role, and by the outcome that they are for if they are not for all.
-    details: Mapping[tuple[str, str | None], pd.Series] = {}
     signed: bool = False  # whether a value such as <50 is censored
-    weights: pd.Series | None = None
-    visit_covariates: Sequence[pd.Series] = ()
+
+    def get(self, role: str) -> pd.Series | None:
+        return self.optional.get((role, None))
+
+    @property
+    def one_outcome(self) -> bool:
+        return self.get("outcome") is None and len(self.values) == 1
 
     def take(self, rows: Any) -> "Columns":
-        subject, covariates, others, further, changing = (
-            [column.iloc[rows] for column in group]
-            for group in (
-                self.subject,
-                self.covariates,
-                self.others,
-                self.further,
-                self.visit_covariates,
-            )
-        )
-        origin, outcome, weights = (
-            None if c is None else c.iloc[rows] for c in (self.origin, self.outcome, self.weights)
-        )
-        time, value = self.time.iloc[rows], self.value.iloc[rows]
-        details = {key: column.iloc[rows] for key, column in self.details.items()}
-        return Columns(
-            subject,
-            time,
-            value,
-            covariates,
-            origin,
-            others,
-            self.doubts,
-            outcome,
-            further,
-            details,
-            self.signed,
-            weights,
-            changing,
-        )
+        def taken(own: Any) -> Any:
+            if isinstance(own, Mapping):
+                return {use: taken(column) for use, column in own.items()}
+            if isinstance(own, Sequence):
+                return [*map(taken, own)]
+            return own.iloc[rows] if isinstance(own, pd.Series) else own
+
+        return Columns(*map(taken, self))
 
 
 def check_roles(subjects: list[str], measured: list[str], covariates: list[str]) -> None:
@@ -153,44 +133,48 @@ def rows_where(
     return kept, doubts
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Roles:
     """The names of a table's columns, as the user gave them."""
 
-    subject: Any
-    time: Hashable
-    value: Any
+    subject: Any = "subject"
+    time: Hashable = "time"
+    value: Any = "value"
     covariates: Sequence[Hashable] = ()
-    origin: Hashable | None = None
-    where: Mapping[Any, Any] | None = None
-    outcome: Hashable | None = None
-    censored: Any = None
-    trials: Any = None
-    exposure: Any = None
-    weights: Hashable | None = None
     visit_covariates: Sequence[Hashable] = ()
-    below: Any = None
+    where: Mapping[Any, Any] | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)  # for those of ROLES that are not None
 
-    def __post_init__(self) -> None:
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Checked, from among a constructor's arguments."""
+        given = {role: own for role in ROLES if (own := arguments.get(role)) is not None}
+        usual = (cls.__dataclass_fields__.keys() - {"given"}) & arguments.keys()
+        roles = cls(**{name: arguments[name] for name in usual}, given=given)
+        roles._check()
+        return roles
+
+    def _check(self) -> None:
         if not self.subjects:
             raise DataError("subject is an empty list. Name at least one column.")
         if not self.values:
             raise DataError("value is an empty list. Name at least one column.")
-        if self.outcome is not None and len(self.values) > 1:
+        if "outcome" in self.given and len(self.values) > 1:
             raise DataError(
                 "Give several columns as value, or one with the column that names its outcome, "
                 "but not both."
             )
-        check_sides(self.censored, self.below)
+        check_sides(self.given.get("censored"), self.given.get("below"))
         for role in keywords("censored"):
-            if self.values[1:] and (name := self.details.get((role, None))) is not None:
+            if self.values[1:] and (name := self.optional.get((role, None))) is not None:
                 raise DataError(
                     f"Say which outcome's censoring {name!r} holds, as in "
                     f"{option(role, {self.values[0]: name})}."
                 )
         check_outcomes(len(self.values))
-        if not isinstance(self.weights, Hashable):
-            raise DataError(f"weights must name a column, not be a {type(self.weights).__name__}.")
+        for role in TRAITS:
+            if not isinstance(own := self.given.get(role), Hashable):
+                raise DataError(f"{role} must name a column, not be a {type(own).__name__}.")
         if not isinstance(self.where, Mapping | None):
             raise DataError(
                 f"where must be a dictionary, such as {{'test': 'hdl'}}, not {quoted(self.where)}."
@@ -207,36 +191,34 @@ class Roles:
         return list(self.value) if several else [self.value]
 
     @property
-    def details(self) -> dict[tuple[str, str | None], Hashable]:
-        """The columns that say more of the values."""
-        found: dict[tuple[str, str | None], Hashable] = {}
-        for role in DETAILS:
-            if isinstance(given := getattr(self, role), Mapping):
-                found |= {(role, str(outcome)): name for outcome, name in given.items()}
-            elif not isinstance(given, bool | None):
-                found[role, None] = given
+    def signed(self) -> bool:
+        return self.given.get("censored") is True
+
+    @property
+    def optional(self) -> dict[Use, Hashable]:
+        found: dict[Use, Hashable] = {}
+        for role, own in self.given.items():
+            if role in DETAILS and isinstance(own, Mapping):
+                found |= {(role, str(outcome)): name for outcome, name in own.items()}
+            elif role not in DETAILS or not isinstance(own, bool):
+                found[role, None] = own
         return found
 
     @property
     def names(self) -> list[Hashable]:
         named = [*self.subjects, self.time, *self.values, *listed(self.covariates)]
         named += listed(self.visit_covariates)
-        optional = (name for name in (self.origin, self.outcome, self.weights) if name is not None)
-        return [*named, *optional, *self.details.values(), *(self.where or ())]
+        return [*named, *self.optional.values(), *(self.where or ())]
 
-    @property
-    def reading(self) -> dict[str, Any]:
+    def reading(self, name: Callable[[Any], str] = str) -> dict[str, Any]:
         """What `read` would need, to treat a further file in the same way."""
         remembered = {
-            "subject": list(map(str, self.subjects)) if len(self.subjects) > 1 else None,
-            "value": list(map(str, self.values)) if len(self.values) > 1 else None,
-            "outcome": None if self.outcome is None else str(self.outcome),
-            **{role: getattr(self, role) for role in DETAILS},
-            "weights": None if self.weights is None else str(self.weights),
-            "origin": None if self.origin is None else str(self.origin),
-            "where": {str(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
+            "subject": list(map(name, self.subjects)) if len(self.subjects) > 1 else None,
+            "value": list(map(name, self.values)) if len(self.values) > 1 else None,
+            **{role: own if role in DETAILS else name(own) for role, own in self.given.items()},
+            "where": {name(k): list(map(str, listed(v))) for k, v in (self.where or {}).items()},
         }
-        return {name: given for name, given in remembered.items() if given}
+        return {key: own for key, own in remembered.items() if own}
 
     def _others(self, header: Sequence[Hashable]) -> list[int]:
         # A covariate cannot change within a subject, so it tells no rows apart.
@@ -254,16 +236,12 @@ class Roles:
         columns = Columns(
             list(map(filled_down, subjects)) if fill_down else subjects,
             pick(frame, self.time),
-            pick(frame, self.values[0]),
-            [pick(frame, name) for name in listed(self.covariates)],
-            None if self.origin is None else pick(frame, self.origin),
-            [as_hint(frame.iloc[:, j]) for j in self._others(list(frame.columns))],
-            outcome=None if self.outcome is None else pick(frame, self.outcome),
-            further=[pick(frame, name) for name in self.values[1:]],
-            details={key: pick(frame, name) for key, name in self.details.items()},
-            signed=self.censored is True,
-            weights=None if self.weights is None else pick(frame, self.weights),
+            [pick(frame, name) for name in self.values],
+            covariates=[pick(frame, name) for name in listed(self.covariates)],
             visit_covariates=[pick(frame, name) for name in listed(self.visit_covariates)],
+            optional={use: pick(frame, name) for use, name in self.optional.items()},
+            others=[as_hint(frame.iloc[:, j]) for j in self._others(list(frame.columns))],
+            signed=self.signed,
         )
         conditions = [(pick(frame, name), wanted) for name, wanted in (self.where or {}).items()]
         kept, doubts = rows_where(conditions, columns.subject, fill_down)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geofpca.core import Array, Indices
-from geofpca.data.details import DETAILS, keywords
+from geofpca.data.details import DETAILS, Use, keywords
 from geofpca.errors import DataError, option
 
 from .columns import as_numbers, cell
@@ -66,7 +66,7 @@ def _at_wrong_end(values: Array, sides: Array, owners: Indices) -> bool:
 
 
 def reversed_sides(
-    columns: Mapping[tuple[str, str | None], pd.Series],
+    columns: Mapping[Use, pd.Series],
     outcomes: Sequence[str],
     places: Any,
     rows: Indices,
