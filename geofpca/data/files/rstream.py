@@ -7,7 +7,7 @@ import codecs
 import struct
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -47,6 +47,16 @@ def _texts(entries: list[str | None]) -> Any:
     return np.ma.array(texts, mask=pd.isna(texts))
 
 
+def _as_character(number: float | None, penalty: int) -> str | None:
+    """As R writes it: to 15 digits, and as a power of ten if that is shorter by over `penalty`."""
+    if number is None or isinstance(number, int) or not np.isfinite(number):
+        return None if pd.isna(number) else str(number).title()
+    short = float(f"{number + 0.0:.15g}")
+    fixed = f"{number:.0f}" if abs(number) >= 1e15 else np.format_float_positional(short, trim="-")
+    power = np.format_float_scientific(short, trim="-")
+    return power if len(fixed) > len(power) + penalty else fixed
+
+
 def _expanded(kind: str, state: Node) -> Any:
     """A vector that R keeps in a short form, such as 1:n."""
     if kind in ("compact_intseq", "compact_realseq"):
@@ -54,8 +64,8 @@ def _expanded(kind: str, state: Node) -> Any:
         numbers = start + step * np.arange(int(count))
         return np.ma.array(numbers, dtype="i4" if kind == "compact_intseq" else "f8")
     if kind == "deferred_string":
-        numbers = state.load()[0].load().tolist()
-        return _texts([None if x is None or x != x else f"{x:.15g}" for x in numbers])
+        numbers, (penalty,) = (own.load().tolist() for own in state.load())
+        return _texts([*map(cache(partial(_as_character, penalty=penalty)), numbers)])
     return state.load()[0].load() if kind.startswith("wrap_") else None
 
 
@@ -121,7 +131,8 @@ class _Stream:
             if isinstance(tag, str):
                 node.attributes[tag] = entries[-1]
             flags = self.integer()
-        yield self.item(flags)
+        # R ends most lists with NULL, but a pair may have its second entry there.
+        entries += [] if flags & 255 == _NULL else [(yield self.item(flags))]
         return node
 
     def code(self) -> _Step:
