@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pandas as pd
 
 from geofpca.data.tables.foreign import plain_arrow, plain_column, plain_frame, small_arrow
-from geofpca.data.tables.hints import hint, is_bulky
+from geofpca.data.tables.hints import attempt, hint, is_bulky
 from geofpca.errors import DataError, require
 from geofpca.limits import check_rows
 
@@ -77,19 +77,19 @@ class ParquetParts:
         """Enough to load a part that is passed in, and small enough to send with each."""
         return replace(self, fragments=[])
 
-    def _stored(self, fragment: Any, name: str) -> Any:
+    def _stored(self, fragment: Any, name: str, loaded: dict[str, Any]) -> Any:
         pa, schema = require("pyarrow", "files"), fragment.physical_schema
         if name not in schema.names:
             key = _keys(fragment.path.removeprefix(self.root)).get(name)
             return pa.chunked_array([pa.repeat(pa.scalar(key, pa.string()), _rows(fragment))])
-        field = schema.field(name)
-        return plain_arrow(fragment.to_table(schema=pa.schema([field])).column(0), field)
+        column = (loaded if name in loaded else _load(fragment, [name])).pop(name)
+        return plain_arrow(column, schema.field(name))
 
-    def column(self, fragments: Sequence[Any], name: str) -> pd.Series:
+    def _column(self, loaded: Sequence[tuple[Any, dict[str, Any]]], name: str) -> pd.Series:
         """In one type, whichever of the parts it comes from."""
         pa = require("pyarrow", "files")
         kind = _common_type({plain_arrow(pa.nulls(0, f.type), f).type for f in self.fields[name]})
-        parts = [self._stored(fragment, name) for fragment in fragments]
+        parts = [self._stored(fragment, name, own) for fragment, own in loaded]
         try:
             chunks = [chunk for part in parts for chunk in part.cast(kind).chunks]
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
@@ -99,29 +99,35 @@ class ParquetParts:
             ) from None
         return plain_column(pa.chunked_array(chunks, kind))
 
-    def glance(self, fragments: Sequence[Any], name: str) -> pd.Series | None:
-        """An unused column, unless it is nested or large."""
-        if any(field.type.num_fields for field in self.fields[name]):
-            return None
+    def _is_small(self, fragments: Sequence[Any], name: str) -> bool:
+        """Whether an unused column is worth loading."""
+        if self.header.count(name) > 1 or any(own.type.num_fields for own in self.fields[name]):
+            return False
         # The parts of a table are alike, and there may be thousands.
         stored = (part for part in fragments if name in part.physical_schema.names)
-        first = next(filter(_rows, stored), None)
-        return (
-            None if first is not None and _is_large(first, name) else self.column(fragments, name)
-        )
+        return (first := next(filter(_rows, stored), None)) is None or not _is_large(first, name)
 
     def frame(
         self, fragments: Sequence[Any], names: Sequence[str], asked: Collection[Any]
     ) -> pd.DataFrame:
+        wanted = [n for n in names if n in asked or attempt(partial(self._is_small, fragments, n))]
+        # Opening a part is slow. If one column spoils the lot, each is loaded by itself later.
+        loaded = [(part, attempt(partial(_load, part, wanted)) or {}) for part in fragments]
         rows = pd.RangeIndex(sum(map(_rows, fragments)))
+
+        def column(name: str) -> pd.Series | None:
+            return self._column(loaded, name) if name in wanted else None
+
         return pd.DataFrame(
-            {
-                name: self.column(fragments, name)
-                if name in asked
-                else hint(partial(self.glance, fragments, name), rows, name)
-                for name in names
-            }
+            {n: column(n) if n in asked else hint(partial(column, n), rows, n) for n in names}
         )
+
+
+def _load(fragment: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Those of these columns that the part stores."""
+    fields = [field for field in fragment.physical_schema if field.name in names]
+    table = fragment.to_table(schema=require("pyarrow", "files").schema(fields))
+    return dict(zip(table.column_names, table.columns, strict=True))
 
 
 def _rows(fragment: Any) -> int:
@@ -178,11 +184,12 @@ def read_parquet(path: Path, request: Request) -> pd.DataFrame:
     except (NotImplementedError, OSError, ValueError) as error:
         return _through_polars(path, request, "scan_parquet", error)
     check_rows(sum(map(_rows, parts.fragments)))
-    return request.table(
-        parts.header,
-        lambda j: parts.column(parts.fragments, parts.header[j]),
-        lambda j: parts.glance(parts.fragments, parts.header[j]),
+    request.check_named()
+    header, used = parts.header, request.locate(parts.header).used
+    table = parts.frame(
+        parts.fragments, [header[j] for j in request.kept(header)], [header[j] for j in used]
     )
+    return table.set_axis(table.index + 1)
 
 
 def read_feather(path: Path, request: Request) -> pd.DataFrame:
