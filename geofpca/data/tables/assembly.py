@@ -107,12 +107,12 @@ class _Table:
         self.codes, self.labels = self._subjects(columns.subject)
         self.written, self.times = self._times(columns.time, rules.time_unit)
         self.axis, self.times, self.starts = self._clock(self.times)
-        self.outcomes, self.kinds, self.values = self._values()
         self.details = {
             (role, whose): as_sides(role, own, whose) if role in _SIDES else self._plain(own)
             for (role, whose), own in columns.optional.items()
             if role in DETAILS
         }
+        self.outcomes, self.kinds, self.values = self._values()
         described = {
             str(own.name): self._each(self._covariate(own), "Covariate", _if_changing(own))
             for own in columns.covariates
@@ -138,14 +138,16 @@ class _Table:
         self.doubts += identity.unfilled(columns[-1], codes)
         return codes.astype(np.int32), labels
 
-    def _value(self, column: pd.Series, outcome: str) -> Array:
+    def _value(self, column: pd.Series, outcome: str, rows: Any = slice(None)) -> Array:
         """Two rows: the numbers, and the sides of any signs."""
-        column, sides = self.missing.in_text(column), None
+        column, sides = self.missing.in_text(column.iloc[rows]), None
         if self.columns.signed:
             column, sides = without_signs(column)
         column, levels = two_labels(column)
         self.levels |= {outcome: levels} if levels else {}
-        numbers = self._undeclared(column, self._plain(column))
+        flags = {whose: own[rows] for (role, whose), own in self.details.items() if role in _SIDES}
+        limits = flags.get(outcome, flags.get(None, sides))
+        numbers = self._undeclared(column, self._plain(column), limits)
         return numbers[None] if sides is None else np.array([numbers, sides])
 
     def _values(self) -> tuple[tuple[str, ...], Any, list[Array]]:
@@ -159,15 +161,15 @@ class _Table:
         values = np.full((1 + self.columns.signed, len(kinds)), np.nan)
         for k, name in enumerate(names):
             # What is a code for missing, or far out, depends on the outcome.
-            values[:, kinds == k] = self._value(self.columns.values[0][kinds == k], name)
+            values[:, kinds == k] = self._value(self.columns.values[0], name, kinds == k)
         return names, kinds, [values]
 
     def _plain(self, column: pd.Series) -> Array:
         return self.missing.in_numbers(as_numbers(self.missing.in_text(column)))
 
-    def _undeclared(self, column: pd.Series, numbers: Array) -> Array:
+    def _undeclared(self, column: pd.Series, numbers: Array, sides: Array | None = None) -> Array:
         labels = self.rules.likely_gaps.get(column.name, {})
-        self.doubts += coding.undeclared(column, numbers, labels)
+        self.doubts += coding.undeclared(column, numbers, labels, sides)
         return numbers
 
     def _covariate(self, column: pd.Series) -> pd.Series:

@@ -125,10 +125,22 @@ def _suspects(numbers: Array) -> list[float]:
     return found
 
 
-def undeclared(column: pd.Series, numbers: Array, labels: Mapping[float, str]) -> Iterator[Doubt]:
+def _without_limits(numbers: Array, sides: Array) -> Array:
+    """A censored row holds its limit. That may well be −1, on a log scale, or 999, but not −99."""
+    limits, exact = (np.abs(sides) == 1) & (numbers == -1), numbers[np.abs(sides) != 1]
+    for code in np.intersect1d(numbers[sides > 0], _CODES[_CODES > 0]):
+        if not _is_far(code, exact[np.isfinite(exact)]):
+            limits |= (sides > 0) & (numbers == code)
+    return numbers[~limits]
+
+
+def undeclared(
+    column: pd.Series, numbers: Array, labels: Mapping[float, str], sides: Array | None = None
+) -> Iterator[Doubt]:
     """Codes for missing that the user has not named. The file has `labels` for some."""
     labelled = [code for code in sorted(labels) if (numbers == code).any()]
-    if found := sorted({*labelled, *_suspects(numbers)}):
+    suspects = _suspects(numbers if sides is None else _without_limits(numbers, sides))
+    if found := sorted({*labelled, *suspects}):
         codes = [int(code) if code.is_integer() else float(f"{code:.7g}") for code in found]
         named = f", labelled {listing(labels[code] for code in labelled)}," if labelled else ""
         yield Doubt.at(
