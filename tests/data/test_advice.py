@@ -2,6 +2,7 @@
 
 import ast
 import datetime
+import re
 import sys
 import warnings
 import zipfile
@@ -15,7 +16,7 @@ import pytest
 from advice import advice
 
 import geofpca
-from geofpca import DataError, errors
+from geofpca import DataError, DataWarning, LongitudinalData, errors
 from geofpca.cli import arguments, main
 
 PACKAGE = Path(geofpca.__file__).parent
@@ -201,7 +202,7 @@ def written(file, folder):
 
 def attempt(path, keywords):
     """The data if they could be read, and the messages that name an option."""
-    build = geofpca.read if isinstance(path, Path) else geofpca.LongitudinalData.from_frame
+    build = geofpca.read if isinstance(path, Path) else LongitudinalData.from_frame
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             data, refusal = build(path, **keywords), []
@@ -291,3 +292,87 @@ def test_advice_on_the_commands_own_flags(tmp_path, capsys):
     follow([*predict, "--out", other], "--overwrite")
     follow([*predict, "--out", file], "--out", tmp_path / "third")
     assert len(pd.read_csv(other / "scores.csv")) == frame.subject.nunique()
+
+    assign = [*map(str, predict), "--groups", "--out", str(tmp_path / "assigned")]
+    assert main(assign) == 1
+    assert "fit with --groups first" in capsys.readouterr().err
+    again = [*fit, "--constant-effects", "dose", "--out", out, "--overwrite", "--groups"]
+    assert main([*map(str, again)]) == main(assign) == 0
+    assert len(pd.read_csv(tmp_path / "assigned" / "groups.csv")) == frame.subject.nunique()
+
+
+def test_ties_that_no_column_is_seen_to_explain():
+    # The column lies beyond those that are searched.
+    frame = pd.DataFrame({f"x{k}": [0] * 6 for k in range(30)}).assign(
+        subject="a", time=[0, 0, 1, 1, 2, 2], value=[0, 51, 2, 53, 4, 55], kind=list("xyxyxy")
+    )
+    with pytest.warns(DataWarning, match="choose one with where=.* both columns as subject"):
+        LongitudinalData.from_frame(frame)
+    assert LongitudinalData.from_frame(frame, where={"kind": "x"}).values.tolist() == [0, 2, 4]
+    assert LongitudinalData.from_frame(frame, subject=["kind", "subject"]).n_subjects == 2
+
+
+def test_which_variable_holds_the_values():
+    source = DATED.assign(other=[7, 8]).to_xarray()
+    with pytest.raises(DataError, match=r"with value=: .*'other'"):
+        LongitudinalData.from_xarray(source)
+    assert LongitudinalData.from_xarray(source, value="other").values.tolist() == [7, 8]
+
+
+def small_fit(data, **options):
+    with warnings.catch_warnings(action="ignore", category=geofpca.FitWarning):
+        return geofpca.fit(data, n_basis=4, n_components=1, **options)
+
+
+@pytest.mark.parametrize("unit", [None, "weeks"])
+def test_dates_for_a_fit_that_counts_from_the_first_visit(unit):
+    frame = helpers.table(n=30)
+    frame["time"] = DATES[0] + pd.to_timedelta(100 * frame.time, "D")
+    fit = small_fit(LongitudinalData.from_frame(frame, since_first_visit=True, time_unit=unit))
+    with pytest.raises(DataError, match="since_first_visit") as refusal:
+        fit.scores(LongitudinalData.from_frame(frame))
+    pairs = re.findall(r"(\w+)=('\w+'|True)", str(refusal.value))
+    data = LongitudinalData.from_frame(frame, **{k: ast.literal_eval(own) for k, own in pairs})
+    assert fit.scores(data).equals(fit.scores())
+
+
+def on_dask(frame, **keywords):
+    tables = pytest.importorskip("dask.dataframe")
+    return geofpca.DistributedData.from_dask(tables.from_pandas(frame, 4), **keywords)
+
+
+def test_units_that_differ_between_partitions():
+    times = ["Day 1", "Day 7", "Week 2", "Week 4"]
+    frame = pd.DataFrame({"subject": list("aacc"), "time": times, "value": 1.0})
+    with pytest.raises(DataError, match="give time_unit"):
+        on_dask(frame)
+    parts = on_dask(frame, time_unit="days")._parts().gather(lambda part: part.times.tolist())
+    assert sorted(time for part in parts for time in part) == [1, 7, 14, 28]
+
+
+def test_too_many_outcomes_among_all_the_partitions():
+    tests = [f"t{k:02}" for k in range(21)]
+    frame = pd.DataFrame({"subject": range(21), "time": 0, "value": 1.0, "test": tests})
+    with pytest.raises(DataError, match="21 outcomes") as refusal:
+        on_dask(frame, outcome="test")
+    (one,) = advice(refusal.value)
+    assert on_dask(frame, outcome="test", **one.keywords).outcomes == ("t00", "t01")
+
+
+def test_advice_on_a_bayesian_model():
+    pytest.importorskip("pymc")
+    bayes, frame = geofpca.bayes, helpers.table(n=30)
+    fit = small_fit(LongitudinalData.from_frame(frame))
+    with pytest.raises(DataError, match="observed=False is for form='plain'"):
+        bayes.model(fit, form="fast", observed=False)
+    assert "curve" in bayes.model(fit, form="plain", observed=False).named_vars
+
+    heavy = small_fit(fit.data, noise="heavy")
+    with pytest.raises(DataError, match="Use 'plain'"):
+        bayes.model(heavy, form="fast")
+    assert "scores" in bayes.model(heavy, form="plain").named_vars
+
+    weighted = small_fit(LongitudinalData.from_frame(frame.assign(w=2.0), weights="w"))
+    with pytest.raises(DataError, match="Fit without them"):
+        bayes.model(weighted)
+    assert [own.name for own in bayes.model(fit).observed_RVs] == ["value"]

@@ -109,11 +109,11 @@ class TimeAxis:
     def convert(self, floats: Array, source: "TimeAxis") -> Array:
         """Floats of another axis as floats of this one."""
         if source.kind != self.kind:
-            ours = (
-                "counted from the first visit. Give since_first_visit=True"
-                if self.relative
-                else self.kind
-            )
+            ours: str = self.kind
+            if self.relative:
+                ours = "counted from the first visit. Give since_first_visit=True"
+                if self.unit in SECONDS and self.unit != source.unit:
+                    ours += f" and time_unit={self.unit!r}"
             raise DataError(f"These times are {source.kind}, but the fit's are {ours}.")
         if self.kind == "numbers" and self.unit and source.unit and self.unit != source.unit:
             raise DataError(f"These times are in {source.unit}, but the fit's are in {self.unit}.")
