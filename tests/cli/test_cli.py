@@ -143,6 +143,7 @@ def test_errors_are_one_plain_message(folder, monkeypatch, capsys, words, cause)
     assert not list(folder.glob("geofpca-*"))
 
 
+@pytest.mark.slow
 def test_crosscheck_without_pymc_says_what_to_install(folder, tmp_path):
     words = ["crosscheck", str(folder / "out/fit.nc"), "--out", str(tmp_path)]
     code = "import sys; sys.modules['pymc'] = None\n"

@@ -386,6 +386,7 @@ def test_files_of_r(read, name):
         assert data.covariates.arm.cat.categories.tolist() == ["placebo", "high"]
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_standard_input(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.to_csv().encode())))
     words = "fit - --subject id --time t --value y --n-basis 2 --n-components 1 --out"

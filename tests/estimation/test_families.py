@@ -247,7 +247,9 @@ def test_what_a_family_lacks_is_refused_by_name():
             ask()
 
 
-@pytest.mark.parametrize("size", [{}, SIZE], ids=["default", "given"])
+@pytest.mark.parametrize(
+    "size", [pytest.param({}, marks=pytest.mark.slow), SIZE], ids=["default", "given"]
+)
 @pytest.mark.parametrize("by", ["time", "group", "subject"])
 def test_separation_is_flagged_and_finite(by, size):
     frame = helpers.of_family("binary", n=60)[0]

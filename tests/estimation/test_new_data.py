@@ -152,10 +152,16 @@ def test_data_on_dask_are_compared_too():
         assert_says(said(fitted(kind).scores, data), expected)
 
 
+QUICK = "both", "trials", "origin", "dosed"
+
+
 @pytest.mark.parametrize(
     ("kind", "flags", "expected"),
     [
-        *((kind, [], None) for kind in FITS),
+        *(
+            pytest.param(kind, [], None, marks=[] if kind in QUICK else pytest.mark.slow)
+            for kind in FITS
+        ),
         ("counts", ["--exposure", "size"], "have an exposure"),
         ("first", ["--no-since-first-visit"], "first visit"),
         ("plain", ["--origin", "start"], "from an origin"),

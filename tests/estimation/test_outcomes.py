@@ -209,10 +209,17 @@ def test_saving_and_pruning(rich, tmp_path):
     assert loaded.prune(0.1).log_likelihood == pytest.approx(direct.log_likelihood, abs=1e-3)
 
 
-def test_candidates_penalties_and_workers():
-    options = {"n_basis": [1, 3], "n_components": [1, 2], "penalty": [0, 1e-3]}
-    one, two = (geofpca.fit(wrap(FEW), n_jobs=n, **options) for n in (1, 2))
+CANDIDATES = {"n_basis": [1, 3], "n_components": [1, 2], "penalty": [0, 1e-3]}
+
+
+@pytest.mark.slow
+def test_processes_do_not_change_the_candidates():
+    one, two = (geofpca.fit(wrap(FEW), n_jobs=n, **CANDIDATES) for n in (1, 2))
     xr.testing.assert_allclose(one.selection, two.selection)
+
+
+def test_candidates_and_penalties():
+    one = geofpca.fit(wrap(FEW), **CANDIDATES)
     assert one.selection.sizes["candidate"] == 8
     assert one.cv_score == one.selection.cv_score.min()
     assert geofpca.fit(wrap(FRAME), penalty="auto").n_components == 2

@@ -57,6 +57,7 @@ def test_cd4_counts_at_the_papers_model(counts, published):
     assert_allclose(fit.eigenvalues, authors["eigenvalues"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_cd4_counts_on_the_papers_grid(counts):
     fit = geofpca.fit(
         counts, n_basis=[5, 10, 15, 20], n_components=range(2, 7), mean="local_linear"

@@ -138,6 +138,7 @@ for size in (0, 3000, 20_000, 60_000):
 """
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_leaves_the_old_file_and_a_living_python(tmp_path, cd4_fit):
     pytest.importorskip("resource")
     cd4_fit.save(path := tmp_path / "fit.nc")
