@@ -107,6 +107,27 @@ class Basis:
         return curvature.T * weights @ curvature
 
     @cached_property
+    def slope_products(self) -> Array:
+        """∫ φ'φ'ᵀ, in the clock."""
+        nodes, weights = quadrature(self.breaks)
+        return (slopes := self._in_clock(nodes, 1)).T * weights @ slopes
+
+    def stiffness(self, tension: float) -> Array:
+        """The precision of any line plus a Matérn process of smoothness 3/2 and this decay rate.
+
+        Such a curve returns to its line across a gap. With no tension it is a smoothing spline.
+        """
+        if not tension or self.size < 3:
+            return self.roughness
+        k, (ends, slopes) = tension, (self._in_clock(np.array([0.0, 1.0]), d) for d in (0, 1))
+        across = k**2 * (ends.T * [-1, 1]) @ slopes
+        whole = self.roughness + 2 * k**2 * self.slope_products + k**4 * self.clock_products
+        whole += 2 * k**3 * ends.T @ ends + 2 * k * slopes.T @ slopes + across + across.T
+        whole -= whole[:, :2] @ np.linalg.solve(whole[:2, :2], whole[:2])
+        whole[:2] = whole[:, :2] = 0
+        return (whole + whole.T) / (8 * k**3)
+
+    @cached_property
     def clock_products(self) -> Array:
         """∫ φφᵀ in the clock, which without a warp is the identity."""
         nodes, weights = quadrature(self.breaks)

@@ -97,7 +97,9 @@ def approximate(
             second += 1.5 * weighed(terms.curvatures(chart.jacobian.T @ part))
             second += 1.5 * chart.bends(part, flat_gradients)
         first = (gradients * steps).sum(0)
-        table = np.array([weighed(terms.deviance), first, second, shares(block)])
+        # The imagined subjects cover every stretch of time.
+        share = np.zeros(n) if objective.shrunk else shares(block)
+        table = np.array([weighed(terms.deviance), first, second, share])
         lots = np.zeros(n) if block.visits.lots is None else block.visits.lots
         panel = lots < _PANEL / len(objective.cohort)
         listed = list_all | panel | (_doubt(first, second, table[3], leniency) > 1)

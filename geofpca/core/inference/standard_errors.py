@@ -30,6 +30,7 @@ def covariances(objective: Objective, at: Expansion) -> tuple[Array, Array]:
     meat[tangent, tangent] += 4 * objective.penalty * stiff @ frame.T
     if objective.mean_penalty is not None:
         meat[beta, beta] += 4 * objective.mean_penalty
+    meat += 2 * objective.prior_information(chart)
     embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
     bread = embedding @ at.inverse
     # Uneven weights add to the errors, as far as they are unrelated to the data.

@@ -28,6 +28,7 @@ class Design:
     constant: tuple[int, ...] = ()  # effects on the mean that do not
     scaling: tuple[int, ...] = ()  # effects on the eigenvalues
     integrated: bool = False  # whether each row is needed at many nodes of a quadrature
+    tensions: tuple[float, ...] = ()  # of each outcome's mean, if not zero
 
     @property
     def mean_size(self) -> int:
@@ -42,6 +43,17 @@ class Design:
             return []
         starts = range(0, mean.size * (1 + len(self.varying)), mean.size)
         return [(start + own.start, basis) for start in starts for own, basis in mean.blocks]
+
+    def stiffness(self, curve: int) -> Array:
+        """The penalty of one of `curves`, but for its weight. Effects have no tension."""
+        return self.curves[curve][1].stiffness(sum(self.tensions[curve : curve + 1]))
+
+    def mean_penalty(self, weights: tuple[float, ...]) -> Array:
+        penalty = np.zeros((self.mean_size,) * 2)
+        for j, (weight, (start, basis)) in enumerate(zip(weights, self.curves, strict=True)):
+            own = slice(start, start + basis.size)
+            penalty[own, own] = weight * self.stiffness(j)
+        return penalty
 
     @property
     def width(self) -> int:

@@ -1,4 +1,4 @@
-"""What Newton's method minimises: F summed over a cohort, plus any roughness penalties."""
+"""What Newton's method minimises: F summed over a cohort, plus any penalties and prior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,7 @@ from .block import Block
 from .cohort import Cohort
 from .gaussian import Likelihood
 from .noise import Noise
+from .prior import Prior, Shrinkage
 
 T = TypeVar("T")
 
@@ -102,22 +103,28 @@ class _Last:
 
 @dataclass(frozen=True)
 class Objective:
-    """ΣFᵢ + penalty·tr(BᵀRB) + βᵀΩβ, where Ω weighs the roughness of the mean's curves."""
+    """ΣFᵢ + penalty·tr(BᵀRB) + βᵀΩβ + prior. Ω weighs the stiffness of the mean's curves."""
 
     cohort: Cohort
     penalty: float = 0.0
     smoothing: tuple[float, ...] = ()  # the weights in Ω, for the design's curves
     noise: Noise = field(default_factory=Noise)
+    prior: Prior | None = None
     _last: _Last = field(default_factory=_Last, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Objective, (self.cohort, self.penalty, self.smoothing, self.noise)
+        return Objective, (self.cohort, self.penalty, self.smoothing, self.noise, self.prior)
 
     def smoothed(self, smoothing: tuple[float, ...]) -> "Objective":
         """With other weights in Ω. F is the same, so it need not be computed again."""
         other = replace(self, smoothing=smoothing)
         vars(other._last).update(vars(self._last))
         return other
+
+    @property
+    def shrunk(self) -> bool:
+        """Whether its prior keeps the rank full."""
+        return isinstance(self.prior, Shrinkage)
 
     @property
     def pilot(self) -> "Objective":
@@ -132,11 +139,13 @@ class Objective:
         design = self.cohort.design
         if not design.mean or not any(self.smoothing):
             return None
-        penalty = np.zeros((design.mean_size,) * 2)
-        for weight, (start, basis) in zip(self.smoothing, design.curves, strict=True):
-            own = slice(start, start + basis.size)
-            penalty[own, own] = weight * basis.roughness
-        return penalty
+        return design.mean_penalty(self.smoothing)
+
+    def prior_information(self, chart: Chart) -> Array:
+        """In the chart's coordinates."""
+        information = self.prior.information(chart.point) if self.prior else np.empty((0, 0))
+        jacobian = chart.jacobian[:, : len(information)]
+        return jacobian @ information @ jacobian.T
 
     @cached_property
     def _keeps(self) -> bool:
@@ -195,7 +204,7 @@ class Objective:
         return self.noise.resolution[0] or 4e-15 * size
 
     def penalties(self, point: Point) -> float:
-        total = 0.0
+        total = self.prior.value(point) if self.prior else 0.0
         if self.penalty:
             total += self.penalty * np.vdot(point.B, self.cohort.basis.roughness @ point.B)
         if self.mean_penalty is not None:
@@ -217,6 +226,11 @@ class Objective:
         straight = straight and not (self.penalty or point.gamma.size)
         chart = (Straight if straight else Normal)(point, self.noise.limits(point.theta))
         tangent, beta = chart.places.loadings, chart.places.beta
+        if self.prior:
+            slope, bend = self.prior.derivatives(point)
+            flat_gradient, flat_hessian = flat_gradient.copy(), flat_hessian.copy()
+            flat_gradient[: len(slope)] += slope
+            flat_hessian[: len(slope), : len(slope)] += bend
         gradient = chart.jacobian @ flat_gradient
         hessian = chart.hessian(flat_gradient, flat_hessian)
         if self.penalty:

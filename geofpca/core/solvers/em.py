@@ -7,6 +7,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.gaussian import Likelihood, kronecker_sum
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.prior import Ridge
 
 from .newton import LINEAR_TOLERANCE, Solution, Step, Steps, Stop
 
@@ -57,6 +58,8 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
         # With the eigenvalues held still, tr(BᵀRB) is quadratic in L.
         weights = np.diag(objective.penalty * point.noise * np.exp(-point.zeta))
         penalised[:size, :size] += np.kron(weights, objective.cohort.basis.roughness)
+    if isinstance(objective.prior, Ridge):
+        penalised[:size, :size] += point.noise / 2 * objective.prior.information(point)
     if objective.mean_penalty is not None:
         penalised[size:, size:] += point.noise * objective.mean_penalty
     solution = _solve(penalised, target)

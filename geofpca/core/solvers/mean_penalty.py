@@ -1,6 +1,8 @@
 """How smooth a mean estimated in the likelihood should be, by restricted maximum likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -21,6 +23,10 @@ _TIE = 1e-6
 # one, which would pass for a signal that needs no smoothing. On average it has over 0.7 of the
 # curvature under normal noise.
 _LEAST_SHARE = 0.7
+# From a smoothing spline to a mean that forgets within a hundredth of the domain.
+TENSIONS = (0.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
+# A tension is one more parameter, and must gain as much as Akaike's criterion asks of one.
+_CLEAR_TENSION = 2.0
 
 
 def _convex(curvature: Array, plain: Array) -> Array:
@@ -28,6 +34,43 @@ def _convex(curvature: Array, plain: Array) -> Array:
     plain = plain + 1e-10 * plain.diagonal().max() * np.eye(len(plain))
     shares, axes = eigh(curvature, plain)
     return curvature + plain @ (axes * np.maximum(_LEAST_SHARE - shares, 0)) @ axes.T @ plain
+
+
+def _restricted(information: Array, signal: Array) -> Array:
+    """−2 log of the restricted likelihood for each weight, less that of a straight line."""
+    total = np.maximum(information, 0) + LADDER[:, None]
+    return (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
+
+
+class Mean(NamedTuple):
+    criterion: float  # −2 log of the restricted likelihood
+    tension: float
+    weight: float
+    beta: Array
+
+
+def best_mean(objective: Objective, point: Point, tensions: Sequence[float]) -> Mean:
+    """The likeliest tension and weight of one outcome's mean, with the covariance held."""
+    F, normal, target = objective.sum(
+        point, lambda t: (t.grams.total(t.value), t.pooled_A(t.mean), t.grams.total(t.a[t.mean]))
+    )
+    F, target = F + point.beta @ (2 * target + normal @ point.beta), target + normal @ point.beta
+    normal = normal + 1e-12 * normal.diagonal().max() * np.eye(len(normal))
+    ((_, basis),) = objective.cohort.design.curves
+    curved = np.isin(np.arange(len(target)), np.arange(2, basis.size))
+    # What is left once the line and any effects have been fitted.
+    whole = np.block([[normal, target[:, None]], [target, F]])
+    rest, free = np.append(curved, True), np.append(~curved, False)
+    across = whole[np.ix_(free, rest)]
+    left = whole[np.ix_(rest, rest)] - across.T @ np.linalg.solve(whole[free][:, free], across)
+    found = [(left[-1, -1], 0.0, FIRST_GUESS)] * (basis.size < 3)
+    for tension in tensions if basis.size > 2 else ():
+        information, axes = eigh(left[:-1, :-1], basis.stiffness(tension)[2:, 2:])
+        criteria = _restricted(information, left[-1, :-1] @ axes) + _CLEAR_TENSION * bool(tension)
+        found.append((left[-1, -1] + criteria.min(), tension, float(LADDER[criteria.argmin()])))
+    criterion, tension, weight = min(found)
+    normal[: basis.size, : basis.size] += weight * basis.stiffness(tension)
+    return Mean(criterion, tension, weight, np.linalg.solve(normal, target))
 
 
 def tune(objective: Objective, point: Point) -> tuple[float, ...]:
@@ -49,7 +92,7 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
         if basis.size < 3:
             continue
         R, weight, curved = (
-            basis.roughness[2:, 2:],
+            objective.cohort.design.stiffness(j)[2:, 2:],
             weights[j],
             slice(start + 2, start + basis.size),
         )
@@ -57,9 +100,7 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
         precision = np.linalg.pinv(inverse[curved, curved], 1e-15, hermitian=True)
         information, axes = eigh(precision - weight * R, R)
         signal = axes.T @ precision @ inverse[curved] @ target
-        information = np.maximum(information, 0)
-        total = information + LADDER[:, None]
-        criterion = (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
+        criterion = _restricted(information, signal)
         # A mild prior against a straight line, whose bands would deny any chance of curvature.
         if information.max() > _NO_INFORMATION:
             criterion += np.log(LADDER) / 2

@@ -136,7 +136,7 @@ def without_vanishing_component(objective: Objective, before: Point, at: Expansi
     On the log scale Newton would need dozens of steps to take its eigenvalue to zero.
     """
     point = at.point
-    if not point.rank or point.rank != before.rank:
+    if not point.rank or point.rank != before.rank or objective.shrunk:
         return None
     least = int(point.zeta.argmin())
     if point.zeta[least] > before.zeta[least] - _VANISHING:
@@ -168,6 +168,8 @@ def newton(
     Steps follow geodesics once the decrement is below `straight_above`, and straight lines before.
     It gives up once the objective looks set to stay above `cutoff`.
     """
+    # A full rank has many close eigenvalues, whose eigenfunctions turn too freely for geodesics.
+    straight_above = 0 if objective.shrunk else straight_above
     at = objective.expand(start, straight_above < np.inf)
     trace: list[Step] = []
     damping = 0.0

@@ -191,7 +191,7 @@ def optimise(
     losing = cutoff is not None and first.end.value > cutoff
     if hasty and (losing or (first.converged and not objective.noise.constant)):
         return first
-    if _is_clear(objective, first):
+    if objective.shrunk or _is_clear(objective, first):
         return first
     found = [first, solve(next(starts))]
     values = [solution.end.value for solution in found]

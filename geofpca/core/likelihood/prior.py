@@ -1,0 +1,104 @@
+"""Priors on the covariance C = LLᵀ of the basis coefficients, as terms that are added to F.
+
+Derivatives are in the first of the flat parameters: L column by column, and then τ.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from geofpca.core import Array
+from geofpca.core.geometry.basis import Basis
+from geofpca.core.geometry.parameters import Point
+from geofpca.core.geometry.stacked import Stacked
+
+# A ridge forgets over this many knots, so that it asks for no more smoothness than the basis does.
+_RIDGE_REACH = 2.0
+# The data show each curve's level well, so it may have this many times the variance.
+_FREER_LEVEL = 10.0
+
+
+@lru_cache(256)
+def _precision(basis: Basis) -> Array:
+    """Of a free level plus an Ornstein-Uhlenbeck process of unit variance, in the clock."""
+    ends, reach = basis.spline([0.0, 1.0]), _RIDGE_REACH / basis.size
+    own = (ends.T @ ends + basis.clock_products / reach + reach * basis.slope_products) / 2
+    return own - np.outer(own[0], own[0]) / (own[0, 0] + 1 / _FREER_LEVEL)
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """tr(LᵀPL): a weak prior that no component is far larger anywhere than the values' spread."""
+
+    basis: Basis
+    variances: tuple[float, ...]  # of each outcome's values, on the scale of its curves
+
+    @cached_property
+    def precision(self) -> Array:
+        weights = self.basis.weights if isinstance(self.basis, Stacked) else (1.0,)
+        each = zip(self.basis.blocks, weights, self.variances, strict=True)
+        return block_diag(*(_precision(own) * w**2 / v for (_, own), w, v in each))
+
+    def value(self, point: Point) -> float:
+        return float(np.vdot(point.L, self.precision @ point.L))
+
+    def derivatives(self, point: Point) -> tuple[Array, Array]:
+        return 2 * (point.L.T @ self.precision).ravel(), self.information(point)
+
+    def information(self, point: Point) -> Array:
+        return np.kron(np.eye(point.rank), 2 * self.precision)
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """ν·[log|C| + tr(C⁻¹C₀)] less its least value, as if ν more curves had been drawn from C₀.
+
+    The noise is drawn towards exp τ₀ like one more component, or it would often vanish.
+    """
+
+    subjects: float  # ν
+    target: Array  # C₀
+    tau: float
+    ridge: Ridge | None = None  # since a variance far above C₀ costs only its logarithm
+
+    @cached_property
+    def _least(self) -> float:
+        return float(np.linalg.slogdet(self.target)[1] + self.tau + len(self.target) + 1)
+
+    def value(self, point: Point) -> float:
+        if point.rank < len(self.target):
+            return np.inf
+        wanted = np.append((point.B * (self.target @ point.B)).sum(0), np.exp(self.tau))
+        logs = np.append(point.zeta, point.tau)
+        own = self.subjects * float((logs + wanted * np.exp(-logs)).sum() - self._least)
+        return own + (self.ridge.value(point) if self.ridge else 0)
+
+    def derivatives(self, point: Point) -> tuple[Array, Array]:
+        K, ratio = _inverse(point), np.exp(self.tau - point.tau)
+        S = K @ self.target @ K.T
+        slope = self.subjects * (K - S @ K) + (
+            point.L.T @ self.ridge.precision if self.ridge else 0
+        )
+        return np.append(2 * slope, self.subjects * (1 - ratio)), self._hessian(K, S, ratio)
+
+    def information(self, point: Point) -> Array:
+        """The Hessian that the imagined curves would give on average."""
+        return self._hessian(_inverse(point), np.eye(point.rank), 1.0)
+
+    def _hessian(self, K: Array, S: Array, ratio: float) -> Array:
+        """For K = L⁻¹, S = KC₀Kᵀ and the ratio exp(τ₀ − τ)."""
+        M, nu = len(K), self.subjects
+        own = (2 * nu * S)[:, None, :, None] * (K.T @ K)[:, None]
+        turn = (nu * K)[:, None, None] * (2 * S @ K - K).T[..., None]
+        own += turn + turn.transpose(2, 3, 0, 1)
+        own[range(M), :, range(M)] += 2 * self.ridge.precision if self.ridge else 0
+        return block_diag(own.reshape(M * M, M * M), nu * ratio)
+
+
+def _inverse(point: Point) -> Array:
+    return (point.B * np.exp(-point.zeta / 2)).T
+
+
+Prior = Shrinkage | Ridge
