@@ -29,6 +29,7 @@ def fit(
     scale: str | float | Mapping[str, str | float] = "sd",
     method: str = "newton",
     penalty: float | Iterable[float] | str = 0,
+    shrinkage: float | str | None = None,
     noise_variance: float | None = None,
     constant_effects: str | Iterable[str] = (),
     varying_effects: str | Iterable[str] = (),
@@ -75,6 +76,10 @@ def fit(
         likelihood, or "local_linear", which smooths the covariance.
     penalty
         The weight of the eigenfunctions' roughness: a number, candidates, or "auto".
+    shrinkage
+        The number of imagined subjects by which a rich covariance is drawn towards a simple fitted
+        process, 0 for the paper's reduced rank, or "auto" to choose. It is "auto" where `noise`
+        is, and otherwise 0. Beside a number, `n_components` says how many components are kept.
     noise_variance
         The noise variance, if it is known.
     constant_effects, varying_effects

@@ -127,6 +127,7 @@ FITTING: dict[str, dict[str, Any]] = {
     },
     "method": {"choices": ["newton", "alternating", "em", "local_linear"]},
     "penalty": {"type": number_or_text, "nargs": "+", "help": "auto, a number, or candidates"},
+    "shrinkage": {"type": number_or_text, "help": "auto, imagined subjects, or 0 for the paper's"},
     "noise_variance": {"type": float, "metavar": "VARIANCE", "help": "if it is known"},
     "constant_effects": _COLUMNS | {"help": "covariates that shift the mean"},
     "varying_effects": _COLUMNS | {"help": "covariates whose effect on the mean varies in time"},

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from geofpca.core.inference.truncation import components_to_keep
 from geofpca.core.likelihood.objective import Objective
 from geofpca.errors import DataError
 
 from .asked.options import Options
 from .found.checks import checked
+from .found.checks.evidence import Evidence
 from .found.model import Model
 from .found.record import Record, of_search, of_smoother
 from .prepared.joint_problem import JointProblem
@@ -50,12 +52,20 @@ def _by_likelihood(result: Result) -> tuple[Problem, Objective, Model, Record]:
         )
     objective, point = problem.rescaled(objective, point)
     model = Model.at(problem.scaling, objective, point, chosen.rank)
+    if objective.shrunk:
+        # A given basis keeps all its components, so that the fit is exactly its own model.
+        given = problem.options.n_components or problem.options.n_basis
+        kept = min(given[-1], point.rank) if given else components_to_keep(objective, point)
+        model = replace(model, kept=kept)
     alone = zip(problem.each, (own.alone for own in model.each), strict=True)
-    if NO_NOISE not in flaws and any(
-        own.is_noise_free(m.design.basis, m.point) for own, m in alone
+    if (
+        NO_NOISE not in flaws
+        and not model.kept
+        and any(own.is_noise_free(m.design.basis, m.point) for own, m in alone)
     ):
         flaws += (NO_NOISE,)
-    return problem, objective, model, of_search(model, result, flaws)
+    record = of_search(model, result, flaws)
+    return problem, objective, model, record.keeping(model.kept) if model.kept else record
 
 
 def _checked(
@@ -72,15 +82,26 @@ def estimate(prepared: Prepared, progress: bool = False) -> tuple[Problem, Model
     return _checked(*_by_likelihood(select(prepared, progress)))
 
 
-def with_rank(problem: Problem, model: Model, rank: int) -> tuple[Problem, Model, Record]:
+def with_rank(
+    problem: Problem, model: Model, record: Record, rank: int
+) -> tuple[Problem, Model, Record]:
     """As `estimate`, for the model's own choices and another number of components."""
+    if model.kept:
+        model = replace(model, kept=rank)
+        shares = Evidence(problem, model.objective(problem), model, record).shares
+        return problem, model, replace(record.keeping(rank), shares=(shares,))
 
     def settled(own: Model) -> Options:
         choice, mean = own.choice, own.alone.design.mean
         options = replace(problem.options, noise=(), **own.own.kind).settled(
             own.block[1].size, rank, model.penalty, choice.knots, choice.noise
         )
-        return replace(options, mean_n_basis=mean.size if mean else None)
+        return replace(
+            options,
+            mean_n_basis=mean.size if mean else None,
+            mean_tension=sum(own.alone.design.tensions),
+            ridge=model.ridge.variances[own.outcome or 0] if model.ridge else 0.0,
+        )
 
     if not isinstance(scaling := model.scaling, JointScaling):
         problem = replace(problem, options=settled(model))

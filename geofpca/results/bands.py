@@ -79,10 +79,12 @@ def trajectories(
     derivative: int,
     simultaneous: bool,
     response: bool,
+    widest: float,
 ) -> tuple[Array, ...]:
     """Each subject's curve, its sd and its band. Plug-in without `uncertainty`.
 
-    Their shape is (subject, time), or (subject, outcome, time) for several outcomes.
+    Their shape is (subject, time), or (subject, outcome, time) for several outcomes. A
+    subject's own variability widens its sd up to `widest` times the spread of all the values.
     """
     errors, freedom = model.point.vector[None][:0], np.inf
     if uncertainty:
@@ -98,6 +100,11 @@ def trajectories(
     for visits in model.scaling.visits(data).in_order().split(step):
         terms = model.noise.likelihood(Block(design, visits), model.point)
         mean, covariance, factor = coefficients(terms, errors, freedom)
+        if model.kept and not noise:
+            # A curve is its kept components, and what the rest would add is part of its error.
+            spare, rest = model.point.B[:, model.kept :], np.zeros_like(mean)
+            rest[:, : len(spare)] = mean[:, : len(spare)] @ spare @ spare.T
+            mean, covariance = mean - rest, covariance + rest[:, None] * rest[..., None]
         rows = slice(start, start := start + len(visits))
         covariates = assumed.encoded(data._slice(rows.start, rows.stop))
         covariates = covariates[:, order] if covariates.shape[1] > 1 else covariates
@@ -106,7 +113,8 @@ def trajectories(
                 visits, terms, covariates, mean, covariance, level, simultaneous
             )
             estimate[rows, j, order] = centre
-            sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(variance * factor[:, None])
+            widened = np.minimum(variance * factor[:, None], np.maximum(variance, widest**2))
+            sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(widened)
             half[rows, j, order] = z * own_sd
     if model.several:
         estimate[:, unknown := ~np.array([own.own.covers(times) for own in model.each])] = np.nan

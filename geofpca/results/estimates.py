@@ -78,6 +78,11 @@ class Estimates:
         return self._model.penalty
 
     @property
+    def shrinkage(self) -> float:
+        """The number of imagined subjects, or 0 for the paper's reduced rank."""
+        return self._model.shrinkage
+
+    @property
     def knots(self) -> Any:
         """Where the knots lie: "even", or following the "visits"."""
         return self._by_outcome(lambda own: own.choice.knots)
@@ -141,7 +146,7 @@ class Estimates:
     def outcome_shares(self) -> xr.DataArray:
         """Each outcome's share of each component: its part of the eigenfunction's squared norm."""
         model = self._model
-        squares = np.hstack([model.point.B, model.null_functions]) ** 2
+        squares = model.coefficients**2
         shares = [squares[own.block[0]].sum(0) for own in model.each]
         return self._labels.array("outcome_shares", np.transpose(shares))
 
@@ -156,7 +161,8 @@ class Estimates:
         """The change in each log eigenvalue for one unit of each covariate."""
         model = self._model
         effects = np.pad(
-            model.per_unit(model.point.gamma), ((0, model.null_functions.shape[1]), (0, 0))
+            model.per_unit(model.point.gamma[: model.kept]),
+            ((0, model.null_functions.shape[1]), (0, 0)),
         )
         return self._labels.array("eigenvalue_effects", effects)
 

@@ -40,6 +40,9 @@ from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
 from .sampling import Uncertainty, bootstrap, uncertainty
 
+# Far from its visits, even the wildest subject is no less known than this many times the data's sd.
+_WIDEST = 2.5
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Estimates):
@@ -180,6 +183,7 @@ class Fit(Estimates):
             derivative=derivative,
             simultaneous=simultaneous,
             response=response,
+            widest=_WIDEST if self._options.ridge else np.inf,
         )
         names = "estimate", "sd", "lower", "upper"
         shape = (len(self.outcomes),) * self._model.several + (len(times),)
@@ -260,7 +264,10 @@ class Fit(Estimates):
         )
 
     def prune(self, fraction: float) -> "Fit":
-        """Refit with the fewest components that explain this fraction of the variance."""
+        """Refit with the fewest components that explain this fraction of the variance.
+
+        A shrunk covariance needs no refit, and keeps its largest components as they are.
+        """
         if not is_number(fraction) or not 0 < fraction <= 1:
             raise DataError(f"fraction must be above 0 and at most 1, not {quoted(fraction)}.")
         explained = np.cumsum(self._model.eigenvalues)
@@ -268,7 +275,7 @@ class Fit(Estimates):
         if rank == self.n_components:
             return self
         with one_blas_thread():
-            return fitted(*with_rank(self._problem, self._model, rank))
+            return fitted(*with_rank(self._problem, self._model, self._record, rank))
 
     def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
         """Everything that `save` writes."""

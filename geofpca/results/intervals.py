@@ -89,6 +89,7 @@ def _own_bounds(
     """Bounds on the last axis. Rows of `errors`, and `shift`, are laid out like `point.vector`."""
     point, lost = model.point, model.null_functions.shape[1]
     errs, shifts = point.unpack(errors), point.unpack(shift)
+    kept = slice(model.kept)
     # Simultaneous bands follow a curve from each time to the next.
     times, back = np.unique(times, return_inverse=True)
 
@@ -110,13 +111,15 @@ def _own_bounds(
         level, *slopes = model.noise_means
         return parts.tau + parts.theta[..., : len(slopes)] @ np.array(slopes) / level
 
-    shapes = around(model.eigenfunctions(times)[: point.rank], errs.B @ model.functions(times))
+    shapes = around(
+        model.eigenfunctions(times)[: point.rank], errs.B[:, kept] @ model.functions(times)
+    )
     means = around(
         model.mean_and_effects(times), np.tensordot(errs.beta, model.mean_slopes(times), (1, 1))
     )
     bounds = {
         "eigenvalues": unbounded(
-            scaled(model.eigenvalues[: point.rank], errs.zeta, shifts.zeta), 0
+            scaled(model.eigenvalues[: point.rank], errs.zeta[:, kept], shifts.zeta[kept]), 0
         ),
         **{
             name: scaled(np.array(getattr(model, name)), log_noise(errs), log_noise(shifts))
@@ -155,8 +158,10 @@ def _formulas(uncertainty: Uncertainty, n: float, level: float) -> list[tuple[Ar
     bias, sandwich = uncertainty.bias, root(uncertainty.sandwich)
     if bias is None:
         return [(sandwich, Wald(level, n - 1), 0 * sandwich[0])]
+    model = uncertainty.model
+    rank = model.major if model.kept else model.point.rank
     # The mean is in effect adjusted for each further component's scores, as for a covariate.
-    freedom = max(n - bias.absorbed - max(uncertainty.model.point.rank - 1, 0), 1)
+    freedom = max(n - bias.absorbed - max(rank - 1, 0), 1)
     margins = Skewed(level, freedom, n / freedom)
     return [(errors, margins, bias.shift) for errors in (sandwich, root(uncertainty.plain))]
 

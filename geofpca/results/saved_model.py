@@ -13,6 +13,7 @@ from geofpca.core.geometry.warp import Warp
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.noise import Noise, Serial
+from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.options import Options
@@ -35,6 +36,7 @@ def _outcome_node(model: Model) -> xr.Dataset:
         },
         n_basis=basis.size,
         mean_n_basis=mean and mean.size,
+        mean_tension=sum(model.alone.design.tensions),
         choice=model.choice._asdict(),
         serial=model.own_noise[0].serial,
         noise_means=model.noise_means,
@@ -50,6 +52,7 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
     point, scaling, joint = model.point, model.scaling, {}
     if isinstance(scaling, JointScaling):
         joint = {"outcomes": scaling.names, "scales": scaling.scales, "spread": scaling.spread}
+    shrunk = model.prior if isinstance(model.prior, Shrinkage) else None
     shared = as_node(
         {
             "B": (("basis", "positive"), point.B),
@@ -58,7 +61,11 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
             "beta": ("coefficient", point.beta),
             "gamma": (("positive", "covariate"), point.gamma),
             "theta": ("shape", point.theta),
+            **({"target": (("basis", "basis_2"), shrunk.target)} if shrunk else {}),
         },
+        shrinkage=shrunk and (shrunk.subjects, shrunk.tau),
+        kept=model.kept,
+        ridge=model.ridge and model.ridge.variances,
         tau=point.tau,
         weight=scaling.weight,
         refined=model.noise.refined,
@@ -79,6 +86,7 @@ def _outcome(
     options = replace(
         options, mean_n_basis=saved["mean_n_basis"], noise=(), **saved.get("kind", {})
     )
+    options = replace(options, mean_tension=saved.get("mean_tension", 0.0), shrinkage=0.0)
     centre = PPoly(saved["centre"], saved["breaks"])
     scaling = Scaling(
         domain, centre, saved["spread"], encoding, 0.0, options.family, options.latent
@@ -121,4 +129,9 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
     noise = replace(noise, refined=saved.get("refined", False))
     point = Point(*(saved[name] for name in ("B", "zeta", "tau", "beta", "gamma", "theta")))
     spare, penalty, smoothing = (saved[name] for name in ("null_functions", "penalty", "smoothing"))
-    return Model(scaling, design, noise, point, spare, penalty, smoothing, levels), options
+    ridge = Ridge(design.basis, tuple(saved["ridge"])) if saved.get("ridge") else None
+    prior: Prior | None = ridge
+    if "target" in saved:
+        prior = Shrinkage(saved["shrinkage"][0], saved["target"], saved["shrinkage"][1], ridge)
+    model = Model(scaling, design, noise, point, spare, penalty, smoothing, levels)
+    return replace(model, prior=prior, kept=saved.get("kept")), options

@@ -29,7 +29,7 @@ from .label_codec import from_json, to_json
 from .nodes import arrays_of, as_node, settings_of
 from .sampling import Uncertainty, widened
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _TABLES = {
     "selection": "candidate",
@@ -196,6 +196,7 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
     if found == 1:
         key = Size(model.design.basis.size, model.rank, model.penalty)
         tables["choices"] = only_choice(model.choice, key, facts["cv_score"])
+    tables["choices"].setdefault("shrinkage", np.zeros(len(tables["choices"]["reason"])))
     record = Record(**facts | tables)
     data = _data(nodes["data"], record, model.scaling.domain.axis) if "data" in nodes else None
     uncertainty = None

@@ -17,7 +17,7 @@ from geofpca.estimation.prepared.scaling import JointScaling
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 _LEFT_OUT = "one Newton step without each subject", "a refit without each subject"
-_PARTS = ("components", "serial noise", "independent noise")
+_PARTS = ("components", "serial noise", "independent noise", "smaller components")
 
 
 def _noise(model: Model) -> str:
@@ -113,6 +113,7 @@ def _facts(model: Model, record: Record, options: Options, data: Data | None) ->
         rows += f" ({record.source.losses})"
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
     size = counted(model.rank, "component") + f", {_basis(model, options)}" * (not model.several)
+    size += f", shrinkage {model.shrinkage:g}" if model.shrinkage else ""
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     weights = record.source.reading.get("weights")

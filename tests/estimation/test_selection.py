@@ -113,7 +113,7 @@ def test_default_beats_the_mean_on_small_uneven_data(n):
 def test_a_mean_held_only_by_its_penalty_is_still_identified(seed):
     with pytest.warns(geofpca.FitWarning, match="no wider domain|spread far exceeds"):
         fit = geofpca.fit(
-            helpers.sample(seed, n=200), domain=(-5, 5), knots="even", noise="constant"
+            helpers.sample(seed, n=200), domain=(-5, 5), knots="even", noise="constant", shrinkage=0
         )
     assert (fit.n_basis, fit.n_components) == (2, 2)
     assert not fit.selection.singular.any()

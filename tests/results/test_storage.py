@@ -22,6 +22,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
 SIZE = {"n_basis": 4, "n_components": 2}
 KINDS = {
     "default": {"n_basis": None, "n_components": None},
+    "shrunk": {
+        "n_basis": None,
+        "n_components": None,
+        "shrinkage": 10,
+        "noise": "varying",
+        "varying_effects": "group",
+    },
     "smoothed mean": {"mean": "local_linear", "basis": "natural", "method": "alternating"},
     "known mean": {"mean": np.sqrt, "noise_variance": 0.2},
     "covariates": {"penalty": [0, 1e-3], **helpers.EFFECTS},
@@ -120,7 +127,7 @@ def test_plain_xarray_opens_it_and_sharing_names_nobody(tmp_path):
         assert (b"secret" in path.read_bytes()) == include_data
         with xr.open_dataset(path) as opened:
             xr.testing.assert_equal(opened.eigenfunctions, fit.eigenfunctions())
-            assert opened.attrs["format_version"] == 2
+            assert opened.attrs["format_version"] == 3
 
 
 FULL_DISK = """
@@ -160,8 +167,8 @@ def test_damaged_newer_and_foreign_files(tmp_path, cd4_fit):
         file["model/zeta"][0] += 1e-9
     refused("do not match their checksum")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    refused("has format 3.*Upgrade")
+        file.attrs["format_version"] = 4
+    refused("has format 4.*Upgrade")
     path.write_bytes(path.read_bytes()[:5000])
     refused("is damaged")
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")

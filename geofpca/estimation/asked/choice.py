@@ -1,12 +1,15 @@
 """A choice of knots and noise, and the rivals that the options allow."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 from .options import NOISES, Options
 
 # The log variance is a line, a parabola or a cubic. More would chase single visits.
 VARIANCE_SIZES = (2, 3, 4)
+# The numbers of imagined subjects that are tried: for few subjects, as a rule, and the least.
+SHRINKAGES = (100.0, 10.0, 4.0)
 
 
 class Choice(NamedTuple):
@@ -17,10 +20,11 @@ class Choice(NamedTuple):
     serial: bool = False
     heavy: bool = False
     each: tuple[Any, ...] = ()  # the choices of several outcomes, which the other fields sum up
+    shrinkage: float = 0.0
 
     @classmethod
     def of(cls, each: Sequence["Choice"]) -> "Choice":
-        knots, varying, serial, heavy, _ = map(max, zip(*each, strict=True))
+        knots, varying, serial, heavy, *_ = map(max, zip(*each, strict=True))
         return cls(knots, varying, serial, heavy, tuple(each))
 
     def without(self, outcome: int, part: str) -> "Choice":
@@ -47,6 +51,9 @@ class Choice(NamedTuple):
         free = options.noise is None and options.family == "gaussian"
         if part == "knots":
             yield from (self._replace(knots=other) for other in knots if other != self.knots)
+        elif part == "shrinkage":
+            less = (nu for nu in SHRINKAGES if nu < self.shrinkage and options.shrinkage is None)
+            yield from (self._replace(shrinkage=nu) for nu in islice(less, 1))
         elif part == "varying" and self.varying:
             near = [size for size in VARIANCE_SIZES if abs(size - self.varying) == 1]
             yield from (self._replace(varying=size) for size in near + [0] * free)
@@ -57,7 +64,7 @@ class Choice(NamedTuple):
             yield self._replace(**{part: not getattr(self, part)})  # type: ignore[arg-type]
             if part == "heavy" and not self.heavy and self.noise:
                 # The other parts may be there only to make room for the outliers.
-                yield Choice(self.knots, heavy=True)
+                yield Choice(self.knots, heavy=True, shrinkage=self.shrinkage)
 
 
 PAPER = Choice()

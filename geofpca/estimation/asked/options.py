@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from geofpca.core.likelihood.families import FAMILIES
-from geofpca.errors import DataError, check_choice, check_count, is_number, listed, listing, quoted
+from geofpca.errors import (
+    DataError,
+    check_choice,
+    check_count,
+    is_number,
+    listed,
+    listing,
+    option,
+    quoted,
+)
 from geofpca.limits import MAX_BASIS, MAX_PARAMETERS
 
 ITERATIONS = {"newton": 200, "alternating": 2000, "em": 5000, "local_linear": 1}
@@ -72,6 +81,7 @@ class Options:
     n_basis: tuple[int, ...] | None = None
     n_components: tuple[int, ...] | None = None
     penalty: tuple[float, ...] | None = (0.0,)
+    shrinkage: float | None = 0.0
     mean: str = "known"
     basis: str = "bspline"
     knots: str = "even"
@@ -90,6 +100,10 @@ class Options:
     family: str = "gaussian"
     censored: bool = False  # whether this outcome has censored values
     beside_latent: bool = False  # whether any outcome is censored or of another family
+    # What the automatic search settles first, if it may: see search/pilot.py.
+    mean_is_free: bool = False
+    mean_tension: float = 0.0
+    ridge: float = 0.0  # the variance of that prior, if there is one
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, ("bspline", "natural"))
@@ -105,6 +119,31 @@ class Options:
         self._check_mean()
         self._check_method()
         self._check_family()
+        if self.shrinkage and (obstacle := self._against_shrinkage):
+            raise DataError(
+                f"shrinkage cannot be used with {obstacle}. Give {option('shrinkage', 0)}."
+            )
+
+    @property
+    def _against_shrinkage(self) -> str:
+        obstacles = {
+            "several outcomes": self.n_outcomes > 1,
+            "censored values": self.censored,
+            f"family={self.family!r}": self.family != "gaussian",
+            f"method={self.method!r}": self.method != "newton",
+            f"start={self.start!r}": self.start != "auto",
+            "cv='paper'": self.cv == "paper",
+            "a penalty": self.penalty != (0.0,),
+            "eigenvalue_effects": bool(self.eigenvalue_effects),
+        }
+        return next((name for name, present in obstacles.items() if present), "")
+
+    @property
+    def may_shrink(self) -> bool:
+        """Whether a shrunk covariance is tried. A given rank asks for the model of that rank."""
+        if self.shrinkage is None:
+            return not (self.n_components or self._against_shrinkage)
+        return self.shrinkage > 0
 
     @property
     def latent(self) -> bool:
@@ -148,6 +187,7 @@ class Options:
             n_basis=(n_basis,),
             n_components=(rank,),
             penalty=(penalty,),
+            shrinkage=0.0,
             knots=knots,
             noise=noise,
         )
@@ -156,7 +196,7 @@ class Options:
     def by_itself(self) -> "Options":
         """For the search of one of several outcomes alone, which needs only its knots and noise."""
         plain: dict[str, Any] = {"n_components": None, "penalty": (0.0,), "cv": "approximate"}
-        return replace(self, eigenvalue_effects=(), n_outcomes=1, **plain)
+        return replace(self, eigenvalue_effects=(), **plain)
 
     def check_rank(self, M: int | None) -> None:
         """Against the most basis functions that there may be in all."""

@@ -21,6 +21,7 @@ class Progress:
 
     def leads(self, choice: Choice, n_basis: int, n_components: int) -> None:
         parts = [counted(n_components, "component"), f"n_basis {n_basis}"]
+        parts = [f"shrinkage {choice.shrinkage:g}"] if choice.shrinkage else parts
         parts += ["knots at visits"] * (choice.knots == "visits")
         parts += [f"{'+'.join(choice.noise)} noise"] * bool(choice.noise)
         self.bar.set_postfix_str(f"best: {', '.join(parts)}", refresh=False)

@@ -60,6 +60,7 @@ def _options(given: dict[str, Any], **facts: Any) -> Options:
     free = given["n_basis"] is None and method == "newton"
     defaults = {
         "noise": "auto" if free and given["noise_variance"] is None else "constant",
+        "shrinkage": "auto" if free and given["noise_variance"] is None else 0,
         "knots": "auto" if free else "even",
         "max_iterations": ITERATIONS[method],
     }
@@ -68,6 +69,8 @@ def _options(given: dict[str, Any], **facts: Any) -> Options:
         **{name: sizes(name, given[name]) for name in ("n_basis", "n_components")},
         **{name: names(given[name]) for name in given if name.endswith("_effects")},
         "penalty": weights("penalty", given["penalty"]),
+        "shrinkage": single("shrinkage", weights("shrinkage", given["shrinkage"])),
+        "mean_is_free": given["mean_n_basis"] is None and isinstance(given["mean_penalty"], str),
         "mean": _kind_of_mean(given["mean"], method),
         "noise": noises(given["noise"]),
         "mean_n_basis": single("mean_n_basis", sizes("mean_n_basis", given["mean_n_basis"])),

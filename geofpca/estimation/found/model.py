@@ -17,6 +17,7 @@ from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.families import FAMILIES, Family
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
 from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.asked.choice import Choice
@@ -26,6 +27,8 @@ from geofpca.estimation.prepared.scaling import Scaling
 
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
 _NO_INTEGRAL = 1e-6
+# Nobody interprets a component with less than this share of the variance.
+_MINOR = 0.05
 
 
 def _signed(B: Array, basis: Basis) -> Array:
@@ -84,6 +87,9 @@ class Model:
     levels: tuple[NoiseLevel, ...] = (NoiseLevel(),)
     outcome: int | None = None  # the one of several whose curves and noise are given
     kind: tuple[float, ...] = ()  # the encoded covariates of the mean, if not the reference's
+    prior: Prior | None = None
+    # How many components of a shrunk covariance are given. The rest count as serial noise does.
+    kept: int | None = None
 
     @classmethod
     def at(cls, scaling: Scaling, objective: Objective, point: Point, rank: int) -> "Model":
@@ -103,6 +109,7 @@ class Model:
             objective.penalty,
             objective.smoothing,
             tuple(NoiseLevel(own, _t_scale(objective, point, j)) for j, own in enumerate(means)),
+            prior=objective.prior,
         )
 
     @property
@@ -144,11 +151,24 @@ class Model:
 
     @property
     def rank(self) -> int:
-        return self.point.rank + self.null_functions.shape[1]
+        return self.kept or self.point.rank + self.null_functions.shape[1]
+
+    @property
+    def major(self) -> int:
+        """How many of the components are large enough to interpret."""
+        return max(1, int((self.shares >= _MINOR).sum()))
+
+    @property
+    def ridge(self) -> Ridge | None:
+        return self.prior.ridge if isinstance(self.prior, Shrinkage) else self.prior
+
+    @property
+    def shrinkage(self) -> float:
+        return self.prior.subjects if isinstance(self.prior, Shrinkage) else 0.0
 
     @cached_property
     def eigenvalues(self) -> Array:
-        values = np.exp(self.point.zeta) * self.scaling.unit
+        values = np.exp(self.point.zeta[: self.kept]) * self.scaling.unit
         return np.pad(values, (0, self.null_functions.shape[1]))
 
     @property
@@ -186,7 +206,7 @@ class Model:
         if self.several:
             return Choice.of([own.choice for own in self.each])
         noise, knots = self.own_noise[0], "visits" if self.block[1].warp else "even"
-        return Choice(knots, noise.varying, bool(noise.serial), noise.heavy)
+        return Choice(knots, noise.varying, bool(noise.serial), noise.heavy, (), self.shrinkage)
 
     @property
     def block(self) -> tuple[slice, Basis]:
@@ -217,9 +237,14 @@ class Model:
         factor = self.own.spread / np.sqrt(self.scaling.unit)
         return self.own.evaluate(self.design.basis, times, derivative).T * factor
 
+    @property
+    def coefficients(self) -> Array:
+        """Of the eigenfunctions, shape (M, component)."""
+        return np.hstack([self.point.B[:, : self.kept], self.null_functions])
+
     def eigenfunctions(self, times: Array, derivative: int = 0) -> Array:
         """Shape (component, time)."""
-        return np.hstack([self.point.B, self.null_functions]).T @ self.functions(times, derivative)
+        return self.coefficients.T @ self.functions(times, derivative)
 
     def mean_slopes(self, times: Array, derivative: int = 0) -> Array:
         """The matrices that turn β into the mean and then each effect: (1 + term, p, time)."""
@@ -273,7 +298,13 @@ class Model:
         relative = self.noise_means[0] * self.point.noise / point.noise
         return Model(
             replace(self.own, offset=0.0),
-            replace(design, basis=basis, mean=curves[0][1] if curves else None, scaling=()),
+            replace(
+                design,
+                basis=basis,
+                mean=curves[0][1] if curves else None,
+                scaling=(),
+                tensions=design.tensions[j : j + 1],
+            ),
             self.own_noise[0],
             point,
             point.B[:, :0],
@@ -285,7 +316,7 @@ class Model:
     def objective(self, problem: Problem) -> Objective:
         """The one that it minimises, on that problem's subjects."""
         cohort = Cohort.build(self.design, problem.parts)
-        return Objective(cohort, self.penalty, self.smoothing, self.noise)
+        return Objective(cohort, self.penalty, self.smoothing, self.noise, self.prior)
 
     def _cohort(self, data: LongitudinalData) -> Cohort:
         return Cohort.build(self.design, self.scaling.visits(data), keep="nothing")
@@ -304,7 +335,7 @@ class Model:
         def moments(block: Block) -> tuple[Array, Array]:
             mean, covariance = self.noise.likelihood(block, self.point).scores
             if not self.point.gamma.size:
-                return mean, covariance
+                return mean[: self.kept], covariance[: self.kept, : self.kept]
             sd = np.exp(self.point.gamma @ block.covariates / 2)
             return mean / sd, covariance / sd / sd[:, None]
 
@@ -329,7 +360,7 @@ class Model:
 
         def of_block(block: Block) -> tuple[Array]:
             rows, u = block.rows, self.noise.likelihood(block, point).scores[0]
-            own = (rows[:, :M] @ point.L * u.T[block.visits.owner]).sum(1)
+            own = (rows[:, :M] @ point.L * u.T[block.visits.owner])[:, : self.kept].sum(1)
             visits, curve = block.visits, rows[:, self.design.mean_columns] @ point.beta + own
             residuals = visits.value - curve
             for j, noise in enumerate(self.noise.each):

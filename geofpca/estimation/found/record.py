@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from geofpca.core.likelihood.prior import Shrinkage
 from geofpca.core.solvers.newton import Step
 from geofpca.core.solvers.starts import SAME_OPTIMUM
 from geofpca.data.container import LongitudinalData
@@ -49,7 +50,8 @@ class Record:
     trace: Table
     by_subject: Table
     choices: Table
-    # Of the variance of each outcome's visits: the components', the serial noise's and the rest.
+    # Of the variance of each outcome's visits: the components', the serial noise's, the independent
+    # noise's and, with shrinkage, that of the components which are not kept.
     shares: tuple[tuple[float, ...], ...] = ()
 
     @property
@@ -59,6 +61,21 @@ class Record:
     @property
     def singular(self) -> bool:
         return not SINGULAR.isdisjoint(self.flaws)
+
+    def keeping(self, rank: int) -> "Record":
+        """With the selected model listed by the components that it keeps, in any rival's place."""
+
+        def listed(table: Table) -> Table:
+            return table | {
+                "n_components": np.where(table["selected"], rank, table["n_components"])
+            }
+
+        table = listed(self.selection)
+        sizes, chosen = table["n_basis"], table["selected"]
+        rows = np.flatnonzero(chosen | (sizes != sizes[chosen]) | (table["n_components"] != rank))
+        rows = rows[np.lexsort((table["n_components"][rows], sizes[rows]))]
+        selection = {name: column[rows] for name, column in table.items()}
+        return replace(self, selection=selection, choices=listed(self.choices))
 
     @property
     def unsettled(self) -> list[str]:
@@ -116,7 +133,11 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
 
 def _might_have_won(loser: Fitted, winner: Fitted) -> bool:
     """By Akaike's criterion, since CV means little away from an optimum."""
-    own, best = (o.loss + 2 * (o.size.parameters + o.point.theta.size) for o in (loser, winner))
+    shrunk = any(isinstance(own.prior, Shrinkage) for own in (loser, winner))
+    own, best = (
+        o.criterion.score if shrunk else o.loss + 2 * (o.size.parameters + o.point.theta.size)
+        for o in (loser, winner)
+    )
     cut_short = NOT_CONVERGED in loser.flaws and {GIVEN_UP, SEPARATED}.isdisjoint(loser.flaws)
     return cut_short and bool(own < best)
 
@@ -180,6 +201,7 @@ def _choice_row(choice: Choice, size: Size, score: float, reason: str) -> dict[s
         "knots": _each(own.knots for own in each),
         "noise": _each("+".join(own.noise) or "constant" for own in each),
         "variance_functions": choice.varying or 1,
+        "shrinkage": choice.shrinkage,
         "n_basis": _largest(size),
         "n_components": size.n_components,
         "cv_score": score,
@@ -214,7 +236,7 @@ def _record(
     notes: tuple[str, ...] = (),
 ) -> Record:
     data, basis = problem.data, model.design.basis
-    size = Size(basis.size, model.rank, model.penalty, basis.sizes)
+    size = Size(basis.size, basis.size if model.kept else model.rank, model.penalty, basis.sizes)
     selection = _selection(problem, fits, size, flaws)
     log_likelihood, score = (
         selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")

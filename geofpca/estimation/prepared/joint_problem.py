@@ -10,6 +10,7 @@ from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.prior import Ridge
 from geofpca.core.solvers.starts import project
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
@@ -24,7 +25,10 @@ def stacked(designs: list[Design], weights: tuple[float, ...] | None) -> Design:
     means = [design.mean for design in designs if design.mean]
     basis = Stacked.of([design.basis for design in designs], weights)
     mean, integrated = Stacked.of(means) if means else None, any(d.integrated for d in designs)
-    return replace(designs[0], basis=basis, mean=mean, integrated=integrated)
+    tensions = tuple(sum(design.tensions) for design in designs)
+    return replace(
+        designs[0], basis=basis, mean=mean, integrated=integrated, tensions=tensions * any(tensions)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +66,8 @@ class JointProblem(Problem):
 
     def supports(self, outcome: int, n_basis: int) -> bool:
         own = self.each[outcome]
-        cohort = Cohort.build(Design(own.design(n_basis).basis), own.parts).pilot
-        return supports(cohort, amply=own.rivalled and not own.warp)
+        design = Design(own.design(n_basis).basis)
+        return bool(own.options.ridge) or supports(Cohort.build(design, own.parts).pilot)
 
     def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:
         design = objective.cohort.design
@@ -71,4 +75,7 @@ class JointProblem(Problem):
         if basis == design.basis:
             return objective, point
         cohort = Cohort.build(replace(design, basis=basis), self.parts)
-        return replace(objective, cohort=cohort), project(point, design.basis, basis)
+        prior = (
+            replace(objective.prior, basis=basis) if isinstance(objective.prior, Ridge) else None
+        )
+        return replace(objective, cohort=cohort, prior=prior), project(point, design.basis, basis)

@@ -35,9 +35,9 @@ class Prepared:
     scales: Sequence[float | None] = (None,)
     n_jobs: int = 1
 
-    def joined(self, choices: Sequence[Choice]) -> JointProblem:
-        """Of several outcomes, under these choices of their knots and noise."""
-        data, each = self.data, [own[c.knots] for own, c in zip(self.each, choices, strict=True)]
+    def joined(self, each: Sequence[Problem], choices: Sequence[Choice]) -> JointProblem:
+        """Of several outcomes, from the problem and the noise that were chosen for each."""
+        data = self.data
         encoding = encoding_of(data._parts(), each[0].options)
         each = [replace(own, scaling=replace(own.scaling, encoding=encoding)) for own in each]
         counts = [own.data.n_observations * own.scaling.weight for own in each]

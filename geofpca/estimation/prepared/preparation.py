@@ -36,6 +36,8 @@ _EVEN_ENOUGH = 0.04
 # Serial correlation reaches over at most this share of the span of the central 95% of the visits.
 # With more it takes the place of smooth components, and with much less they take its place.
 _LONGEST_RANGE = 0.25
+# Unless it was asked for, it is only what is too quick for 20 splines to follow.
+_QUICK_RANGE = 0.06
 # Where the user has settled the components, the range is as good as free.
 _FREE_RANGE = 20.0
 
@@ -88,6 +90,7 @@ def _serial(sample: Sample, domain: Domain, options: Options) -> Serial | None:
         return None
     span = np.ptp(np.quantile(sample.times, [0.025, 0.975])) or domain.length
     longest = _FREE_RANGE if options.n_basis and options.n_components else _LONGEST_RANGE
+    longest = _QUICK_RANGE if options.noise is None and not options.n_basis else longest
     scales = np.quantile(sample.gaps, 0.05), np.median(apart), longest * span
     return Serial(*(float(scale / domain.length) for scale in scales))
 
@@ -179,6 +182,6 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
                 else scaling
             )
         problems[knots] = Problem(
-            data, own, scaled, bandwidth, workers, warp, serial, gross, len(warps) > 1, survey
+            data, own, scaled, bandwidth, workers, warp, serial, gross, survey
         )
     return problems

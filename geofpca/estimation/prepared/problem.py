@@ -1,6 +1,6 @@
 """Standardised data, and the objectives that can be built on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.prior import Ridge
 from geofpca.core.parts import Local, Parts
 from geofpca.core.smoothers.covariance import Surface, smooth_covariance
 from geofpca.core.smoothers.mean import local_linear_mean
@@ -64,6 +65,7 @@ def design_of(options: Options, encoding: Encoding, n_basis: int, warp: Warp | N
         encoding.columns(options.constant_effects),
         encoding.columns(options.eigenvalue_effects),
         options.latent,
+        (options.mean_tension,) * bool(options.mean_tension),
     )
 
 
@@ -82,6 +84,10 @@ def noise_of(
     )
 
 
+def ridge_of(basis: Basis, each: Sequence[Options]) -> Ridge | None:
+    return Ridge(basis, tuple(own.ridge for own in each)) if all(o.ridge for o in each) else None
+
+
 @dataclass(frozen=True)
 class Problem:
     """With one kind of knots. preparation.py makes it."""
@@ -94,8 +100,8 @@ class Problem:
     warp: Warp | None = None
     serial: Serial | None = None
     gross: bool = False  # whether some values lie absurdly far out
-    rivalled: bool = False  # whether the other kind of knots is tried too
     survey: Survey | None = None  # gives the subjects their lots
+    held: bool = True  # whether any ridge of the options applies
     sample: Visits | None = None  # if only these subjects are fitted
 
     def __getstate__(self) -> dict[str, Any]:
@@ -107,6 +113,10 @@ class Problem:
     def each(self) -> tuple["Problem", ...]:
         """The outcomes' own problems."""
         return (self,)
+
+    @property
+    def knots(self) -> str:
+        return "visits" if self.warp else "even"
 
     @property
     def _standardise(self) -> Callable[[LongitudinalData], Visits]:
@@ -181,6 +191,7 @@ class Problem:
             cohort,
             smoothing=(weight,) * len(design.curves),
             noise=self.noise(choice),
+            prior=ridge_of(design.basis, [own.options for own in self.each]) if self.held else None,
         )
 
     def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:

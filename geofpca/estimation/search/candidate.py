@@ -76,11 +76,12 @@ class Candidate:
             objective, solution = solve(problem, objective, rank, hints, cutoff)
         cv = problem.options.cv
         list_all = cv == "exact" or isinstance(objective.cohort.parts, Local)
-        dear = (
-            not (problem.options.n_basis or objective.noise.constant) or objective.noise.integrated
-        )
+        automatic = not problem.options.n_basis
+        dear = objective.noise.integrated or (automatic and not objective.noise.constant)
+        # No choice is left to a shrunk covariance's last score, and its refits are the dearest.
+        hasty = rough or (objective.shrunk and automatic and cv != "exact")
         dear &= cv != "exact"
-        leniency = _SKETCH_LENIENCY if rough else _DEAR_LENIENCY if dear else 1
+        leniency = _SKETCH_LENIENCY if hasty else _DEAR_LENIENCY if dear else 1
         scores = crossval.approximate(
             objective,
             solution.end,
@@ -89,11 +90,11 @@ class Candidate:
             leniency=leniency,
         )
         pending: Sequence[int] = ()
-        if cv == "exact":
+        if cv == "exact" and not (rough and objective.shrunk):
             pending = range(len(objective.cohort))
-        elif cv == "approximate" and solution.converged:
+        elif cv == "approximate" and solution.converged and not (rough and objective.shrunk):
             pending = scores.unreliable.tolist()
-        return cls(objective, rank, solution, scores, tuple(pending), rough or dear)
+        return cls(objective, rank, solution, scores, tuple(pending), hasty or dear)
 
     def trusting(self, term: float) -> "Candidate":
         """With no refit pending for a second-order term between zero and this."""
@@ -174,7 +175,7 @@ class Candidate:
             GIVEN_UP: solution.stop is Stop.GIVEN_UP,
             ZERO_EIGENVALUE: solution.point.rank < self.rank,
             NOT_IDENTIFIED: solution.converged and not solution.end.identified,
-            NO_NOISE: solution.point.tau <= MIN_TAU,
+            NO_NOISE: solution.point.tau <= MIN_TAU and not self.objective.shrunk,
             SEPARATED: self.separated,
         }
         return tuple(flaw for flaw, present in found.items() if present)

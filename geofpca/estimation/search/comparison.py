@@ -9,6 +9,7 @@ import numpy as np
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.prior import Prior, Shrinkage
 from geofpca.core.solvers.starts import project
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
@@ -56,6 +57,7 @@ class Fitted:
     criterion: Criterion
     n_refitted: int
     flaws: tuple[str, ...]
+    prior: Prior | None = None
     scores: SubjectScores | None = None  # in an automatic search
     sample: int = 0  # the subjects that it was fitted to, if they were not all
 
@@ -104,11 +106,6 @@ class Comparison:
     def best(self) -> Fitted:
         return self.fitted[self.size]
 
-    def objective_of(self, size: Size) -> Objective:
-        return replace(
-            self.problem.objective(size.sizes or size.n_basis, self.choice), penalty=size.penalty
-        )
-
     def start_for(self, objective: Objective) -> Point:
         """The leader's estimates, for another basis or noise model."""
         point, own = self.leader.solution.point, self.leader.objective
@@ -118,7 +115,10 @@ class Comparison:
     def adopt(self, fitted: Fitted) -> None:
         """Fit a candidate that was fitted to fewer subjects, from where it ended there."""
         self.fitted.pop(size := fitted.size, None)
-        self.fit_ranks(self.objective_of(size), [size.n_components], fitted.point)
+        objective = self.problem.objective(size.sizes or size.n_basis, self.choice)
+        prior = fitted.prior if isinstance(fitted.prior, Shrinkage) else objective.prior
+        objective = replace(objective, penalty=size.penalty, prior=prior)
+        self.fit_ranks(objective, [size.n_components], fitted.point)
 
     def finish(self, sketches: Sequence[Fitted]) -> None:
         """Fit in full the last of these that proves sound, and make it the leader."""
@@ -237,6 +237,7 @@ class Comparison:
             candidate.criterion,
             candidate.n_refitted,
             candidate.flaws,
+            candidate.objective.prior,
             SubjectScores.of(candidate) if self.prefers_small else None,
         )
 

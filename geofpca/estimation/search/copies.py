@@ -5,6 +5,8 @@ the search up through ever more components. They say nothing about the model, an
 without them.
 """
 
+from dataclasses import replace
+
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.data.tables.identity import same_as_before
@@ -23,6 +25,7 @@ def _without_copies(data: Data, options: Options) -> LongitudinalData | None:
     """The distinct rows, if copies would mislead an automatic search."""
     if (
         options.n_basis
+        or options.shrinkage
         or options.family != "gaussian"
         or options.method == "local_linear"
         or not isinstance(data, LongitudinalData)
@@ -44,6 +47,8 @@ def despite_copies(data: Data, asked: list[Specification], n_jobs: int) -> list[
     """What was asked, with every choice already made if copies would mislead the search."""
     if not (distinct := _without_copies(data, asked[0].options)):
         return asked
+    # A shrunk covariance has a component for every visit, and would pass through the copies.
+    asked = [own._replace(options=replace(own.options, shrinkage=0.0)) for own in asked]
     winner = select(prepare(distinct, asked, n_jobs), shown=False).winner
     size, choice = winner.size, winner.choice
     each = zip(asked, size.sizes or [size.n_basis], choice.each or [choice], strict=True)

@@ -106,7 +106,7 @@ def solve(
     )
     hasty, rungs = not options.n_basis, 0.0
     if options.method == "newton":
-        large, dear = objective.cohort.is_large, not objective.noise.constant
+        large, dear = objective.cohort.is_large, objective.shrunk or not objective.noise.constant
         if large or dear:
             tolerance = (
                 _HASTY_TOLERANCE if hasty and dear else _LARGE_TOLERANCE if large else TOLERANCE

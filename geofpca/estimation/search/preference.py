@@ -54,7 +54,7 @@ class Ranking:
     """Candidates challenge the leader one at a time."""
 
     def __init__(self, problem: Problem, matters: float = SIZE_MATTERS) -> None:
-        self._problem, self._matters = problem, matters
+        self._problem, self.matters = problem, matters * problem.visits_each
         self.leader: Candidate | None = None
         self._complexity: Any = None
         self._leaders: list[SubjectScores] = []
@@ -66,13 +66,13 @@ class Ranking:
 
     def _lead(self, better: SubjectScores, worse: SubjectScores) -> float:
         """By how much `better` wins, beyond what a clear win takes."""
-        n, visits = self._problem.n_subjects, self._problem.visits_each
+        n = self._problem.n_subjects
         gains, total = worse.by_subject - better.by_subject, worse.score - better.score
         leads = []
         for kept in (gains, np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower"))):
             cut = (gains - kept).mean() * n
             error = kept.std(ddof=1) * np.sqrt(n)
-            leads.append(total - cut - max(error, self._matters * visits))
+            leads.append(total - cut - max(error, self.matters))
         return float(max(leads))
 
     def margin(self, candidate: Candidate, complexity: Any) -> float:
@@ -101,13 +101,11 @@ class Ranking:
         error = (leader.by_subject - scores.by_subject).std(ddof=1) * np.sqrt(n)
         # Half of the optimism is the error of the estimates, which more subjects remove.
         gain = leader.score - scores.score + (scores.optimism - leader.optimism) / 2
-        return bool(gain + error > self._matters * self._problem.visits_each)
+        return bool(gain + error > self.matters)
 
-    def within_reach(self, candidate: Candidate, complexity: Any, times: float = 0.5) -> bool:
+    def within_reach(self, candidate: Candidate, complexity: Any, times: float) -> bool:
         """Whether it misses the lead by less than so many `times` the gain that matters."""
-        return (
-            self.margin(candidate, complexity) > -times * self._matters * self._problem.visits_each
-        )
+        return self.margin(candidate, complexity) > -times * self.matters
 
     def enter(self, candidate: Candidate, complexity: Any, refit: bool = True) -> Candidate:
         """The candidate, with the refits that were needed to tell whether it now leads.

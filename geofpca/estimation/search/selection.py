@@ -8,7 +8,9 @@ from geofpca.estimation.prepared.outcomes import Prepared
 from geofpca.estimation.prepared.problem import Problem
 
 from .comparison import Fitted
-from .subsamples import Result, automatic, search_for
+from .covariance import search_for, searches
+from .knots_and_noise import first_choice
+from .subsamples import Result, automatic
 
 
 def choose(problems: dict[str, Problem], shown: bool) -> Result:
@@ -16,9 +18,7 @@ def choose(problems: dict[str, Problem], shown: bool) -> Result:
     first, progress = next(iter(problems.values())), Progress(shown)
     with progress.bar:
         if first.options.n_basis:
-            search = search_for(first)(problems, progress)
-            search.run()
-            return Result.of(search)
+            return Result.of(*searches(problems, progress))
         result = automatic(problems, progress)
         if first.options.penalty is None:
             progress.stage("Choosing the penalty")
@@ -26,22 +26,29 @@ def choose(problems: dict[str, Problem], shown: bool) -> Result:
         return result
 
 
-def _alone(problems: dict[str, Problem], shown: bool) -> tuple[Choice, Fitted | None]:
-    """The outcome's choice of knots and noise, and its best candidate if that took a search."""
-    options = next(iter(problems.values())).options
-    noise = options.noise
+def _alone(problems: dict[str, Problem], shown: bool) -> tuple[Problem, Choice, Fitted | None]:
+    """The outcome's problem and noise, and its best candidate if they took a search."""
+    first = next(iter(problems.values()))
+    options, noise = first.options, first.options.noise
     if options.n_basis and len(problems) == 1 and noise is not None and "varying" not in noise:
-        return Choice(next(iter(problems)), 0, "serial" in noise, "heavy" in noise), None
+        return first, first_choice(problems), None
     own = {knots: replace(p, options=p.options.by_itself) for knots, p in problems.items()}
     winner = choose(own, shown).winner
-    return winner.choice, winner.best
+    found = {
+        name: getattr(winner.problem.options, name)
+        for name in ("mean_n_basis", "mean_tension", "ridge")
+    }
+    problem = replace(problems[winner.choice.knots], options=replace(options, **found))
+    return problem, winner.choice, winner.best
 
 
 def select(prepared: Prepared, shown: bool) -> Result:
     if len(prepared.each) == 1:
         return choose(prepared.each[0], shown)
-    choices, bests = zip(*(_alone(problems, shown) for problems in prepared.each), strict=True)
-    joint = prepared.joined(choices)
+    each, choices, bests = zip(
+        *(_alone(problems, shown) for problems in prepared.each), strict=True
+    )
+    joint = prepared.joined(each, choices)
     if all(bests):
         noise = joint.noise(joint.choice)
         joint = replace(

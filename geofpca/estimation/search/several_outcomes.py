@@ -7,7 +7,6 @@ resolution is tried again beside them, and so is each part of its noise.
 from dataclasses import replace
 
 from geofpca.core.likelihood.objective import Objective
-from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.prepared.joint_problem import JointProblem
 
 from . import sizes
@@ -27,12 +26,6 @@ def _fit_near(comparison: Comparison, objective: Objective, leading: Comparison)
 
 class JointSearch(Search):
     problem: JointProblem
-
-    def _first_choice(self) -> Choice:
-        return self.problem.choice
-
-    def _complexity(self, choice: Choice) -> tuple[int, int]:
-        return choice.departures
 
     def _resolve(self, outcome: int, down: bool) -> None:
         """Change one outcome's basis for as long as that helps."""
@@ -60,7 +53,7 @@ class JointSearch(Search):
                         rival, self.problem.objective(leading.size.sizes, rival.choice), leading
                     )
                     if part == "serial":
-                        self._grow(rival)
+                        sizes.settle_rank(rival, rival.leader.objective)
                     self.challenge(rival)
 
     def climb(self, down: bool = False) -> None:
@@ -73,10 +66,6 @@ class JointSearch(Search):
             if self.leading.leader.rank == rank:
                 break
         self.challenge(self.leading)
-
-    @property
-    def lacks_support(self) -> bool:
-        return False
 
     def run(self) -> None:
         problem, options, first = self.problem, self.problem.options, self.leading

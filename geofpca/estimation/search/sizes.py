@@ -11,7 +11,7 @@ from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.objective import Objective
 from geofpca.limits import MAX_PARAMETERS
 
-from .comparison import Comparison, Fitted, Size
+from .comparison import Comparison, Fitted
 
 # Steps of about a quarter, since closer sizes differ less than CV can tell.
 _SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
@@ -25,13 +25,10 @@ _PAST_BEST, _WORSE = 5, 5
 _PENALTY_ROUNDS = 3
 # Knots that are not nested make scores jump about, so the search goes this many sizes past a loss.
 PATIENCE = 2
-# The first search tries every basis up to this size. It stops at this rank, since before the noise
-# is known it would climb on and on to mimic serial correlation.
-_MODEST_BASIS, MODEST_RANK = 10, 6
+# The first search tries every basis up to this size.
+_MODEST_BASIS = 10
 # A parameter adds about 2 to a CV score, and seldom more than this.
 _MOST_OPTIMISM = 3.0
-# Bases and ranks that are cheap to fit, from the largest.
-_PROBES = ((6, 3), (4, 2), (3, 1))
 # A penalty needs spare functions to smooth: this many times the best basis, and this many at least.
 _RICHER, _LEAST_RICH = 1.25, 10
 
@@ -45,10 +42,9 @@ def _best(entries: list[Fitted]) -> Fitted:
     return best
 
 
-def _most_components(objective: Objective, modest: bool = False) -> int:
-    most = MODEST_RANK if modest else _MOST_COMPONENTS
+def _most_components(objective: Objective, cap: int | None = None) -> int:
     M = objective.cohort.basis.size
-    return max(1, min(M, most, len(objective.cohort) - 2, MAX_PARAMETERS // M))
+    return max(1, min(M, cap or _MOST_COMPONENTS, len(objective.cohort) - 2, MAX_PARAMETERS // M))
 
 
 def _search_ranks(comparison: Comparison, objective: Objective, start: int | None = None) -> Fitted:
@@ -111,15 +107,13 @@ def beyond(n_basis: int, step: int) -> list[int]:
     return [M for M in _SIZES[::step] if step * M > step * n_basis]
 
 
-def settle_rank(
-    comparison: Comparison, objective: Objective, modest: bool = False, grow: bool = True
-) -> None:
+def settle_rank(comparison: Comparison, objective: Objective, cap: int | None = None) -> None:
     """Add components while each clearly helps, or else drop them while none is missed."""
     if ranks := comparison.problem.options.n_components:
         comparison.fit_ranks(objective, [r for r in ranks if r <= objective.cohort.basis.size])
         return
-    most = _most_components(objective, modest)
-    for step in (1, -1) if grow else (-1,):
+    most = _most_components(objective, cap)
+    for step in (1, -1):
         while comparison.size.n_basis == objective.cohort.basis.size:
             if not 1 <= (rank := comparison.leader.rank + step) <= most:
                 break
@@ -128,24 +122,17 @@ def settle_rank(
                 break
 
 
-def higher_ranks(comparison: Comparison) -> range:
-    leader, given = comparison.leader, comparison.problem.options.n_components
-    return range(leader.rank + 1, 0 if given else _most_components(leader.objective) + 1)
-
-
 def _supported(comparison: Comparison, M: int) -> Objective | None:
     problem = comparison.problem
     objective = problem.objective(M, comparison.choice)
-    # Where the knots may follow the visits instead, even ones need not be pushed to their limit.
-    amply = problem.rivalled and not problem.warp
     least = (problem.options.n_components or (1,))[0]
-    return objective if least == M or supports(objective.cohort, amply) else None
+    return objective if objective.prior or least == M or supports(objective.cohort) else None
 
 
-def _try_basis(comparison: Comparison, objective: Objective, modest: bool, rank: int = 1) -> None:
+def _try_basis(comparison: Comparison, objective: Objective, cap: int | None) -> None:
     options, leader = comparison.problem.options, comparison.ranking.leader
-    most = _most_components(objective, modest)
-    rank = min(leader.rank if leader else rank, most)
+    most = _most_components(objective, cap)
+    rank = min(leader.rank if leader else 1, most)
     # A larger basis may pay only together with one more component.
     larger = leader is not None and objective.cohort.basis.size > comparison.size.n_basis
     for penalty in options.penalty or (0.0,):
@@ -162,10 +149,10 @@ def _try_basis(comparison: Comparison, objective: Objective, modest: bool, rank:
                     or comparison.ranking.shortfall(more.scores) < saved
                 )
             comparison.fit_ranks(penalised, ranks)
-        settle_rank(comparison, penalised, modest)
+        settle_rank(comparison, penalised, cap)
 
 
-def automatic(comparison: Comparison, modest: bool = False, down: bool = True) -> None:
+def automatic(comparison: Comparison, cap: int | None = None, down: bool = True) -> None:
     """From the leader's basis down, and then up, for as long as that helps."""
     least = (comparison.problem.options.n_components or (1,))[0]
     ladder = [least, *(M for M in _SIZES if least < M)]
@@ -176,42 +163,12 @@ def automatic(comparison: Comparison, modest: bool = False, down: bool = True) -
             if here and ladder.index(M) > ladder.index(comparison.size.n_basis) + PATIENCE:
                 break
             if objective := _supported(comparison, M):
-                _try_basis(comparison, objective, modest)
+                _try_basis(comparison, objective, cap)
             losses = 0 if comparison.size.n_basis == M else losses + 1
-            capped = modest and comparison.leader.rank >= MODEST_RANK
-            if (here or M >= _MODEST_BASIS) and (losses >= PATIENCE or capped):
+            if (here or M >= _MODEST_BASIS) and (
+                losses >= PATIENCE or comparison.leader.rank == cap
+            ):
                 break
-
-
-def probe(comparison: Comparison) -> None:
-    """A few small sizes. Under a better noise model one may do, and spare a slow way down."""
-    if comparison.problem.options.n_components:
-        return
-    for M, rank in _PROBES:
-        if (
-            comparison.size.n_basis > M
-            and comparison.leader.rank > rank
-            and (objective := _supported(comparison, M))
-        ):
-            penalty = comparison.size.penalty
-            comparison.fit_ranks(replace(objective, penalty=penalty), [rank])
-            if comparison.size.n_basis != M:
-                break
-
-
-def lacks_support(comparison: Comparison) -> bool:
-    """Whether the next larger basis was left untried, for want of visits."""
-    tried = max(size.n_basis for size in comparison.fitted)
-    return tried == comparison.size.n_basis < _SIZES[-1]
-
-
-def near(comparison: Comparison, size: Size) -> None:
-    """The size that suited other knots, or the largest below it that these support."""
-    least = (comparison.problem.options.n_components or (1,))[0]
-    for M in (*(M for M in _SIZES[::-1] if least < M <= size.n_basis), least):
-        if objective := _supported(comparison, M):
-            _try_basis(comparison, objective, False, size.n_components)
-            break
 
 
 def richer(best: int) -> list[int]:

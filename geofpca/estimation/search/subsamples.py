@@ -5,24 +5,29 @@ with more data. Since a larger model must gain a fixed amount for each visit, a 
 can tell, and the cost of choosing does not grow with the data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geofpca.core.likelihood.prior import Ridge
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
+from .candidate import Candidate
 from .comparison import Comparison, Fitted, Size
-from .knots_and_noise import Search
+from .covariance import search_for, searches
+from .knots_and_noise import Search, first_choice
+from .pilot import Pilot, piloted
 from .preference import Ranking
-from .several_outcomes import JointSearch
 
 # The least visits and subjects in each sample. On the last, the standard error of a gain is about a
 # fifth of the least that matters. A sample of over half of the data is not worth drawing.
 _SAMPLES, _MOST_SHARE = ((6_000, 300), (24_000, 1_200)), 0.5
 # The sample has missed gross values if they add this much to the variance of the residuals.
 _MISSED = 0.1
+# Without its ridge a fit is sane if it is expected to cost the ridge at most this many times more.
+_SANE = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,15 +36,12 @@ class Result:
     rivals: dict[Choice, Fitted]  # the best size of every other choice of knots and noise
 
     @classmethod
-    def of(cls, search: Search, earlier: dict[Choice, Fitted] | None = None) -> "Result":
-        found = (earlier or {}) | {
-            c: own.best for c, own in search.comparisons.items() if own.fitted
-        }
-        return cls(search.leading, {c: best for c, best in found.items() if c != search.choice})
-
-
-def search_for(problem: Problem) -> type[Search]:
-    return JointSearch if problem.each[1:] else Search
+    def of(cls, *searches: Search, earlier: dict[Choice, Fitted] | None = None) -> "Result":
+        """The last search has the winner."""
+        found, last = dict(earlier or {}), searches[-1]
+        for search in searches:
+            found |= {c: own.best for c, own in search.comparisons.items() if own.fitted}
+        return cls(last.leading, {c: best for c, best in found.items() if c != last.choice})
 
 
 def _carry(old: Result, new: Comparison, reference: Size) -> dict[Choice, Fitted]:
@@ -57,7 +59,9 @@ def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
     larger = [
         (leading.ranking, lead, fitted)
         for size, fitted in sorted(leading.fitted.items(), key=lambda item: item[0].parameters)
-        if size.parameters > leading.size.parameters and fitted.point.rank == size.n_components
+        if size.parameters > leading.size.parameters
+        and fitted.point.rank == size.n_components
+        and not lead.shrinkage
     ]
     rivals = Result.of(search).rivals.items()
     larger += [(search.ranking, c, best) for c, best in rivals if c.departures > lead.departures]
@@ -66,7 +70,7 @@ def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
 
 def _rematch(old: Result, contenders: list[tuple[Choice, Fitted]], search: Search) -> Result:
     """The earlier winner against the contenders, and then against larger sizes if those help."""
-    search.choice, first = old.winner.choice, old.winner.size
+    first = old.winner.size
     search.leading.adopt(old.winner.best)
     search.challenge(search.leading)
     rivals = _carry(old, search.leading, first)
@@ -74,7 +78,7 @@ def _rematch(old: Result, contenders: list[tuple[Choice, Fitted]], search: Searc
         search.under(choice).adopt(fitted)
         search.challenge(search.under(choice))
     search.climb()
-    return Result.of(search, rivals)
+    return Result.of(search, earlier=rivals)
 
 
 def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
@@ -95,37 +99,55 @@ def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
     return bool(excess > _MISSED * problem.n_visits)
 
 
-def _on_samples(problems: dict[str, Problem], progress: Progress, heavy: bool) -> Result:
-    whole, result, contenders = next(iter(problems.values())), None, []
+def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: bool) -> Result:
+    result, contenders = None, []
     for visits, subjects in _SAMPLES:
-        share, own = max(visits / whole.n_visits, subjects / whole.n_subjects), problems
-        if share <= _MOST_SHARE:
-            own = {knots: problem.sampled(share) for knots, problem in problems.items()}
-        search = search_for(whole)(own, progress, heavy)
-        progress.stage(f"Choosing on {search.problem.n_subjects:,} subjects")
+        share = max(visits / whole.n_visits, subjects / whole.n_subjects)
+        own = whole.sampled(share) if share <= _MOST_SHARE else whole
+        progress.stage(f"Choosing on {own.n_subjects:,} subjects")
         if result is None:
-            search.run()
-            result = Result.of(search)
+            *others, search = searches({own.knots: own}, progress, pilot, heavy)
+            result = Result.of(*others, search)
         else:
+            search = search_for(own)({own.knots: own}, progress, result.winner.choice, heavy)
             result = _rematch(result, contenders, search)
-        if own is problems:
-            break
-        contenders = _contenders(search)
-        if not contenders and not search.lacks_support:
+        if own is whole or not (contenders := _contenders(search)):
             break
     assert result is not None
     return result
 
 
-def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
-    result = _on_samples(problems, progress, heavy)
-    sketched, problem = result.winner, problems[result.winner.choice.knots]
-    progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
-    if sketched.problem is problem:
-        sketched.finish(sketched.leaders)
-        return result
-    if _missed_gross_values(sketched, problem):
-        return automatic(problems, progress, heavy=True)
+def _expected_cost(ridge: Ridge, candidate: Candidate) -> float:
+    """Of the candidate's covariance to the ridge, given the error of its estimate."""
+    end = candidate.objective.expand(candidate.solution.point, straight=True)
+    information = replace(candidate.objective, prior=ridge).prior_information(end.chart)
+    return ridge.value(end.point) + float(np.vdot(end.inverse, information))
+
+
+def _in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comparison:
+    """The winner on all the subjects, and by maximum likelihood alone if that is sane."""
+    if isinstance(ridge := sketched.leader.objective.prior, Ridge):
+        free = Comparison(replace(problem, held=False), sketched.choice, Ranking(problem), progress)
+        free.finish([sketched.best])
+        costs = [_expected_cost(ridge, own.leader) for own in (free, sketched)]
+        if not free.leader.unsound and costs[0] < _SANE * (costs[1] + 1):
+            return free
     final = Comparison(problem, sketched.choice, Ranking(problem), progress)
     final.finish(sketched.leaders)
-    return Result(final, _carry(result, final, sketched.size))
+    return final
+
+
+def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
+    problem, pilot = next(iter(problems.values())), None
+    if (problem.options.method == "newton" and not problem.each[1:]) or problems.keys() > {"even"}:
+        problem, pilot = piloted(problems, first_choice(problems, heavy).heavy)
+    result = _on_samples(problem, pilot, progress, heavy)
+    progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
+    sampled = (sketched := result.winner).problem is not problem
+    if sampled and _missed_gross_values(sketched, problem):
+        return automatic(problems, progress, heavy=True)
+    final = _in_full(sketched, problem, progress)
+    if sampled:
+        return Result(final, _carry(result, final, sketched.size))
+    final.fitted = sketched.fitted | final.fitted
+    return Result(final, result.rivals)

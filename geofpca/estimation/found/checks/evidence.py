@@ -8,6 +8,7 @@ import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
@@ -86,6 +87,14 @@ class Evidence:
         )
         return first, last[::-1]
 
+    @cached_property
+    def sample(self) -> tuple[Visits, Array]:
+        """The visits of at most some thousand subjects, and their values in the data's units."""
+        visits = Visits.join(self.objective.pilot.cohort.map(lambda block: block.visits))
+        scaling = self.model.scaling
+        time = scaling.domain.start + scaling.domain.length * visits.time
+        return visits, scaling.centre(time) + scaling.spread * visits.value
+
     def at(self, time: float) -> str:
         return f"{self.problem.data.time_name} {self.model.scaling.domain.axis.show(time)}"
 
@@ -103,10 +112,14 @@ class Evidence:
 
     @property
     def shares(self) -> tuple[float, ...]:
-        """Of the variance of a visit: the components', the serial noise's and the rest."""
+        """Of the variance of a visit, as `Record.shares` has them."""
         model, (gram, count) = self.model, self.objective.cohort.totals
         L = model.point.L
-        curves = np.vdot(L, gram[: len(L), : len(L)] @ L) / count * model.scaling.spread**2
+        each = np.einsum("jk,jk->k", L, gram[: len(L), : len(L)] @ L) / count
+        each *= model.scaling.spread**2
         serial = model.noise.correlation(model.point.theta)[0]
-        parts = np.array([serial, model.white_share]) * model.noise_variance
-        return tuple((np.append(curves, parts) / (curves + parts.sum())).tolist())
+        noise = np.array([serial, model.white_share]) * model.noise_variance
+        parts = np.r_[
+            each[: model.kept].sum(), noise, [each[model.kept :].sum()] * bool(model.kept)
+        ]
+        return tuple((parts / parts.sum()).tolist())

@@ -84,7 +84,7 @@ def no_component(seen: Evidence) -> Iterator[str]:
         objective = replace(
             objective, noise=replace(noise, serial=noise.serial._replace(longest=reach))
         )
-    objective = replace(objective, noise=replace(objective.noise, rough=True))
+    objective = replace(objective, noise=replace(objective.noise, rough=True), prior=None)
 
     def null(objective: Objective, rival: float) -> float:
         """The deviance with no component, or else one that stays far above the `rival`."""

@@ -19,6 +19,7 @@ from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import counted, option
 from geofpca.estimation.prepared.problem import LEAST_MEAN_SPLINES
+from geofpca.estimation.search.pilot import Pilot
 
 from .evidence import Evidence, exact
 
@@ -180,6 +181,13 @@ def _gain_by_logs(seen: Evidence, visits: Visits, values: Array, logs: Array) ->
     few, model = seen.objective.pilot, seen.model
     mean = model.design.mean or spline_basis(LEAST_MEAN_SPLINES, False, model.design.basis.warp)
     standard = replace(visits, value=(logs - logs.mean()) / logs.std())
+    jacobian = 2 * visits.weighed(np.log(model.scaling.spread / logs.std()) - logs).sum()
+    if model.kept:
+        # Its many components would flatter it beside any small rival, so two processes compare.
+        own, other = (
+            Pilot.of(seen.problem, LEAST_MEAN_SPLINES, False, visits=v) for v in (visits, standard)
+        )
+        return float(own.criterion - other.criterion + jacobian)
     rival = Objective(
         Cohort.build(replace(model.design, mean=mean), standard),
         smoothing=few.smoothing or (FIRST_GUESS,),
@@ -187,7 +195,6 @@ def _gain_by_logs(seen: Evidence, visits: Visits, values: Array, logs: Array) ->
     )
     roughly = partial(newton, tolerance=1.0, straight_above=0)
     solution = optimise(rival, max(model.point.rank, 1), None, roughly, -np.inf, hasty=True)
-    jacobian = 2 * visits.weighed(np.log(model.scaling.spread / logs.std()) - logs).sum()
     return float(few.deviance(model.point) - solution.end.loss + jacobian)
 
 
@@ -196,10 +203,8 @@ def skew(seen: Evidence) -> Iterator[str]:
     # Across less than a factor of three a log is all but straight, and a few grades have no skew.
     if not 0 <= 3 * low < high or _kind(seen) in ("binary", "ratings"):
         return
-    scaling, name = seen.model.scaling, seen.problem.data.value_name
-    visits = Visits.join(seen.objective.pilot.cohort.map(lambda block: block.visits))
-    time = scaling.domain.start + scaling.domain.length * visits.time
-    values = np.maximum(scaling.centre(time) + scaling.spread * visits.value, low)
+    (visits, values), name = seen.sample, seen.problem.data.value_name
+    values = np.maximum(values, low)
     if censored := seen.problem.options.censored:
         values = values[slice(None) if visits.details is None else visits.details[0] == 0]
     if len(positive := values[values > 1e-9 * high]) < 2 or not np.ptp(positive):

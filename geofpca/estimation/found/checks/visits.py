@@ -66,6 +66,6 @@ def gross_outliers(seen: Evidence) -> Iterator[str]:
             else f"They can distort the whole fit, unless you give {option('noise', 'heavy')}."
         )
         yield (
-            f"{counted(count, 'visit')} may be mistyped or otherwise an outlier: {named}"
+            f"{counted(count, 'visit')} may be mistyped, or otherwise outlying: {named}"
             f"{'; …' * (count > 3)}. Check the rows that fit.outliers() lists. {remedy}"
         )

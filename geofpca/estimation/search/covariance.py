@@ -1,0 +1,78 @@
+"""The choice between a shrunk covariance and the paper's reduced rank.
+
+The shrunk one is rich enough for any curves, so beside it the noise is only noise. It therefore
+goes first, and the paper's model starts from the noise that it found.
+"""
+
+from geofpca.core.inference.truncation import left_out
+from geofpca.estimation.asked.choice import SHRINKAGES
+from geofpca.estimation.asked.progress import Progress
+from geofpca.estimation.prepared.problem import Problem
+
+from .knots_and_noise import FAR_BEHIND, Search, first_choice
+from .pilot import Pilot
+from .preference import CHOICE_MATTERS, Ranking
+from .several_outcomes import JointSearch
+
+# A shrunk covariance's CV holds its target still, and so misses 2 for each of its parameters.
+_FLATTERY = 14.0
+# Further components with under this share of the noise variance are nothing more.
+_NOTHING_MORE = 0.1
+# A process with under this many times the longest serial range may be such noise in disguise.
+_NEARLY_NOISE = 3
+# With under so many subjects for each visit of one, their own covariance would be mostly error.
+_FEW = 2.5
+
+
+def search_for(problem: Problem) -> type[Search]:
+    return JointSearch if problem.each[1:] else Search
+
+
+def _paper_leads(paper: Search, shrunk: Search, allowance: float = 0) -> bool:
+    """It must win clearly, unless the shrunk covariance has found nothing that it lacks.
+
+    The `allowance` is a head start, in multiples of the gain that matters.
+    """
+    problem, own, rich = paper.problem, paper.leading.leader, shrunk.leading.leader
+    if own.unsound or rich.unsound:
+        return rich.unsound
+    ranking = Ranking(problem, CHOICE_MATTERS)
+    ranking.replace(rich, 0)
+    if problem.options.n_basis:
+        return ranking.margin(own, None) > -allowance * ranking.matters
+    beyond = left_out(rich.objective, rich.solution.point)[0][min(own.rank, rich.rank)]
+    if beyond < _NOTHING_MORE and set(paper.choice.noise) <= set(shrunk.choice.noise):
+        return ranking.margin(own, -1) + _FLATTERY > -allowance * ranking.matters
+    return ranking.margin(own, 1) > -allowance * ranking.matters
+
+
+def searches(
+    problems: dict[str, Problem],
+    progress: Progress,
+    pilot: Pilot | None = None,
+    heavy: bool = False,
+) -> list[Search]:
+    """For each kind of covariance that the options allow, the winner's last."""
+    problem, first = next(iter(problems.values())), first_choice(problems, heavy)
+    if not problem.options.may_shrink:
+        paper = search_for(problem)(problems, progress, first, heavy)
+        paper.run()
+        return [paper]
+    few = problem.n_subjects**2 <= _FEW * problem.n_visits
+    subjects = problem.options.shrinkage or SHRINKAGES[not few]
+    shrunk = Search(problems, progress, first._replace(shrinkage=subjects), heavy, pilot)
+    shrunk.run()
+    if problem.options.shrinkage:
+        return [shrunk]
+    paper = Search(problems, progress, shrunk.choice._replace(shrinkage=0.0), heavy, pilot)
+    paper.search_sizes(paper.leading)
+    serial = problem.serial
+    quick = pilot and serial and pilot.process.range < _NEARLY_NOISE * serial.longest
+    if quick or _paper_leads(paper, shrunk, FAR_BEHIND):
+        paper.try_rivals()
+    if _paper_leads(paper, shrunk):
+        paper.lift_cap()
+        return [shrunk, paper]
+    # So that `selection` shows what the shrunk covariance was held against.
+    shrunk.leading.fitted = paper.leading.fitted | shrunk.leading.fitted
+    return [paper, shrunk]

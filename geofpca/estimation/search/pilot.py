@@ -1,0 +1,177 @@
+"""A simple process and a mean, fitted to a few hundred subjects before any model is.
+
+They settle the knots and the mean's shape for the automatic search, and give a shrunk covariance
+its target. Values of other families stand in by their empirical link.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import logit
+
+from geofpca.core import Array
+from geofpca.core.geometry.basis import spline_basis
+from geofpca.core.inference.leverage import supports
+from geofpca.core.likelihood.block import Block
+from geofpca.core.likelihood.cohort import Cohort
+from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.noise import Noise
+from geofpca.core.likelihood.objective import Objective
+from geofpca.core.solvers.mean_penalty import TENSIONS, Mean, best_mean
+from geofpca.core.solvers.process import SMOOTHNESSES, Process
+from geofpca.core.visits import Visits
+from geofpca.estimation.prepared.problem import Problem
+
+# Enough for eight parameters, whose weight in the fit fades as the subjects grow.
+_SUBJECTS, _VISITS = 300, 1500
+# The splines of a rich covariance: as a rule, and where subjects have visits enough to show more.
+_RICH, _RICHER, _DENSE = 20, 32, 16
+# The most splines of a mean: of few subjects, and of many.
+_MOST_MEAN, _MOST_MEAN_OF_MANY, _MANY = 100, 40, 2000
+# Fewer splines are far quicker, and serve if they miss under this share of the noise variance.
+_SMALLER, _NEGLIGIBLE = (10, 14, 20), 0.03
+# In −2 log of the restricted likelihood: what twice the splines, or other knots, must gain.
+_CLEAR_GAIN = 4.0
+# Yes and no have log odds of only ±1.1 by the empirical link, whatever the truth is.
+_UNDERSTATED = 4.0
+
+
+def _working(problem: Problem) -> Visits:
+    """Some subjects' values, on the scale of the curves."""
+    share = max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits)
+    visits = Visits.join(
+        (problem.sampled(share) if share < 1 else problem).parts.gather(lambda v: v)
+    )
+    if visits.details is None or (family := problem.options.family) == "gaussian":
+        return replace(visits, details=None)
+    (size, offset, _), y = visits.details, visits.value + 0.5
+    link = logit(y / (size + 1)) if family == "binomial" else np.log(y)
+    return replace(visits, value=link - offset, details=None)
+
+
+@dataclass
+class Pilot:
+    design: Design  # in which every effect is constant
+    visits: Visits
+    noise: Noise
+    process: Process
+    tensions: tuple[float, ...]
+    mean: Mean = field(default_factory=lambda: Mean(0.0, 0.0, 0.0, np.empty(0)))
+    criterion: float = np.inf
+    _under: dict[Noise, Process] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        n_basis: int | None,
+        heavy: bool,
+        free: bool = False,
+        visits: Visits | None = None,
+    ) -> "Pilot":
+        """If the mean is `free`, its size and tension are chosen too."""
+        dense = problem.n_visits >= _DENSE * problem.n_subjects and problem.options.may_shrink
+        own, known = (
+            problem.design(n_basis or (_RICHER if dense else _RICH)),
+            problem.options.noise_variance,
+        )
+        design = Design(own.basis, own.mean, (), own.varying + own.constant)
+        noise = Noise(known and known / problem.scaling.spread**2, heavy=heavy, rough=True)
+        tensions = TENSIONS if free else (problem.options.mean_tension,)
+        pilot = cls(
+            design, visits or _working(problem), noise, Process.first_guess(noise.start), tensions
+        )
+        most = (
+            _MOST_MEAN
+            if problem.n_subjects * (1 + len(own.varying)) ** 2 < _MANY
+            else _MOST_MEAN_OF_MANY
+        )
+        most = min(most, len(np.unique(pilot.visits.time)) + 2) if free else 0
+        for smoothnesses in SMOOTHNESSES[:1], SMOOTHNESSES[:1], SMOOTHNESSES:
+            pilot._fit_mean(most)
+            objective = pilot._around_mean(noise)
+            fits = (replace(pilot.process, smoothness=s).fitted(objective) for s in smoothnesses)
+            pilot.criterion, pilot.process = min(fits, key=lambda fit: fit[0])
+        if design.mean:
+            pilot._fit_mean(most)
+            pilot.criterion = pilot.mean.criterion + pilot.process.penalty
+        pilot._under[noise] = pilot.process
+        return pilot
+
+    def _fit_mean(self, most: int) -> None:
+        """With twice the splines, up to the `most`, for as long as that clearly helps."""
+
+        def fit(design: Design, beta: Array) -> Mean:
+            objective = Objective(Cohort.build(design, self.visits), noise=self.noise)
+            return best_mean(objective, self.process.point(design.basis, beta), self.tensions)
+
+        if not (splines := self.design.mean):
+            return
+        beta = self.mean.beta
+        self.mean = fit(self.design, beta if beta.size else np.zeros(self.design.mean_size))
+        while splines.size < most:
+            more, beta = (
+                spline_basis(min(2 * splines.size, most), False, splines.warp),
+                self.mean.beta,
+            )
+            beta = np.append(more.overlap(splines) @ beta[: splines.size], beta[splines.size :])
+            mean = fit(design := replace(self.design, mean=more), beta)
+            if mean.criterion > self.mean.criterion - _CLEAR_GAIN:
+                break
+            self.design, self.mean, splines = design, mean, more
+
+    def _around_mean(self, noise: Noise) -> Objective:
+        rows = Block(self.design, self.visits).rows
+        residuals = rows[:, -1] - rows[:, self.design.mean_columns] @ self.mean.beta
+        visits = replace(self.visits, value=residuals)
+        return Objective(Cohort.build(Design(self.design.basis), visits), noise=noise)
+
+    def under(self, noise: Noise) -> Process:
+        """The process, fitted again beside that noise."""
+        if (noise := replace(noise, rough=True)) not in self._under:
+            start = replace(self.process, theta=noise.start)
+            self._under[noise] = start.fitted(self._around_mean(noise))[1]
+        return self._under[noise]
+
+    @property
+    def n_basis(self) -> int:
+        """The fewest splines that miss next to nothing of the process."""
+        rich = self.design.basis
+        C = self.process.covariance(rich)
+
+        def missed(size: int) -> float:
+            inside = spline_basis(size, rich.natural, rich.warp).overlap(rich)
+            outside = np.eye(rich.size) - inside.T @ inside
+            return float(np.vdot(outside @ C @ outside.T, rich.clock_products))
+
+        least = _NEGLIGIBLE * np.exp(self.process.tau)
+        return next((M for M in _SMALLER if rich.size > M and missed(M) < least), rich.size)
+
+    def beta(self, design: Design) -> Array:
+        """A start for the design with the effects as they were asked for."""
+        beta, own = np.zeros(design.mean_size), self.design
+        if own.mean:
+            effects = self.mean.beta[own.mean.size :]
+            levels = [start for start, _ in design.curves[1:]]
+            levels += range(design.mean_size - len(design.constant), design.mean_size)
+            beta[: own.mean.size], beta[levels] = self.mean.beta[: own.mean.size], effects
+        return beta
+
+
+def piloted(problems: dict[str, Problem], heavy: bool) -> tuple[Problem, Pilot]:
+    """The problem with the better knots, and with the mean and the ridge that suit it."""
+    options = next(iter(problems.values())).options
+    free = options.mean_is_free
+    if len(problems) > 1 and not supports(problems["even"].objective(4).cohort, amply=True):
+        problems = {"visits": problems["visits"]}
+    pilots = {knots: Pilot.of(own, None, heavy, free) for knots, own in problems.items()}
+    knots = min(pilots, key=lambda knots: pilots[knots].criterion + _CLEAR_GAIN * (knots != "even"))
+    problem, pilot = problems[knots], pilots[knots]
+    spread = float(pilot.visits.value.var()) * (_UNDERSTATED if options.family == "binomial" else 1)
+    options = replace(
+        problem.options,
+        mean_n_basis=pilot.design.mean.size if pilot.design.mean else None,
+        mean_tension=pilot.mean.tension,
+        ridge=(1.0 if options.family == "gaussian" else spread) * (options.shrinkage != 0),
+    )
+    return replace(problem, options=options), pilot
