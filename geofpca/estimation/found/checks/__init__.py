@@ -10,7 +10,7 @@ from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
 from geofpca.estimation.prepared.problem import Problem
 
-from . import support, values, visits
+from . import support, timing, values, visits
 from .evidence import Evidence
 from .visits import outlying
 
@@ -31,6 +31,7 @@ CHECKS = (
     Check(support.uneven_weights, cause=True),
     Check(values.discrete, ["gaussian"], cause=True),
     Check(values.skew, ["gaussian"], cause=True),
+    Check(timing.staggered_start, ["gaussian"], cause=True),
     Check(values.overdispersion, ["binomial", "poisson"], cause=True),
     Check(visits.gross_outliers),
     Check(support.thin_stretch, FAMILIES),
