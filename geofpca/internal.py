@@ -18,6 +18,7 @@ from .core.likelihood.cohort import Cohort
 from .core.likelihood.heavy import FREEDOM
 from .core.likelihood.left_out import LeftOut
 from .core.likelihood.objective import Objective
+from .core.likelihood.prior import Shrinkage
 from .core.visits import even_cuts
 from .data.container import LongitudinalData
 from .data.details import DETAILS, ROLES
@@ -47,6 +48,7 @@ __all__ = [
     "LeftOut",
     "Model",
     "Point",
+    "Shrinkage",
     "Workers",
     "complement",
     "details_of",
