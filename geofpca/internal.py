@@ -99,8 +99,15 @@ class Inside:
 
     @property
     def shares(self) -> tuple[float, ...]:
-        """Of the variance: the components', the serial noise's and the rest. Format 1 has none."""
+        """Of the variance, as `Record.shares` has them. Format 1 has none."""
         return (self.fit._record.shares or ((),))[self.model.outcome or 0]
+
+    @property
+    def drawn(self) -> int:
+        """How many components get pictures. A fit that chose its own size draws no small third."""
+        model, options = self.model, self.fit._options
+        given = options.n_basis or options.n_components
+        return model.shown if given else min(max(model.major, 2), model.rank)
 
     @property
     def summary(self) -> summary.Summary:

@@ -29,6 +29,8 @@ from geofpca.estimation.prepared.scaling import Scaling
 _NO_INTEGRAL = 1e-6
 # Nobody interprets a component with less than this share of the variance.
 _MINOR = 0.05
+# So many components are all shown. Of more, at least so many are.
+_FEW, _LEAST_SHOWN = 5, 3
 
 
 def _signed(B: Array, basis: Basis) -> Array:
@@ -156,7 +158,19 @@ class Model:
     @property
     def major(self) -> int:
         """How many of the components are large enough to interpret."""
-        return max(1, int((self.shares >= _MINOR).sum()))
+        return min(self.sizeable, self.rank)
+
+    @property
+    def sizeable(self) -> int:
+        """As `major`, with any that a shrunk covariance has but does not give."""
+        variances = np.exp(self.point.zeta)
+        return max(1, int((variances >= _MINOR * variances.sum()).sum()))
+
+    @property
+    def shown(self) -> int:
+        """How many components get a row or a curve of their own. The rest are summed up."""
+        count = max(self.major, _LEAST_SHOWN)
+        return self.rank if self.rank <= max(_FEW, count + 1) else count
 
     @property
     def ridge(self) -> Ridge | None:
