@@ -6,7 +6,7 @@ import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.inference.forecast import carried, with_heavy_tails
-from geofpca.core.inference.standard_errors import coefficients, critical_value, root
+from geofpca.core.inference.standard_errors import coefficients, critical_value
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.noise import Noise
@@ -90,7 +90,7 @@ def trajectories(
     if uncertainty:
         # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
         # about as much as the parameters' errors add.
-        errors, freedom = root(2 * uncertainty.plain), uncertainty.freedom
+        errors, freedom = np.sqrt(2) * uncertainty.plain_errors, uncertainty.freedom
         model = replace(uncertainty.model, outcome=model.outcome)
     design, order = model.design, np.argsort(times, kind="stable")
     curves = [_Curves(own, times[order], noise, derivative) for own in model.each]

@@ -1,6 +1,7 @@
 """How the estimates would vary from sample to sample: by formula, or by the bootstrap."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -11,7 +12,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.inference import tails
 from geofpca.core.inference.bias import Bias, of_variances
-from geofpca.core.inference.standard_errors import covariances, smoother_covariance
+from geofpca.core.inference.standard_errors import covariances, root, smoother_covariance
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import binned, grid_size, responses, smooth_at
@@ -34,6 +35,15 @@ class Uncertainty:
     freedom: float  # of the subjects' tails
     bias: Bias | None = None  # a file of format 1 has none
     effective_size: float | None = None  # in subjects, given any weights. Format 1 has none
+
+    @cached_property
+    def plain_errors(self) -> Array:
+        """Independent errors as rows. A shrunk covariance has up to a thousand."""
+        return root(self.plain)
+
+    @cached_property
+    def sandwich_errors(self) -> Array:
+        return root(self.sandwich)
 
 
 def widened(model: Model, bandwidth: float | None) -> Model:
