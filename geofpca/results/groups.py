@@ -23,11 +23,17 @@ _MOST_GROUPS, _PATIENCE = 10, 2
 _LEAST_MEMBERS = 5
 
 
+def _used(model: Model) -> int:
+    """The many small components of a shrunk covariance would drown any groups in parameters."""
+    return model.shown if model.kept else model.point.rank
+
+
 def _evidence(model: Model, data: LongitudinalData) -> Evidence:
     """The weights add up to the effective number of subjects."""
     weights = np.ones(data.n_subjects) if data._weights is None else data._weights
     weights = weights / weights.max()
-    return Evidence.of(*model.standard_scores(data), weights * weights.sum() / (weights @ weights))
+    (mean, covariance), r = model.standard_scores(data), _used(model)
+    return Evidence.of(mean[:r], covariance[:r, :r], weights * weights.sum() / (weights @ weights))
 
 
 def _search(evidence: Evidence, wanted: int | None, seed: int) -> tuple[Mixture, xr.Dataset]:
@@ -61,7 +67,8 @@ def _search(evidence: Evidence, wanted: int | None, seed: int) -> tuple[Mixture,
 def _described(fit: Fit, own: Mixture, time: Any) -> xr.Dataset:
     """The groups, from the largest, in the units of the fit's scores."""
     model, labels, order = fit._model, fit._labels, np.argsort(-own.shares, kind="stable")
-    sd = np.eye(model.point.rank, model.rank) * np.sqrt(model.eigenvalues)
+    sd = np.eye(r := _used(model), model.rank) * np.sqrt(model.eigenvalues)
+    others = np.diag(model.eigenvalues * (np.arange(model.rank) >= r))
     means, roots, times = own.means[order] @ sd, sd.T @ own.each_root[order], labels.times(time)
     curves = [
         one.mean_and_effects(times)[0] + means @ one.eigenfunctions(times) for one in model.each
@@ -70,7 +77,7 @@ def _described(fit: Fit, own: Mixture, time: Any) -> xr.Dataset:
         "share": ("cluster", own.shares[order]),
         "curve": (labels.dims(("cluster", "time")), labels.stack(curves, times)),
         "score_mean": (("cluster", "component"), means),
-        "score_covariance": (("cluster", "component", "component_2"), roots @ roots.mT),
+        "score_covariance": (("cluster", "component", "component_2"), roots @ roots.mT + others),
     }
     coords = labels.coords(labels.dims(("component", "time")), times)
     coords |= {"cluster": np.arange(1, len(order) + 1), "component_2": coords["component"]}
@@ -82,7 +89,7 @@ def _mixture(model: Model, groups: Any) -> Mixture:
     known = np.ravel(groups.attrs.get("eigenvalues", ())) if isinstance(groups, xr.Dataset) else ()
     if len(known) != model.rank or not np.allclose(known, model.eigenvalues, rtol=1e-9, atol=0):
         raise DataError("groups must be what geofpca.cluster gave for this fit.")
-    sd = np.sqrt(model.eigenvalues[: (r := model.point.rank)])
+    sd = np.sqrt(model.eigenvalues[: (r := _used(model))])
     spreads, axes = np.linalg.eigh(groups.score_covariance.values[:, :r, :r] / sd / sd[:, None])
     roots = axes * np.sqrt(np.maximum(spreads, 0))[:, None]
     return Mixture(np.log(groups.share.values), groups.score_mean.values[:, :r] / sd, roots)
