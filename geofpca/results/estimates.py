@@ -1,7 +1,7 @@
 """What a fit has estimated, and how: all that can be read off without going back to the data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from geofpca.estimation.prepared.scaling import JointScaling
 from geofpca.limits import check_result
 
 from . import population, summary
+from .digest import Digest
 from .labels import Labels
 
 
@@ -42,6 +43,7 @@ class Estimates:
     _record: Record
     _options: Options
     _data: Data | None
+    _digest: Digest | None = field(default=None, kw_only=True)
 
     @property
     def data(self) -> Any:
@@ -213,16 +215,20 @@ class Estimates:
 
     @property
     def selection(self) -> xr.Dataset:
-        """The sizes tried under the chosen knots and noise, and why each was not selected."""
-        keys = ["n_basis", "n_components", "penalty"]
-        table = self._labels.dataset(copied(self._record.selection), ("candidate",)).set_coords(
-            keys
-        )
+        """The sizes tried under the chosen knots and noise, and why each was not selected.
+
+        A shrunk fit has a column `shrinkage`, which is 0 for the reduced ranks that it beat.
+        """
+        keys, columns = ["n_basis", "n_components", "penalty"], copied(self._record.selection)
+        if self.shrinkage:
+            shrunk = columns["selected"] | bool(self._options.shrinkage)
+            columns["shrinkage"] = self.shrinkage * shrunk
+        table = self._labels.dataset(columns, ("candidate",)).set_coords(keys)
         return table.set_index(candidate=keys[:2] if self._options.penalty == (0,) else keys)
 
     @property
     def choices(self) -> xr.Dataset:
-        """Every choice of knots and noise that was tried, each at its best size."""
+        """Every choice of knots, noise and shrinkage that was tried, each at its best size."""
         table = self._labels.dataset(copied(self._record.choices), ("choice",))
         return table.set_coords(["knots", "noise", "variance_functions"])
 
@@ -248,10 +254,11 @@ class Estimates:
         """The value, probability or rate averaged over the subjects' scores and covariates.
 
         Subjects count by their weights, and a visit covariate is as at their latest visit. A fit
-        that lacks its data warns, and gives the average of subjects like the `reference`. The
-        attribute `subjects` says which it is.
+        of format 1 or 2 that lacks its data warns, and gives the average of subjects like the
+        `reference`. The attribute `subjects` says which it is.
         """
-        of, subjects = population.average(self._model, self._data)
+        saved = self._digest.averages if self._digest else ()
+        of, subjects = population.average(self._model, self._data, saved)
         return self._labels.curves("population_mean", time, of).assign_attrs(subjects=subjects)
 
     def effects(self, time: Any = None) -> xr.DataArray:
@@ -286,7 +293,9 @@ class Estimates:
 
     @property
     def _summary(self) -> summary.Summary:
-        return summary.Summary.of(self._model, self._record, self._options, self._data)
+        known = self._digest.censored if self._digest else {}
+        censored = self._data._censored if self._data else known
+        return summary.Summary.of(self._model, self._record, self._options, censored)
 
     @property
     def _labels(self) -> Labels:

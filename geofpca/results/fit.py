@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geofpca.core.inference.standard_errors import root
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data, DistributedData
 from geofpca.errors import (
@@ -34,7 +33,7 @@ from geofpca.estimation.prepared.problem import Problem, in_memory
 from geofpca.estimation.prepared.survey import check_is_data
 from geofpca.limits import check_result
 
-from . import bands, intervals, netcdf, storage
+from . import bands, digest, intervals, netcdf, storage
 from .assumed import Assumed, kind_of
 from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
@@ -211,41 +210,33 @@ class Fit(Estimates):
         """Confidence intervals for the eigenvalues, noise, eigenfunctions, mean and effects.
 
         `method` is "sandwich" or "bootstrap". With `simultaneous`, each curve's band holds at all
-        the times at once. It warns of components whose intervals cannot be trusted.
-        `covariates` say whose mean it is, as in `mean`.
+        the times at once. The attribute `doubtful` lists the components whose intervals cannot be
+        trusted, and those large enough to interpret get a warning. `covariates` say whose mean it
+        is, as in `mean`.
         """
         check_level(level)
         check_choice("method", method, ("sandwich", "bootstrap"))
         self._require_optimum("An interval")
         spread = self._of_kind(covariates)._uncertainty
         times, model = self._labels.times(time), spread.model
-        errors = root(spread.sandwich)
+        errors = spread.sandwich_errors
         check_result(
             "The intervals' work",
             max(len(errors), n_resamples * (method == "bootstrap")),
             self.n_components,
             len(times),
         )
-        doubts = intervals.doubts(model, self._record.flaws, errors)
-        notes, doubtful = list(doubts), sorted(set().union(*doubts.values()))
-        wanted = (
-            self._size,
-            level,
-            times,
-            simultaneous,
-        )
+        notes, doubtful = intervals.doubts(model, self._record.flaws, errors)
+        wanted = self._size, level, times, simultaneous
         if method == "bootstrap":
             draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
             arrays = intervals.by_bootstrap(spread, draws, *wanted)
-            if failed := np.isnan(draws).any(1).sum():
-                notes.append(
-                    f"{failed} of {n_resamples} resamples lost a component or did not converge, "
-                    "and count only for what they estimate."
-                )
+            failures, weak = intervals.of_resamples(model, draws)
+            notes, doubtful = notes + failures, sorted({*doubtful, *weak})
         else:
             arrays = intervals.by_formula(spread, *wanted)
         if model.eigenvalue_terms and (self._data or self._saved_effects):
-            ends = arrays["eigenvalue_effects"]
+            ends = arrays["eigenvalue_effects"][: model.major]
             notes += contradictions(model, ends, level, lambda: self._effects)
         for note in notes:
             warn(note, FitWarning)
@@ -295,6 +286,7 @@ class Fit(Estimates):
             data,
             uncertainty,
             self._effects if uncertainty and (self._data or self._saved_effects) else None,
+            None if data else self._digest or digest.of(self._model, self._data),
         )
         curves = self.eigenvalues, self.explained_variance_ratio, self.mean(), self.eigenfunctions()
         overview = xr.Dataset({curve.name: curve for curve in curves}).assign(
@@ -365,12 +357,14 @@ def fitted(problem: Problem, model: Model, record: Record) -> Fit:
     for message in record.warnings:
         warn(message, FitWarning)
     # The workers that hold the data may be gone by the time that intervals are asked for.
-    remote = isinstance(problem.data, DistributedData) and record.cv_score is not None
-    spread = uncertainty(problem, model) if remote else None
+    remote = isinstance(problem.data, DistributedData)
+    spread = uncertainty(problem, model) if remote and record.cv_score is not None else None
     tests = tested(problem, model) if spread else None
-    return Fit(model, record, problem.options, problem.data, spread, tests)
+    kept = digest.of(model, problem.data) if remote else None
+    return Fit(model, record, problem.options, problem.data, spread, tests, _digest=kept)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a fit that `Fit.save` wrote, with this or any earlier version of geofpca."""
-    return Fit(*storage.read(Path(path)))
+    contents = storage.read(Path(path))
+    return Fit(*contents[:-1], _digest=contents.digest)

@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtr, ndtri, stdtrit
 
 from geofpca.core import Array
 from geofpca.core.geometry.parameters import Unpacked
-from geofpca.core.inference.standard_errors import critical_value, root
+from geofpca.core.inference.standard_errors import critical_value
 from geofpca.errors import listing
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.search.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED
@@ -153,9 +153,22 @@ def _bounds(
     return bounds
 
 
+def _unshrunk(model: Model, errors: Array, n: float, power: float) -> Array:
+    """With those of the components multiplied by (1 + ν/n) to this power.
+
+    The imagined subjects come from a process that was fitted to the real ones, so they share its
+    error. Taken as ν more, they would divide a standard error by the root of that ratio. Held
+    still in a bootstrap, they would divide it by the ratio itself.
+    """
+    factors = np.ones(errors.shape[1])
+    parts = model.point.unpack(factors)
+    parts.B[:] = parts.zeta[:] = (1 + model.shrinkage / n) ** power
+    return errors * factors
+
+
 def _formulas(uncertainty: Uncertainty, n: float, level: float) -> list[tuple[Array, Wald, Array]]:
     """The errors, margins and shift of the sandwich and, where there is a bias, of the model."""
-    bias, sandwich = uncertainty.bias, root(uncertainty.sandwich)
+    bias, sandwich = uncertainty.bias, uncertainty.sandwich_errors
     if bias is None:
         return [(sandwich, Wald(level, n - 1), 0 * sandwich[0])]
     model = uncertainty.model
@@ -163,7 +176,8 @@ def _formulas(uncertainty: Uncertainty, n: float, level: float) -> list[tuple[Ar
     # The mean is in effect adjusted for each further component's scores, as for a covariate.
     freedom = max(n - bias.absorbed - max(rank - 1, 0), 1)
     margins = Skewed(level, freedom, n / freedom)
-    return [(errors, margins, bias.shift) for errors in (sandwich, root(uncertainty.plain))]
+    both = sandwich, uncertainty.plain_errors
+    return [(_unshrunk(model, errors, n, 0.5), margins, bias.shift) for errors in both]
 
 
 def _widest(bounds: Sequence[Array]) -> Array:
@@ -196,7 +210,7 @@ def by_bootstrap(
 ) -> dict[str, Array]:
     """Percentiles, at the level that Student's quantiles would take."""
     model, bias = uncertainty.model, uncertainty.bias
-    errors, shift = draws - model.point.vector, 0 * model.point.vector
+    errors, shift = _unshrunk(model, draws - model.point.vector, n, 1), 0 * model.point.vector
     if bias:
         # The replicates have the estimate's bias on top of it.
         shift = 2 * bias.shift
@@ -208,26 +222,41 @@ def _close_pairs(model: Model, errors: Array) -> list[int]:
     """Each component k whose eigenvalue cannot be told from that of k + 1."""
     gaps = -np.diff(model.point.zeta)
     spread = np.linalg.norm(np.diff(model.point.unpack(errors).zeta, axis=1), axis=0)
-    return (np.flatnonzero(gaps < _DISTINCT * spread) + 1).tolist()
+    return (np.flatnonzero((gaps < _DISTINCT * spread)[: model.rank]) + 1).tolist()
 
 
-def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> dict[str, Sequence[int]]:
-    """Warnings, each with the components whose intervals it puts in doubt."""
-    notes: dict[str, Sequence[int]] = {}
-    if close := _close_pairs(model, errors):
-        pairs = ", ".join(f"{k} and {k + 1}" for k in close)
-        notes[
+def doubts(model: Model, flaws: tuple[str, ...], errors: Array) -> tuple[list[str], list[int]]:
+    """Warnings, and the components whose intervals are in doubt. Small ones get no warning."""
+    notes, close = [], _close_pairs(model, errors)
+    doubtful = {*close, *(k + 1 for k in close if k < model.rank)}
+    if large := [k for k in close if k < model.sizeable]:
+        pairs = ", ".join(f"{k} and {k + 1}" + " (not kept)" * (k == model.rank) for k in large)
+        notes.append(
             f"The eigenvalues of components {pairs} are too close for their eigenfunctions to be "
             "told apart. Do not trust the intervals of those components."
-        ] = [*close, *(k + 1 for k in close)]
+        )
     if lost := range(model.point.rank + 1, model.rank + 1):
-        notes[
+        doubtful.update(lost)
+        notes.append(
             f"The fit is singular: the eigenvalue of component {listing(lost)} is zero, and its "
             "intervals are unbounded."
-        ] = lost
+        )
     for flaw in (NOT_CONVERGED, NOT_IDENTIFIED, NO_NOISE, SEPARATED):
         if flaw in flaws:
             state = "unreliable" if flaw == NOT_CONVERGED else "singular"
-            message = f"The fit is {state} ({flaw}), so no component's intervals hold."
-            notes[message] = range(1, model.rank + 1)
-    return notes
+            notes.append(f"The fit is {state} ({flaw}), so no component's intervals hold.")
+            doubtful.update(range(1, model.rank + 1))
+    return notes, sorted(doubtful)
+
+
+def of_resamples(model: Model, draws: Array) -> tuple[list[str], list[int]]:
+    """As `doubts`, for bootstrap replicates that lack some estimates."""
+    lacking = np.isnan(model.point.unpack(draws).B).any(2)[:, : model.rank]
+    failed = (lacking[:, : model.major].any(1) | np.isnan(draws).all(1)).sum()
+    note = (
+        f"{failed} of {len(draws)} resamples lost a component or did not converge, and count only "
+        "for what they estimate."
+    )
+    # Those that small components alone are missing from go unmentioned, but for this.
+    weak = lacking[~lacking[:, : model.major].any(1)].any(0)
+    return [note] * bool(failed), (np.flatnonzero(weak) + 1).tolist()

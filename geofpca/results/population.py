@@ -1,12 +1,13 @@
 """The mean response of all the subjects, each with its own covariates and weight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 
 from geofpca.core import Array
 from geofpca.core.parts import Parts, add
@@ -20,6 +21,17 @@ from .assumed import Assumed
 
 # So many curves' values at a time stay in the cache.
 _AT_ONCE = 2**16
+# A saved average has so many even pieces, and as many in any clock, with nodes on a finer lattice.
+_PIECES, _LATTICE = 200, 200_000
+# It keeps the step at a time that has so many visits, and at least this many for each subject.
+_SHARED, _SHARED_SHARE = 5, 0.01
+
+
+class Tabulated(NamedTuple):
+    """One outcome's average, as its excess over that of subjects like the reference."""
+
+    times: Array
+    excess: Array
 
 
 def _of_reference(model: Model, times: Array) -> Array:
@@ -53,7 +65,39 @@ def _matters(model: Model) -> list[str]:
     return [name for name, own in model.on_mean.items() if own.levels or own.changing]
 
 
-def average(model: Model, data: Data | None) -> tuple[Callable[[Model, Array], Array], str]:
+def _shared_times(part: LongitudinalData) -> Array:
+    times, counts = np.unique(part.times, return_counts=True)
+    return times[counts >= max(_SHARED, _SHARED_SHARE * part.n_subjects)]
+
+
+def tabulated(model: Model, data: Data) -> tuple[Tabulated, ...]:
+    """Each outcome's average, or none if the model alone gives them."""
+    if not _matters(model):
+        return ()
+    parts, steps, found = data._parts(), np.empty(0), []
+    if model.scaling.encoding.changing:
+        steps = np.concatenate(parts.gather(_shared_times))
+    for own in model.each:
+        domain, warp, unit = own.own.domain, own.block[1].warp, np.linspace(0, 1, _PIECES + 1)
+        times = np.linspace(domain.start, domain.end, _PIECES + 1)
+        if warp:
+            places = np.setdiff1d(*np.rint(_LATTICE * np.array([warp.inverse(unit), unit])))
+            times = np.append(times, domain.start + domain.length * places / _LATTICE)
+        times = np.union1d(times, [steps, np.nextafter(steps, -np.inf)])
+        found.append(Tabulated(times, _of_all(parts, own, times) - _of_reference(own, times)))
+    return tuple(found)
+
+
+def _interpolated(saved: Sequence[Tabulated], model: Model, times: Array) -> Array:
+    own = saved[model.outcome or 0]
+    stepped = model.scaling.encoding.changing
+    excess = np.interp(times, *own) if stepped else CubicSpline(*own)(times)
+    return _of_reference(model, times) + excess
+
+
+def average(
+    model: Model, data: Data | None, saved: Sequence[Tabulated]
+) -> tuple[Callable[[Model, Array], Array], str]:
     """What gives an outcome's average at some times, and whose it is: "all" or "reference"."""
     if not (names := _matters(model)):
         return _of_reference, "all"
@@ -61,6 +105,9 @@ def average(model: Model, data: Data | None) -> tuple[Callable[[Model, Array], A
         # Data on Dask may have gone with their client.
         with suppress(DataError):
             return partial(_of_all, data._parts()), "all"
+    if saved:
+        return partial(_interpolated, saved), "all"
+    # Files before format 3 do not have it.
     warn(
         f"This fit lacks its data, so population_mean cannot average over {listing(names)}, "
         "and is that of subjects like fit.reference. Ask the fit that has its data.",

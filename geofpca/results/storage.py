@@ -23,7 +23,8 @@ from geofpca.estimation.found.record import Record, only_choice
 from geofpca.estimation.search.comparison import Size
 from geofpca.limits import MAX_FILE_BYTES
 
-from . import saved_model
+from . import digest, saved_model
+from .digest import Digest
 from .effects import Effect
 from .label_codec import from_json, to_json
 from .nodes import arrays_of, as_node, settings_of
@@ -46,20 +47,21 @@ class Contents(NamedTuple):
     data: LongitudinalData | None
     uncertainty: Uncertainty | None
     effects: tuple[Effect, ...] | None
+    digest: Digest | None  # in place of the data
 
 
 def _checksum(tree: xr.DataTree) -> str:
     """Of all that loading reads, in a form that does not depend on the netCDF library."""
-    digest = hashlib.sha256()
+    checksum = hashlib.sha256()
     for name, node in sorted(tree.children.items()):
-        digest.update(f"{name}{node.attrs['settings']}".encode())
+        checksum.update(f"{name}{node.attrs['settings']}".encode())
         for key, array in sorted(arrays_of(node).items()):
             text = array.dtype.kind == "U"
-            digest.update(f"{key}{array.shape}".encode())
-            digest.update(
+            checksum.update(f"{key}{array.shape}".encode())
+            checksum.update(
                 json.dumps(array.tolist()).encode() if text else array.astype("<f8").tobytes()
             )
-    return digest.hexdigest()
+    return checksum.hexdigest()
 
 
 def _packed(table: pd.DataFrame | None, stem: str, dim: str) -> tuple[dict[str, Any], list[Any]]:
@@ -134,7 +136,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
 
 
 def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
-    model, record, options, data, uncertainty, effects = contents
+    model, record, options, data, uncertainty, effects, remembered = contents
     record = record if data else replace(record, by_subject={})
     facts = {f.name: getattr(record, f.name) for f in fields(record) if f.name not in _TABLES}
     facts["source"] = asdict(record.source)
@@ -159,6 +161,8 @@ def to_tree(contents: Contents, overview: xr.Dataset) -> xr.DataTree:
         nodes["effects"] = as_node({name: ("effect", np.array(own)) for name, own in columns})
     if data:
         nodes["data"] = _data_node(data)
+    if remembered:
+        nodes["digest"] = digest.to_node(remembered)
     tree = xr.DataTree.from_dict({"/": overview, **nodes})
     tree.attrs = {
         "format_version": FORMAT_VERSION,
@@ -214,7 +218,8 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
     effects = None
     if node := nodes.get("effects"):
         effects = tuple(map(Effect, *(arrays_of(node)[name].tolist() for name in Effect._fields)))
-    return Contents(model, record, options, data, uncertainty, effects)
+    remembered = digest.from_node(nodes["digest"]) if "digest" in nodes else None
+    return Contents(model, record, options, data, uncertainty, effects, remembered)
 
 
 def read(path: Path) -> Contents:

@@ -1,14 +1,13 @@
 """A fit in a few lines, as text and as HTML."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from geofpca.core.likelihood.quadrature import rule
-from geofpca.data.distributed import Data
 from geofpca.errors import counted
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.found.model import Model
@@ -17,7 +16,9 @@ from geofpca.estimation.prepared.scaling import JointScaling
 
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 _LEFT_OUT = "one Newton step without each subject", "a refit without each subject"
-_PARTS = ("components", "serial noise", "independent noise", "smaller components")
+_PARTS = ("components", "serial noise", "independent noise", "components not kept")
+
+Censored = Mapping[tuple[str, int], int]  # rows, by outcome and side
 
 
 def _noise(model: Model) -> str:
@@ -71,22 +72,21 @@ def _of_noise(
         "Variance": ", ".join(
             f"{share:.0%} {part}"
             for part, share in zip(_PARTS, shares, strict=False)
-            if part != _PARTS[1] or noise.serial
+            if (part != _PARTS[1] or noise.serial) and (part != _PARTS[3] or share > 0.005)
         ),
     }
 
 
-def _of_censoring(data: Data | None, outcome: str | None = None) -> dict[str, str]:
-    """Only the observations can tell, and a fit may have been saved without them."""
+def _of_censoring(censored: Censored, outcome: str | None = None) -> dict[str, str]:
     rows: Counter[int] = Counter()
-    for (name, side), count in data._censored.items() if data else ():
+    for (name, side), count in censored.items():
         rows[side] += count * (outcome in (None, name))
     counts = f"{counted(rows[-1], 'row')} below a limit, and {rows[1]:,} above"
     return {"Censored": counts} if rows.total() else {}
 
 
 def _of_outcomes(
-    model: Model, record: Record, options: Options, data: Data | None
+    model: Model, record: Record, options: Options, censored: Censored
 ) -> list[tuple[str, dict[str, str]]]:
     if not isinstance(scaling := model.scaling, JointScaling):
         return []
@@ -96,14 +96,27 @@ def _of_outcomes(
     ):
         facts = {"Domain": str(own.own.domain)} if own.own.domain != scaling.domain else {}
         facts |= {"Basis": _basis(own, options), "Scale": f"{scale:.5g}"}
-        facts |= _of_censoring(data, name)
+        facts |= _of_censoring(censored, name)
         found.append(
             (name, facts | _of_noise(own, shares, options, 0, record.source.levels.get(name)))
         )
     return found
 
 
-def _facts(model: Model, record: Record, options: Options, data: Data | None) -> dict[str, str]:
+def _estimator(model: Model, options: Options) -> str:
+    """How the covariance was estimated, unless the call has said it all."""
+    if model.shrinkage:
+        more = f"{model.shrinkage:g} more subject{'s' * (model.shrinkage != 1)}"
+        return f"shrunk towards a simple process, as if by {more}"
+    if model.ridge:
+        return "reduced rank as in Peng and Paul, held by a weak prior where visits are few"
+    if options.n_basis or options.method == "local_linear":
+        return ""
+    kind = "penalised" if model.penalty else "maximum"
+    return f"reduced rank by {kind} likelihood, as in Peng and Paul"
+
+
+def _facts(model: Model, record: Record, options: Options, censored: Censored) -> dict[str, str]:
     domain, candidates = model.scaling.domain, len(record.selection["selected"])
     unit = f" {domain.axis.unit}" if domain.axis.unit else ""
     rows = (
@@ -112,8 +125,9 @@ def _facts(model: Model, record: Record, options: Options, data: Data | None) ->
     if record.source.losses:
         rows += f" ({record.source.losses})"
     mean = {"joint": "spline, estimated in the likelihood", "known": "known"}.get(options.mean)
+    if any(model.design.tensions):
+        mean = "spline under tension, estimated in the likelihood"
     size = counted(model.rank, "component") + f", {_basis(model, options)}" * (not model.several)
-    size += f", shrinkage {model.shrinkage:g}" if model.shrinkage else ""
     size += f", penalty {model.penalty:g}" if model.penalty else ""
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     weights = record.source.reading.get("weights")
@@ -122,10 +136,11 @@ def _facts(model: Model, record: Record, options: Options, data: Data | None) ->
     noise = {} if model.several else _of_noise(model, shares, options, rivals, labels)
     lines = {
         "Data": rows,
-        **({} if model.several else _of_censoring(data)),
+        **({} if model.several else _of_censoring(censored)),
         "Weights": f"{weights}, scaled to average 1 over the visits" if weights else "",
         "Domain": f"{domain}, measured in{unit}" if domain.axis.kind == "dates" else str(domain),
         "Model": size + (f" (chosen from {candidates} by CV)" if candidates > 1 else ""),
+        "Covariance": _estimator(model, options),
         "Unsettled": f"{unsettled} did not converge, and might have won" if unsettled else "",
         "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",
         "Mean effects": ", ".join(model.terms),
@@ -144,9 +159,16 @@ def _facts(model: Model, record: Record, options: Options, data: Data | None) ->
 
 
 def _components(model: Model) -> list[tuple[str, ...]]:
+    rows = {str(k + 1): slice(k, k + 1) for k in range(model.shown)}
+    if model.shown < model.rank:
+        rows[f"{model.shown + 1} to {model.rank}"] = slice(model.shown, None)
     return [
-        (str(k + 1), f"{model.eigenvalues[k]:.5g}", f"{model.shares[k]:.1%}", f"{total:.1%}")
-        for k, total in enumerate(np.cumsum(model.shares))
+        (
+            name,
+            f"{model.eigenvalues[own].sum():.5g}",
+            *(f"{model.shares[part].sum():.1%}" for part in (own, slice(own.stop))),
+        )
+        for name, own in rows.items()
     ]
 
 
@@ -155,17 +177,17 @@ class Summary:
     title: str
     warnings: tuple[str, ...]
     facts: dict[str, str]
-    components: list[tuple[str, ...]]  # a header, and a row for each
+    components: list[tuple[str, ...]]  # a header, a row for each that is shown, and the rest
     outcomes: list[tuple[str, dict[str, str]]]  # the name and the facts of each of several
 
     @classmethod
-    def of(cls, model: Model, record: Record, options: Options, data: Data | None) -> Self:
-        outcomes, source = _of_outcomes(model, record, options, data), record.source
+    def of(cls, model: Model, record: Record, options: Options, censored: Censored) -> Self:
+        outcomes, source = _of_outcomes(model, record, options, censored), record.source
         measured = ", ".join(name for name, _ in outcomes) or source.value
         return cls(
             f"Functional principal components of {measured} over {source.time}",
             record.warnings,
-            _facts(model, record, options, data),
+            _facts(model, record, options, censored),
             [_HEADER, *_components(model)],
             outcomes,
         )

@@ -59,7 +59,9 @@ def test_demo_never_overwrites_unasked(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "geofpca-demo").mkdir()
     assert run("demo") == 0
-    assert "283 subjects" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "283 subjects" in printed.out
+    assert "warning" not in (printed.out + printed.err).lower()
     assert geofpca.load("geofpca-demo-2/fit.nc").n_components > 1
     assert run("demo", "--out", "geofpca-demo-2") == 1
     assert "--overwrite" in capsys.readouterr().err

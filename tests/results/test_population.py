@@ -1,5 +1,7 @@
 """The population's mean is over the subjects' covariates too, with their weights."""
 
+from dataclasses import replace
+
 import helpers
 import matplotlib.pyplot as plt
 import numpy as np
@@ -69,12 +71,13 @@ def test_each_outcome_has_its_own():
     assert_allclose(fit.population_mean(TIME), fit.mean(TIME) + share * fit.effects(TIME)[0])
 
 
-def test_dask_gives_the_same_mean_and_tests(counts):
+def test_dask_gives_the_same_mean_and_tests(counts, tmp_path):
     frame = pytest.importorskip("dask.dataframe").from_pandas(table("poisson"), 2)
     data = geofpca.DistributedData.from_dask(frame, **ROLES)
     fit = geofpca.fit(data, family="poisson", eigenvalue_effects="arm", **MODEL)
     xr.testing.assert_allclose(fit.population_mean(), counts.population_mean(), rtol=1e-3)
     assert_allclose(fit.effect_tests().statistic, counts.effect_tests().statistic, rtol=1e-2)
+    assert_allclose(without_data(fit, tmp_path).population_mean(), fit.population_mean())
 
 
 def lines(fit):
@@ -83,14 +86,50 @@ def lines(fit):
     return {line.get_label(): np.asarray(line.get_ydata()) for line in ax.lines}
 
 
-def test_without_its_data_a_fit_says_whose_mean_it_gives(counts, tmp_path):
-    counts.save(path := tmp_path / "fit.nc")
-    xr.testing.assert_identical(geofpca.load(path).population_mean(), counts.population_mean())
-    counts.save(path, include_data=False)
+def without_data(fit, folder):
+    fit.save(path := folder / "fit.nc", include_data=False)
+    return geofpca.load(path)
+
+
+def test_it_is_saved_without_the_data(counts, tmp_path):
+    loaded, time = without_data(without_data(counts, tmp_path), tmp_path), [0.7123, 0.013]
+    assert_allclose(loaded.population_mean(), counts.population_mean(), rtol=1e-12)
+    assert_allclose(loaded.population_mean(time), counts.population_mean(time), rtol=1e-7)
+    assert "Population average" in lines(loaded)
+
+
+def test_each_outcomes_is_saved_in_its_own_clock(tmp_path):
+    frame = helpers.two_outcomes().assign(old=lambda f: (f.age > 55).astype(str))
+    frame = frame.assign(time=frame.time**4)
+    data = LongitudinalData.from_frame(frame, outcome="outcome", covariates=["old"])
+    fit = geofpca.fit(data, n_basis=2, n_components=2, varying_effects="old", knots="visits")
+    time = np.geomspace(1e-4, 0.9, 30)
+    saved = without_data(fit, tmp_path).population_mean(time)
+    assert_allclose(saved, fit.population_mean(time), atol=1e-4)
+
+
+def test_the_saved_one_steps_where_many_change_their_dose(tmp_path):
+    frame = helpers.with_doses().assign(time=lambda f: np.round(7 * f.time) / 7)
+    frame = frame.drop_duplicates(["subject", "time"])
+    data = LongitudinalData.from_frame(frame, visit_covariates=["dose"])
+    fit = geofpca.fit(data, n_basis=2, n_components=2, constant_effects="dose")
+    time = 3 / 7 + np.array([-1e-6, 0, 1e-6, 0.05])
+    assert_allclose(without_data(fit, tmp_path).population_mean(time), fit.population_mean(time))
+
+
+def test_an_older_file_without_its_data_says_whose_mean_it_gives(counts):
+    older = replace(counts, _data=None, _saved_uncertainty=counts._uncertainty)
     with pytest.warns(geofpca.FitWarning, match="cannot average over 'arm', 'age'"):
-        curve = geofpca.load(path).population_mean(TIME)
+        curve = older.population_mean(TIME)
     assert_allclose(curve, np.exp(counts.mean(TIME) + np.diag(counts.covariance(TIME)) / 2))
-    assert "Average of reference subjects" in lines(geofpca.load(path))
+    assert "Average of reference subjects" in lines(older)
+
+
+def test_the_counts_of_censored_rows_are_saved_too(tmp_path):
+    frame = helpers.table(n=30).assign(low=lambda f: 1 * (f.value < 0))
+    data = LongitudinalData.from_frame(frame.assign(value=frame.value.clip(0)), below="low")
+    fit = geofpca.fit(data, n_basis=1, n_components=1)
+    assert f"{frame.low.sum()} rows below a limit" in repr(without_data(fit, tmp_path))
 
 
 def test_numbers_alone_need_no_data_without_a_link(tmp_path):
