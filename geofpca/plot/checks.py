@@ -92,15 +92,20 @@ def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None
 
 
 def selection(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """How far each size of model falls behind the chosen one, at its best penalty."""
-    behind = (fit.selection.cv_score - fit.cv_score).to_series()
-    table = behind.groupby(["n_components", "n_basis"]).min().unstack()
-    ax, largest = style.axes(ax), fit.selection.n_basis.values[fit.selection.selected].item()
+    """How far each size of model falls behind the chosen one, at its best penalty.
+
+    Shrunk models have columns of their own, to the right of the reduced ranks.
+    """
+    tried = fit.selection.reset_index("candidate").to_dataframe()
+    tried = tried.assign(behind=tried.cv_score - fit.cv_score, shrunk=tried.get("shrinkage", 0) > 0)
+    cells = ["n_components", "shrunk", "n_basis"]
+    table = tried.groupby(cells).behind.min().unstack(cells[1:]).sort_index(axis=1)
+    ax, best = style.axes(ax), next(tried[tried.selected][cells].itertuples(index=False))
     shade = np.log10(1 + table.clip(0, 999).to_numpy())
     ax.imshow(shade, cmap="Blues_r", vmin=-0.8, vmax=3.4, origin="lower", aspect="auto")
     for (i, j), gap in np.ndenumerate(table.to_numpy()):
         if np.isfinite(gap):
-            chosen = (table.index[i], table.columns[j]) == (fit.n_components, largest)
+            chosen = (table.index[i], *table.columns[j]) == best
             text = (
                 "★"
                 if chosen
@@ -110,7 +115,8 @@ def selection(fit: Fit, *, ax: Axes | None = None) -> Axes:
             )
             colour = "white" if shade[i, j] < 0.8 else "black"
             ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
-    ax.set_xticks(range(table.shape[1]), table.columns)
+    sizes = [str(size) + "\nshrunk" * bool(shrunk) for shrunk, size in table.columns]
+    ax.set_xticks(range(table.shape[1]), sizes)
     ax.set_yticks(range(table.shape[0]), table.index)
     ax.set(
         xlabel="Basis functions" + " of the largest outcome" * len(fit.outcomes[1:2]),
@@ -140,6 +146,7 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
             **style.line(index),
         )
     style.whole_ticks(ax)
-    ax.set(xlabel="Step", ylabel="−2 log-likelihood", yscale="log")
+    prior = ", with the prior" * bool(Inside(fit).model.prior)
+    ax.set(xlabel="Step", ylabel="−2 log-likelihood" + prior, yscale="log")
     ax.legend()
     return ax

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from geofpca import Fit, LongitudinalData
 from geofpca.errors import FitWarning, listed, listing
-from geofpca.internal import Array, Inside
+from geofpca.internal import Array, Indices, Inside
 
 from . import style
 from .panels import by_outcome
@@ -77,18 +77,35 @@ def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axe
     return ax
 
 
-def scree(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each component's share of the variance, and their running total."""
-    ax, shares = style.axes(ax), 100 * fit.explained_variance_ratio
-    ax.bar(shares.component, shares, color=style.COLOURS[0], label="Component")
-    ax.plot(shares.component, shares.cumsum(), "o-", color=style.COLOURS[1], label="Cumulative")
+def _shown(fit: Fit, components: int | None) -> Indices:
+    """Where each bar's components start. The last bar has all that are left."""
+    if components is not None:
+        style.check_component(fit, components)
+    return np.arange(min((components or Inside(fit).model.shown) + 1, fit.n_components))
+
+
+def _label_bars(ax: Axes, fit: Fit, count: int) -> None:
     style.whole_ticks(ax)
-    ax.set(
-        xlabel="Component",
-        ylabel="Variance explained (%)",
-        ylim=(0, 105),
-        xlim=(0.3, len(shares) + 0.7),
-    )
+    if count < fit.n_components:
+        step = 1 + count // 8
+        own = range(1, count - step + 1, step)
+        ax.set_xticks([*own, count], [*map(str, own), f"{count} to {fit.n_components}"])
+    ax.set_xlabel("Component")
+
+
+def scree(fit: Fit, *, components: int | None = None, ax: Axes | None = None) -> Axes:
+    """Each component's share of the variance, and their running total.
+
+    Many small components share a last bar. With `components`, so many get their own.
+    """
+    shown = _shown(fit, components)
+    ax, shares = style.axes(ax), np.add.reduceat(100 * fit.explained_variance_ratio.values, shown)
+    colours = [style.COLOURS[0]] * len(shown)
+    colours[-1] = colours[-1] if shown[-1] + 1 == fit.n_components else "0.65"
+    ax.bar(shown + 1, shares, color=colours, label="Component")
+    ax.plot(shown + 1, shares.cumsum(), "o-", color=style.COLOURS[1], label="Cumulative")
+    _label_bars(ax, fit, len(shown))
+    ax.set(ylabel="Variance explained (%)", ylim=(0, 105), xlim=(0.3, len(shares) + 0.7))
     ax.legend(loc="center right")
     return ax
 
@@ -101,8 +118,8 @@ def eigenfunctions(
     level: float | None = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The eigenfunctions (the first four if not given), with pointwise bands."""
-    components = listed(components) or list(range(1, min(fit.n_components, 4) + 1))
+    """The eigenfunctions (up to four that matter, if not given), with pointwise bands."""
+    components = listed(components) or list(range(1, min(Inside(fit).drawn, 4) + 1))
     for k in components:
         style.check_component(fit, k)
     ax, curves, bounds = style.axes(ax), fit.eigenfunctions(), _intervals(fit, level)
@@ -173,20 +190,24 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return _surface(fit.correlation(), "Correlation", 1, ax)
 
 
-def outcome_shares(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each outcome's share of each component."""
-    ax, shares = style.axes(ax), 100 * fit.outcome_shares
+def outcome_shares(fit: Fit, *, components: int | None = None, ax: Axes | None = None) -> Axes:
+    """Each outcome's share of each component. The bars are those of `scree`."""
+    shown = _shown(fit, components)
+    # Components that share a bar count by their variance, or equally if they have none.
+    weights = fit.explained_variance_ratio.values[:, None] + 1e-100
+    ax, shares = style.axes(ax), np.add.reduceat(weights * fit.outcome_shares.values, shown)
+    shares *= 100 / np.add.reduceat(weights, shown)
     for j, (name, own) in enumerate(zip(fit.outcomes, shares.T, strict=True)):
         ax.bar(
-            shares.component,
+            shown + 1,
             own,
-            bottom=shares[:, :j].sum("outcome"),
+            bottom=shares[:, :j].sum(1),
             label=style.literal(name, 24),
             edgecolor="white",
             color=style.COLOURS[j % 6],
             hatch=("", "//", "..", "xx")[j // 6],
         )
-    style.whole_ticks(ax)
-    ax.set(xlabel="Component", ylabel="Share (%)", ylim=(0, 100))
+    _label_bars(ax, fit, len(shown))
+    ax.set(ylabel="Share (%)", ylim=(0, 100))
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", reverse=True)
     return ax

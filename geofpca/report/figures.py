@@ -85,7 +85,7 @@ def groups(fit: Fit, found: xr.Dataset) -> list[Picture]:
 
 def components(fit: Fit) -> list[Picture]:
     found = []
-    for k in range(1, fit.n_components + 1)[: _MOST_SHOWN if fit.outcomes[1:] else None]:
+    for k in range(1, Inside(fit).drawn + 1)[: _MOST_SHOWN if fit.outcomes[1:] else None]:
         caption = f"Eigenfunction {k}, with its pointwise 95% band where available."
         found.append(_drawn(plot.eigenfunctions, fit, caption, components=k))
         caption = f"What a high and a low score on component {k} look like."
@@ -108,9 +108,11 @@ def checks(fit: Fit) -> list[Picture]:
     if any(own.latent and own.family == "gaussian" for own in Inside(fit).model.scaling.each):
         caption += " Censored values are left out, which tilts the others near a limit."
     found.append(_drawn(plot.residuals, fit, caption))
-    if Inside(fit).at_optimum:
-        caption = (
-            "The sizes compared by cross-validation. A smaller one wins unless clearly beaten."
+    if Inside(fit).at_optimum and (not fit.shrinkage or fit.selection.sizes["candidate"] > 1):
+        caption = "The sizes compared by cross-validation. " + (
+            "A shrunk covariance has a rich basis, and is listed by the components that it keeps."
+            if fit.shrinkage
+            else "A smaller one wins unless clearly beaten."
         )
         found.append(_drawn(plot.selection, fit, caption))
     if fit.trace.sizes["iteration"]:

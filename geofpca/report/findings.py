@@ -9,8 +9,8 @@ from geofpca.internal import Inside
 
 # A part of a curve under this share of its largest is too small to mention.
 _SLIGHT = 0.15
-# The table has them all.
-_MOST_TESTS = 4
+# The tables have more.
+_MOST_TESTS, _MOST_DESCRIBED = 4, 3
 _NOISE = {
     "varying": "changes in size over time",
     "serial": "is correlated between nearby visits",
@@ -53,22 +53,58 @@ def _shape(fit: Fit, k: int) -> str:
     return f"raises or lowers the curve, most at {where} times"
 
 
+def _ways(fit: Fit) -> str:
+    model = Inside(fit).model
+    if Inside(fit).drawn == model.rank:
+        return f"Subjects' curves differ in {counted(model.rank, 'way')}"
+    small = counted(model.rank - model.major, "small one")
+    return f"Subjects' curves differ in {counted(model.major, 'main way')} and {small}"
+
+
+def _described(fit: Fit) -> int:
+    """How many components get a sentence."""
+    model = Inside(fit).model
+    return min(model.rank if Inside(fit).drawn == model.rank else model.major, _MOST_DESCRIBED)
+
+
+def _of_small(fit: Fit) -> list[str]:
+    model = Inside(fit).model
+    share = model.shares[model.major :].sum()
+    sentence = f"The small components have {share:.1%} in all, and need not be interpreted."
+    return [sentence] * (Inside(fit).drawn < model.rank)
+
+
+def _of_estimator(fit: Fit) -> list[str]:
+    if fit.shrinkage:
+        return [
+            "The covariance was shrunk towards that of a simple process, which steadies its small "
+            "components."
+        ]
+    held = "A weak prior holds the components where visits are few."
+    return [held] * bool(Inside(fit).model.ridge)
+
+
 def _of_one(fit: Fit) -> list[str]:
     linked, explained = Inside(fit).linked, fit.explained_variance_ratio.values
     shares = () if linked else Inside(fit).shares
     sentences = [
         _mean(fit),
-        f"Subjects' curves differ in {counted(fit.n_components, 'way')}"
+        _ways(fit)
         + (f", making up {shares[0]:.0%} of the variance of a visit." if shares else "."),
         *(
             f"Component {k + 1} ({explained[k]:.0%} of that) {_shape(fit, k)}."
-            for k in range(min(fit.n_components, 3))
+            for k in range(_described(fit))
             if explained[k]
         ),
+        *_of_small(fit),
     ]
     if linked:
         return [*sentences, f"The components are on the {Inside(fit).model.family.link} scale."]
     parts = " and ".join(text for name, text in _NOISE.items() if name in fit.noise)
+    if (dropped := sum(shares[3:])) > 0.005:
+        sentences.append(
+            f"Components that were not kept make up {dropped:.0%} of a visit's variance."
+        )
     sentences.append(f"The rest is noise, which {parts or 'has the same size at all times'}.")
     return sentences
 
@@ -78,19 +114,17 @@ def _of_several(fit: Fit) -> list[str]:
     known = fit.outcome_explained.dropna("outcome")
     parts = ", ".join(f"{own.item():.0%} for {own.outcome.item()}" for own in known)
     sentences = [
-        f"Subjects' curves differ in {counted(fit.n_components, 'way')}, which the "
-        f"{len(each)} outcomes share."
-        + f" Of the variance of a visit these make up {parts}."
-        * bool(parts)
+        f"{_ways(fit)}, which the {len(each)} outcomes share."
+        + f" Of the variance of a visit these make up {parts}." * bool(parts)
     ]
-    for k, shares in enumerate(fit.outcome_shares.values[:3]):
+    for k, shares in enumerate(fit.outcome_shares.values[: _described(fit)]):
         if explained[k]:
             main = each[shares.argmax()]
             sentences.append(
                 f"Component {k + 1} ({explained[k]:.0%} of the variation) lies most in "
                 f"{main.outcomes[0]} ({shares.max():.0%}), where it {_shape(main, k)}."
             )
-    return sentences
+    return sentences + _of_small(fit)
 
 
 def _of_effects(fit: Fit) -> list[str]:
@@ -120,7 +154,7 @@ def _of_groups(groups: xr.Dataset | None) -> list[str]:
 
 def findings(fit: Fit, groups: xr.Dataset | None = None) -> str:
     sentences = _of_several(fit) if fit.outcomes[1:] else _of_one(fit)
-    sentences += [*_of_effects(fit), *_of_groups(groups)]
+    sentences += [*_of_estimator(fit), *_of_effects(fit), *_of_groups(groups)]
     if Inside(fit).linked:
         return " ".join(sentences)
     count = fit.outliers().sizes["observation"]

@@ -21,6 +21,7 @@ def _interval(ends: xr.DataArray) -> str:
 
 
 def components(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
+    shown = Inside(fit).model.shown
     rows = [
         {
             "No.": k + 1,
@@ -28,9 +29,19 @@ def components(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
             "95% interval": _interval(bounds.eigenvalues[k]) if bounds else "none",
             "Explained": f"{fit.explained_variance_ratio.values[k]:.1%}",
         }
-        for k in range(fit.n_components)
+        for k in range(shown)
     ]
-    return [Table(rows, "Each eigenvalue is the variance of one component's scores.")]
+    caption = "Each eigenvalue is the variance of one component's scores."
+    if shown < fit.n_components:
+        rest = (
+            f"{shown + 1} to {fit.n_components}",
+            f"{fit.eigenvalues.values[shown:].sum():.4g}",
+            "",
+            f"{fit.explained_variance_ratio.values[shown:].sum():.1%}",
+        )
+        rows.append(dict(zip(rows[0], rest, strict=True)))
+        caption += " The last row sums up the small ones, which eigenvalues.csv lists."
+    return [Table(rows, caption)]
 
 
 def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
@@ -48,7 +59,7 @@ def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
             effects = own.effects(time).isel(time=0)
             found += [(e.term.item(), on, e, ends.sel(term=e.term)) for e in effects]
     for term in fit.eigenvalue_effects.eigenvalue_term.values:
-        for k in range(1, fit.n_components + 1):
+        for k in range(1, Inside(fit).model.shown + 1):
             pair = (
                 a.eigenvalue_effects.sel(eigenvalue_term=term, component=k) for a in (fit, bounds)
             )
@@ -147,6 +158,7 @@ def outliers(fit: Fit) -> list[Table]:
 
 
 def choices(fit: Fit) -> list[Table]:
+    shrunk = bool(fit.choices.shrinkage.any())
     rows = [
         {
             "Knots": row.knots,
@@ -154,7 +166,8 @@ def choices(fit: Fit) -> list[Table]:
                 "varying", "varying" if fit.outcomes[1:] else f"varying ({row.variance_functions})"
             ),
             "Basis": row.n_basis,
-            "Rank": row.n_components,
+            "Rank": "full" if row.shrinkage else row.n_components,
+            **({"Shrinkage": f"{row.shrinkage:g}" if row.shrinkage else "none"} if shrunk else {}),
             "CV": "chosen" if row.selected else f"{row.cv_score - fit.cv_score:+.0f}",
         }
         for row in fit.choices.to_dataframe().itertuples()
@@ -162,5 +175,9 @@ def choices(fit: Fit) -> list[Table]:
     caption = (
         "The knots and noise models that were tried, with CV scores above the chosen one's. A "
         "lower score does not win if a few subjects account for it, or if it matters little."
+    )
+    caption += shrunk * (
+        " Shrinkage draws a covariance of full rank towards a simple process, as if by so many "
+        "more subjects."
     )
     return [Table(rows, caption)] if rows[1:] else []
