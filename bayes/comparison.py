@@ -87,10 +87,17 @@ def _bounds(fit: Fit, mle: xr.Dataset, level: float) -> xr.Dataset:
         return bounds.assign(fit.intervals(level, mle.time).assign_coords(time=mle.time))
 
 
-def _groups(eigenvalues: xr.DataArray) -> Array:
+def _judged(fit: Fit) -> int:
+    """How many components the verdict is about. Under a prior the minor ones mostly show that."""
+    model = Inside(fit).model
+    return model.major if model.prior else fit.n_components
+
+
+def _groups(eigenvalues: xr.DataArray, judged: int) -> Array:
     """For each component, the first of the run of close eigenvalues that it belongs to."""
     gaps = -np.diff(np.log(eigenvalues.stack(sample=_DRAW).values), axis=0)
     apart = np.append(True, gaps.mean(1) > 3 * gaps.std(1))
+    apart[judged : judged + 1] = True
     return np.maximum.accumulate(apart * np.arange(1, len(apart) + 1))
 
 
@@ -118,11 +125,12 @@ def _shapes(
     centre = sampled.mean(0)
     units = [a / np.linalg.norm(a, axis=1, keepdims=True) for a in (ours, centre)]
 
-    groups, angles, where = _groups(posterior.eigenvalues), np.empty(len(ours)), []
+    judged = _judged(fit)
+    groups, angles, where = _groups(posterior.eigenvalues, judged), np.empty(len(ours)), []
     for first in np.unique(groups):
         members = np.flatnonzero(groups == first)
         angles[members], outside = _spans(ours[members], sampled[:, members], level)
-        if outside:
+        if outside and first <= judged:
             several = f"the span of eigenfunctions {first} to {members[-1] + 1}"
             where.append(several if len(members) > 1 else f"eigenfunction {first}")
     columns = {
@@ -222,6 +230,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
     `attrs["verdict"]` is "agrees", "disagrees" or "cannot tell", `attrs["reason"]` says why, and
     `attrs["summary"]` is a text to print. The fit disagrees wherever it lies outside the
     posterior's central region at `level`, and if independent code finds another log-likelihood.
+    With shrinkage or a ridge, components of under 5% of the variance do not count.
     """
     check_level(level)
     posterior, by_subject = _posterior(fit, idata), _by_subject(fit, idata)
@@ -239,7 +248,8 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
     varying = posterior.drop_vars(set(fixed) - {"eigenvalues"})
 
     shapes, where = _shapes(fit, mle.eigenfunctions, posterior, level)
-    r_hat, ess, efficiency = _mixing(varying)
+    major = {"component": slice(judged := _judged(fit))}
+    r_hat, ess, efficiency = _mixing(varying.isel(major))
     result = shapes.assign(_side_by_side(fit, mle, posterior, varying, level))
     result = result.assign(_left_out(fit, by_subject, efficiency)).drop_attrs(deep=False)
 
@@ -250,7 +260,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
             f"The fit's log-likelihood is {fit.log_likelihood:.2f}, but independent code finds "
             f"{rechecked:.2f} at the same estimates."
         )
-    where = _outliers(result, varying, level) + where
+    where = _outliers(result.isel(major), varying.isel(major), level) + where
     chains, length = (posterior.sizes[dim] for dim in _DRAW)
     verdict, reason = _verdict(fault, _doubts(r_hat, ess, divergences, chains), where, level)
     result.attrs = {
@@ -262,6 +272,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
         # As in ArviZ: fewer draws can bear only a lighter tail.
         "pareto_k_limit": float(min(1 - 1 / np.log10(chains * length), MAX_PARETO_K)),
         "level": level,
+        "components_judged": judged,
         "log_likelihood": fit.log_likelihood,
         "log_likelihood_rechecked": rechecked,
     }

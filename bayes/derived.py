@@ -134,6 +134,13 @@ class Derived:
         labels = {"subject": list(self._model.coords["subject"]), "component": loadings.component}
         return xr.DataArray(scores, labels, (*DRAW, "subject", "component"))
 
+    def minor(self, times: Array) -> Array:
+        """What the components that a shrunk fit does not give add to each subject's curve."""
+        weights = self._weights if self._fast else self.sampled.standard_scores.values
+        B = (self.sampled.loadings / np.sqrt(self.sampled.eigenvalues)).values
+        L = self.sampled.factor.values
+        return weights @ ((L - B @ (B.mT @ L)).mT @ self._space.model.functions(times))
+
     def by_subject(self) -> xr.Dataset:
         if self._fast:
             return self.sampled.log_likelihood.to_dataset(name="value")

@@ -19,7 +19,7 @@ class Marginal:
     """What the core says at the flat parameters (L, τ, β, γ, θ), in the data's units."""
 
     def __init__(self, space: Coordinates) -> None:
-        model, data, r = space.model, space.fit.data, space.fit.n_components
+        model, data, r = space.model, space.fit.data, space.columns
         self._rows, self._noise = space.rows, model.noise
         self._block = Block(model.design, model.scaling.visits(data))
         self._cohort = Cohort.build(model.design, self._block.visits)

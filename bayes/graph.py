@@ -44,7 +44,7 @@ def build(space: Coordinates, form: str | None, observed: bool = True) -> pm.Mod
 def model(
     fit: Fit, *, priors: Priors | None = None, form: str | None = None, observed: bool = True
 ) -> pm.Model:
-    """The PyMC model with the data, basis, mean, covariates, noise and penalty of `fit`.
+    """The PyMC model with the data, basis, mean, covariates, noise, penalty and prior of `fit`.
 
     Its observed variable is `value`. `eigenvalues`, `noise_variance` and `loadings` are
     deterministic variables in the data's units.

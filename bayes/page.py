@@ -31,8 +31,9 @@ def page(fit: Fit, idata: Any, comparison: xr.Dataset, notes: Sequence[str]) -> 
     curves = picture(
         lambda: pictures.plot(comparison), "The two analyses, with their pointwise bands.", True
     )
+    eigenvalues = compat.dataset(idata.posterior).eigenvalues
     chains = picture(
-        lambda: pictures.traces(compat.dataset(idata.posterior).eigenvalues),
+        lambda: pictures.traces(eigenvalues.sel(component=wording.judged(comparison).component)),
         "Each colour is a chain from its own random start. They should overlap, and show no trend.",
         True,
     )

@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from geofpca.internal import Array, Model
+from geofpca.internal import Array, Model, Shrinkage
 
 from .compat import subject_labels
-from .prior import Coordinates
+from .prior import Coordinates, ridge_covariance
 
 
 class Curves(NamedTuple):
@@ -53,7 +53,7 @@ def coords(space: Coordinates) -> dict[str, Any]:
         "observation": np.arange(fit.data.n_observations),
         "basis": np.arange(1, len(space.frame) + 1),
         "component": np.arange(1, fit.n_components + 1),
-        "column": np.arange(1, fit.n_components + 1),
+        "column": np.arange(1, space.columns + 1),
         "anchor": np.arange(1, space.anchored + 1),
         "entry": np.arange(space.free.sum()),
         "mean_coefficient": np.arange(model.design.mean_size),
@@ -66,8 +66,9 @@ def coords(space: Coordinates) -> dict[str, Any]:
     return {name: labels for name, labels in found.items() if len(labels)}
 
 
-def curves(space: Coordinates) -> Curves:
-    model, r, M = space.model, space.fit.n_components, len(space.frame)
+def _normal(space: Coordinates) -> Any:
+    """L, with independent normal columns."""
+    r, M = space.columns, len(space.frame)
     # Each row of `places` is what one entry of T adds to L, flattened column by column.
     places = np.einsum("kl,jm->mklj", np.eye(r), space.frame)
     flat = pm.Normal("entries", dims="entry") @ places[space.free].reshape(-1, r * M)
@@ -75,7 +76,41 @@ def curves(space: Coordinates) -> Curves:
         # A χ variable is the root of a χ² one.
         squares = pm.ChiSquared("anchors_squared", r - np.arange(space.anchored), dims="anchor")
         flat += pt.sqrt(squares) @ places[np.diag_indices(space.anchored)].reshape(-1, r * M)
-    L, beta, gamma = flat.reshape((r, M)).T, pt.zeros(0), pt.zeros((r, 0))
+    return flat.reshape((r, M)).T
+
+
+def _shrunk(space: Coordinates, prior: Shrinkage) -> Any:
+    """L = frame·T⁻¹. The penalty is ν·ΣTⱼₖ² − ν·Σlog Tₖₖ², a term for each entry."""
+    M, nu = space.columns, prior.subjects
+    T = pt.diag(pt.sqrt(pm.Gamma("anchors_squared", nu / 2, nu / 2, dims="anchor")))
+    if M > 1:
+        # Divided by M, or a random start would make T all but singular.
+        entries = pm.Normal("entries", 0, M / np.sqrt(nu), dims="entry") / M
+        T = T[np.nonzero(space.free)].set(entries)
+    L = pt.linalg.solve_triangular(T.T, space.frame.T, lower=False).T
+    if prior.ridge:
+        precision = np.linalg.inv(ridge_covariance(space.model, prior.ridge.variances))
+        pm.Potential("ridge", -(precision @ L * L).sum() / 2)
+    pm.Deterministic("factor", L * np.sqrt(space.model.scaling.unit), dims=("basis", "column"))
+    return L
+
+
+def _shrunk_sd(model: Model, prior: Shrinkage) -> Any:
+    """The noise's, whose variance has the prior of a covariance of one row."""
+
+    def root(shape: Any, scale: Any, size: Any) -> Any:
+        return pt.sqrt(pm.InverseGamma.dist(shape, scale, size=size))
+
+    # The target of a t's scale takes the same correction as its estimate.
+    scale = prior.subjects / 2 * np.exp(prior.tau) * model.t_scale
+    positive = pm.distributions.transforms.log
+    return pm.CustomDist("noise_sd", prior.subjects / 2, scale, dist=root, transform=positive)
+
+
+def curves(space: Coordinates) -> Curves:
+    model, r = space.model, space.fit.n_components
+    L = _shrunk(space, space.shrinkage) if space.shrinkage else _normal(space)
+    beta, gamma = pt.zeros(0), pt.zeros((r, 0))
     if model.design.mean:
         beta = space.mean_root @ pm.Normal("mean_z", dims="mean_coefficient")
         pm.Deterministic("mean_coefficients", beta, dims="mean_coefficient")
@@ -89,9 +124,9 @@ def curves(space: Coordinates) -> Curves:
         pm.Potential("smoothness", -model.penalty / 2 * (roughness * np.eye(r)).sum())
 
     squares, axes = pt.linalg.eigh(L.T @ L)
-    axes, fitted = axes[:, ::-1], np.hstack([model.point.B, model.null_functions])
-    axes = axes * pt.switch((L @ axes * fitted).sum(0) < 0, -1, 1)
-    pm.Deterministic("eigenvalues", squares[::-1] * model.scaling.unit, dims="component")
+    squares, axes = squares[::-1][:r], axes[:, ::-1][:, :r]
+    axes = axes * pt.switch((L @ axes * model.coefficients).sum(0) < 0, -1, 1)
+    pm.Deterministic("eigenvalues", squares * model.scaling.unit, dims="component")
     pm.Deterministic(
         "loadings", L @ axes * np.sqrt(model.scaling.unit), dims=("basis", "component")
     )
@@ -101,7 +136,9 @@ def curves(space: Coordinates) -> Curves:
 def noises(space: Coordinates) -> Noises:
     model, rows, (trends, ranges) = space.model, space.rows, _limits(space.model)
     sd = pt.as_tensor(np.sqrt([noise.known or 1.0 for noise in model.noise.each]))
-    if noisy := _noisy(model):
+    if (noisy := _noisy(model)) and space.shrinkage:
+        sd = _shrunk_sd(model, space.shrinkage)[None]
+    elif noisy:
         dims = "noisy_outcome" if model.several else None
         sd = sd[noisy].set(pm.HalfNormal("noise_sd", space.priors.noise_sd, dims=dims))
     trend = pm.Uniform("noise_trend", *trends, dims="trend") if trends.size else pt.zeros(0)
@@ -136,11 +173,12 @@ def flattened(curve: Curves, noise: Noises) -> Any:
 
 def estimates(space: Coordinates) -> dict[str, Array]:
     """The free variables at the fit."""
-    model, r = space.model, space.fit.n_components
+    model, r = space.model, space.columns
     point, (trends, ranges) = model.point, _limits(model)
     T = np.linalg.solve(space.frame, np.pad(point.L, ((0, 0), (0, r - point.rank))))
     T = T @ np.linalg.qr(T[:r].T)[0]
     T *= np.where(T.diagonal() < 0, -1, 1)
+    T, unit = (np.linalg.inv(T), r) if space.shrinkage else (T, 1)
     gamma = np.zeros((r, len(model.design.scaling)))
     gamma[: point.rank, : point.gamma.shape[1]] = point.gamma
 
@@ -152,7 +190,7 @@ def estimates(space: Coordinates) -> dict[str, Array]:
     trend = np.concatenate([theta[: noise.trend_size] for noise, theta in each])
     found = {
         "anchors_squared": T.diagonal()[: space.anchored] ** 2,
-        "entries": T[space.free],
+        "entries": T[space.free] * unit,
         "noise_sd": np.sqrt(variances) if model.several else np.sqrt(variances).squeeze(),
         "mean_z": np.linalg.solve(space.mean_root, point.beta),
         "gamma": gamma,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from geofpca.plot.fonts import lettered
 from geofpca.plot.style import COLOURS, label_time, literal, whole_ticks
 
-from .wording import doubtful
+from .wording import doubtful, judged
 
 # With several outcomes each takes a row of panels, and later components say little.
 _MOST_SHOWN = 4
@@ -54,7 +54,7 @@ def plot(comparison: xr.Dataset) -> Figure:
         [comparison.sel(outcome=name) for name in comparison.outcome] if several else [comparison]
     )
     others = [_eigenvalues, *[_left_out] * bool(comparison.pareto_k.notnull().any())]
-    width = min(comparison.sizes["component"], _MOST_SHOWN if several else 99) + 1
+    width = min(judged(comparison).sizes["component"], _MOST_SHOWN if several else 99) + 1
     count = len(each) * width + len(others)
     columns = width if several else 2 if count == 4 else 3
     rows = math.ceil(count / columns)

@@ -15,7 +15,7 @@ from geofpca.limits import check_result
 from . import chains as sampler
 from . import compat
 from .derived import Derived, observed_by, observed_in
-from .draws import NUMBERS, few_times, labelled, reported, trajectories
+from .draws import DRAW, NUMBERS, few_times, labelled, reported, trajectories
 from .graph import build, form_of
 from .prior import Coordinates, Priors
 
@@ -24,7 +24,7 @@ EXTRAS = ("scores", "trajectories", "posterior_predictive", "prior_predictive")
 _WORKING = {
     *("entries", "anchors_squared", "mean_z", "gamma", "noise_sd", "serial_log_range"),
     *("standard_scores", "serial_shocks", "loadings", "mean_coefficients", "log_likelihood"),
-    *("scores", "parameters"),
+    *("scores", "parameters", "factor"),
 }
 
 
@@ -66,8 +66,8 @@ def _seeds(given: Any) -> list[np.random.SeedSequence]:
 def _prior_draws(
     space: Coordinates, model: Any, edited: bool, settings: sampler.Settings, seed: Any
 ) -> xr.Dataset:
-    if space.model.penalty and not edited:
-        # The smoothness prior is a potential, which only a chain can follow.
+    if model.potentials and not edited:
+        # Only a chain can follow a potential.
         return sampler.run(build(space, None), "fast", settings, 1, seed)[0]
     if model.potentials:
         names = listing(own.name for own in model.potentials)
@@ -132,6 +132,8 @@ def sample(
     times = Inside(fit).labels.times(time)
     each = len(times) * len(fit.outcomes) if "trajectories" in extras else fit.n_components
     check_result("The draws", total, max(data.n_subjects, len(times)), each)
+    if form == "plain" or extras & {"scores", "trajectories"}:
+        check_result("The draws of the scores", total, data.n_subjects, space.columns)
     if extras & {"posterior_predictive", "prior_predictive"}:
         check_result("The predictive draws", total, data.n_observations)
 
@@ -149,7 +151,11 @@ def sample(
             if "scores" in extras:
                 posterior["scores"] = scores
             if "trajectories" in extras:
-                posterior["trajectories"] = trajectories(fit, posterior, scores, times)
+                curves = trajectories(fit, posterior, scores, times)
+                # They are whole curves, which is what the bands of `predict` are to hold.
+                if space.shrinkage:
+                    curves += xr.DataArray(found.minor(times), dims=(*DRAW, "subject", "time"))
+                posterior["trajectories"] = curves
         groups = {
             "posterior": posterior,
             "sampled": found.sampled,

@@ -21,9 +21,14 @@ def _cell(estimate: float, lower: float, upper: float) -> str:
     return f"{estimate:.4g}" + f" ({lower:.4g} to {upper:.4g})" * (not np.isnan(lower))
 
 
+def judged(result: xr.Dataset) -> xr.Dataset:
+    """Without the minor components that the verdict leaves out."""
+    return result.isel(component=slice(result.attrs.get("components_judged")))
+
+
 def numbers(result: xr.Dataset) -> list[dict[str, str]]:
-    """A row for each eigenvalue and each parameter of the noise."""
-    rows = []
+    """A row for each eigenvalue that is judged, and for each parameter of the noise."""
+    rows, result = [], judged(result)
     for name in filter(result.__contains__, _NUMBERS):
         differences = result[f"{name}_difference"]
         for index in np.ndindex(differences.shape):
@@ -50,7 +55,7 @@ def numbers(result: xr.Dataset) -> list[dict[str, str]]:
 
 
 def _shapes(result: xr.Dataset) -> dict[str, str]:
-    found, table = {}, result[["principal_angle", "eigenfunction_distance", "span"]]
+    found, table = {}, judged(result)[["principal_angle", "eigenfunction_distance", "span"]]
     for first, span in table.groupby("span"):
         angles = ", ".join(f"{angle:.1f}°" for angle in span.principal_angle.values)
         if (size := span.sizes["component"]) > 1:
@@ -60,6 +65,12 @@ def _shapes(result: xr.Dataset) -> dict[str, str]:
         else:
             distance = span.eigenfunction_distance.item()
             found[f"Eigenfunction {first}"] = f"distance {distance:.3f}, angle {angles}"
+    if (minor := result.eigenvalues[:, table.sizes["component"] :]).size:
+        mle, posterior = (minor.sum("component") / result.eigenvalues.sum("component")).values
+        found["Not judged"] = (
+            f"{counted(minor.sizes['component'], 'minor component')}, with {mle:.1%} of the "
+            f"variance by the fit and {posterior:.1%} by the posterior"
+        )
     return found
 
 
