@@ -103,11 +103,14 @@ class Inside:
         return (self.fit._record.shares or ((),))[self.model.outcome or 0]
 
     @property
+    def size_given(self) -> bool:
+        return bool(self.fit._options.n_basis or self.fit._options.n_components)
+
+    @property
     def drawn(self) -> int:
         """How many components get pictures. A fit that chose its own size draws no small third."""
-        model, options = self.model, self.fit._options
-        given = options.n_basis or options.n_components
-        return model.shown if given else min(max(model.major, 2), model.rank)
+        model = self.model
+        return model.shown if self.size_given else min(max(model.major, 2), model.rank)
 
     @property
     def summary(self) -> summary.Summary:
