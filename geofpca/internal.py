@@ -108,7 +108,7 @@ class Inside:
 
     @property
     def drawn(self) -> int:
-        """How many components get pictures. A fit that chose its own size draws no small third."""
+        """How many components get pictures: only the major ones, or two, if no size was given."""
         model = self.model
         return model.shown if self.size_given else min(max(model.major, 2), model.rank)
 
