@@ -88,9 +88,9 @@ def _bounds(fit: Fit, mle: xr.Dataset, level: float) -> xr.Dataset:
 
 
 def _judged(fit: Fit) -> int:
-    """How many components the verdict is about. Under a prior the minor ones mostly show that."""
+    """How many components the verdict is about: all only in the paper's model of a given size."""
     model = Inside(fit).model
-    return model.major if model.prior else fit.n_components
+    return fit.n_components if Inside(fit).size_given and not model.prior else model.major
 
 
 def _groups(eigenvalues: xr.DataArray, judged: int) -> Array:
@@ -230,7 +230,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
     `attrs["verdict"]` is "agrees", "disagrees" or "cannot tell", `attrs["reason"]` says why, and
     `attrs["summary"]` is a text to print. The fit disagrees wherever it lies outside the
     posterior's central region at `level`, and if independent code finds another log-likelihood.
-    With shrinkage or a ridge, components of under 5% of the variance do not count.
+    If the fit chose its own size or has shrinkage, components of under 5% do not count.
     """
     check_level(level)
     posterior, by_subject = _posterior(fit, idata), _by_subject(fit, idata)

@@ -110,7 +110,8 @@ def ridge_covariance(model: Model, variances: tuple[float, ...]) -> Array:
 
 def _normal_frame(model: Model, information: Array) -> tuple[Array, int]:
     """For normal columns of L: the frame, and how many of them are anchored."""
-    sd, root = _entry_sd(model), np.eye(len(information))
+    sd = _entry_sd(model)
+    root: Array = np.eye(len(sd))
     if model.ridge:
         sd, root = np.ones(len(sd)), cholesky(ridge_covariance(model, model.ridge.variances))
     inside, lengths = np.linalg.qr(np.linalg.solve(root, model.point.L) / sd[:, None])

@@ -182,6 +182,14 @@ def test_only_major_components_decide_the_verdict():
     assert "eigenvalues[2]" in compared(fit, made_up(fit, [1, 0.7, 1])).reason
 
 
+def test_a_minor_component_counts_only_if_it_was_asked_for():
+    given = geofpca.fit(helpers.sample(), n_basis=5, n_components=3)
+    chosen = replace(given, _options=replace(given._options, n_basis=None, n_components=None))
+    posterior = made_up(given, [1, 1, 0.3])
+    assert "eigenvalues[3]" in compared(given, posterior).reason
+    assert compared(chosen, posterior).verdict == "agrees"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["fast", "plain"])
 def test_a_shrunk_fit_is_sampled_with_whole_curves(form):
@@ -206,7 +214,7 @@ def test_a_shrunk_model_can_be_edited():
     fit = fit_of("shrunk")
     with bayes.model(fit, form="plain") as model:
         smaller = pm.Gamma("smaller", mu=0.4, sigma=0.001)
-    model = pm.do(model, {"noise_sd": smaller})
+    model = pm.do(model, {"noise_sd": 1 * smaller})
     options = {"draws": 10, "tune": 30, "chains": 2, "random_seed": 1}
     posterior = bayes.sample(fit, model=model, include="trajectories", **options).posterior
     sd = posterior["smaller"] * fit._model.scaling.spread
