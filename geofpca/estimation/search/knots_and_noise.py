@@ -6,6 +6,7 @@ the lead gets a search of sizes of its own, until no rival and no size does bett
 
 from dataclasses import replace
 
+from geofpca.core.geometry.parameters import Point
 from geofpca.core.inference import outliers
 from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.prior import Shrinkage
@@ -90,17 +91,29 @@ class Search:
                 self.choice = choice
                 self.progress.leads(choice, *comparison.size[:2])
 
-    def _shrink(self, comparison: Comparison) -> None:
+    def _shrink(self, comparison: Comparison, near: Point | None = None) -> None:
         """Towards the process, fitted beside this noise."""
         choice, problem = comparison.choice, comparison.problem
-        for M in problem.options.n_basis or (None,):
+        for M in [self.pilot.n_basis] if self.pilot else problem.options.n_basis or ():
             pilot = self.pilot or Pilot.of(problem, M, choice.heavy)
-            objective = problem.objective(M or pilot.n_basis, choice)
-            process, basis = pilot.under(objective.noise), objective.cohort.basis
-            start = process.point(basis, pilot.beta(objective.cohort.design))
-            ridge = ridge_of(basis, [problem.options])
-            prior = Shrinkage(choice.shrinkage, process.covariance(basis), process.tau, ridge)
-            comparison.fit_ranks(replace(objective, prior=prior), [basis.size], start)
+            objective = problem.objective(M, choice)
+            process, design = pilot.under(objective.noise, near), objective.cohort.design
+            start = process.point(design.basis, near.beta if near else pilot.beta(design))
+            target, ridge = (
+                process.covariance(design.basis),
+                ridge_of(design.basis, [problem.options]),
+            )
+            prior = Shrinkage(choice.shrinkage, target, process.tau, ridge)
+            comparison.fit_ranks(replace(objective, prior=prior), [M], start)
+
+    def _retarget(self) -> None:
+        """With the process fitted again beside the noise that has won, if that is better."""
+        old = self.leading
+        new = Comparison(old.problem, old.choice, Ranking(old.problem), self.progress)
+        self._shrink(new, old.leader.solution.point)
+        if new.best.criterion.beats(old.best.criterion):
+            self.comparisons[self.choice] = new
+            self.challenge(new)
 
     def search_sizes(self, comparison: Comparison) -> None:
         if comparison.choice.shrinkage:
@@ -140,6 +153,10 @@ class Search:
         return self.ranking.within_reach(comparison.leader, complexity, FAR_BEHIND)
 
     def _is_plausible(self, rival: Choice) -> bool:
+        if rival.shrinkage != self.choice.shrinkage:
+            # A weaker prior can give back no more than this one takes.
+            end = self.leading.leader.solution.end
+            return end.value - end.loss > self.ranking.matters
         if rival.heavy > self.choice.heavy:
             fuller = self.choice._replace(heavy=True)
             if (
@@ -188,8 +205,7 @@ class Search:
                 self.search_sizes(self.leading)
                 continue
             if self.choice.noise != before.noise:
-                del self.comparisons[self.choice]
-                self.search_sizes(self.leading)
+                self._retarget()
             # It has no size to change, which is what could make a loser win after all.
             break
 

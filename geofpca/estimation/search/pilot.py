@@ -11,6 +11,7 @@ from scipy.special import logit
 
 from geofpca.core import Array
 from geofpca.core.geometry.basis import spline_basis
+from geofpca.core.geometry.parameters import Point
 from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
@@ -27,7 +28,7 @@ _SUBJECTS, _VISITS = 300, 1500
 # The splines of a rich covariance: as a rule, and where subjects have visits enough to show more.
 _RICH, _RICHER, _DENSE = 20, 32, 16
 # The most splines of a mean: of few subjects, and of many.
-_MOST_MEAN, _MOST_MEAN_OF_MANY, _MANY = 100, 40, 2000
+_MOST_MEAN, _MOST_MEAN_OF_MANY, _MANY = 100, 40, 4000
 # Fewer splines are far quicker, and serve if they miss under this share of the noise variance.
 _SMALLER, _NEGLIGIBLE = (10, 14, 20), 0.03
 # In −2 log of the restricted likelihood: what twice the splines, or other knots, must gain.
@@ -56,36 +57,34 @@ class Pilot:
     noise: Noise
     process: Process
     tensions: tuple[float, ...]
+    many: bool  # whether the subjects are so many that size is dear
     mean: Mean = field(default_factory=lambda: Mean(0.0, 0.0, 0.0, np.empty(0)))
     criterion: float = np.inf
-    _under: dict[Noise, Process] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls,
         problem: Problem,
-        n_basis: int | None,
+        n_basis: int,
         heavy: bool,
         free: bool = False,
         visits: Visits | None = None,
     ) -> "Pilot":
         """If the mean is `free`, its size and tension are chosen too."""
-        dense = problem.n_visits >= _DENSE * problem.n_subjects and problem.options.may_shrink
-        own, known = (
-            problem.design(n_basis or (_RICHER if dense else _RICH)),
-            problem.options.noise_variance,
-        )
+        own, known = problem.design(n_basis), problem.options.noise_variance
         design = Design(own.basis, own.mean, (), own.varying + own.constant)
         noise = Noise(known and known / problem.scaling.spread**2, heavy=heavy, rough=True)
+        many = problem.n_subjects >= _MANY
         tensions = TENSIONS if free else (problem.options.mean_tension,)
         pilot = cls(
-            design, visits or _working(problem), noise, Process.first_guess(noise.start), tensions
+            design,
+            visits or _working(problem),
+            noise,
+            Process.first_guess(noise.start),
+            tensions,
+            many,
         )
-        most = (
-            _MOST_MEAN
-            if problem.n_subjects * (1 + len(own.varying)) ** 2 < _MANY
-            else _MOST_MEAN_OF_MANY
-        )
+        most = _MOST_MEAN_OF_MANY if many or own.varying else _MOST_MEAN
         most = min(most, len(np.unique(pilot.visits.time)) + 2) if free else 0
         for smoothnesses in SMOOTHNESSES[:1], SMOOTHNESSES[:1], SMOOTHNESSES:
             pilot._fit_mean(most)
@@ -95,7 +94,6 @@ class Pilot:
         if design.mean:
             pilot._fit_mean(most)
             pilot.criterion = pilot.mean.criterion + pilot.process.penalty
-        pilot._under[noise] = pilot.process
         return pilot
 
     def _fit_mean(self, most: int) -> None:
@@ -126,12 +124,12 @@ class Pilot:
         visits = replace(self.visits, value=residuals)
         return Objective(Cohort.build(Design(self.design.basis), visits), noise=noise)
 
-    def under(self, noise: Noise) -> Process:
-        """The process, fitted again beside that noise."""
-        if (noise := replace(noise, rough=True)) not in self._under:
-            start = replace(self.process, theta=noise.start)
-            self._under[noise] = start.fitted(self._around_mean(noise))[1]
-        return self._under[noise]
+    def under(self, noise: Noise, near: Point | None = None) -> Process:
+        """The process beside that noise, whose shape may be known to lie `near` some point's."""
+        if (noise := replace(noise, rough=True)) == self.noise:
+            return self.process
+        start = replace(self.process, theta=near.theta if near else noise.start)
+        return start.fitted(self._around_mean(noise))[1]
 
     @property
     def n_basis(self) -> int:
@@ -164,9 +162,11 @@ def piloted(problems: dict[str, Problem], heavy: bool) -> tuple[Problem, Pilot]:
     free = options.mean_is_free
     if len(problems) > 1 and not supports(problems["even"].objective(4).cohort, amply=True):
         problems = {"visits": problems["visits"]}
-    pilots = {knots: Pilot.of(own, None, heavy, free) for knots, own in problems.items()}
+    pilots = {knots: Pilot.of(own, _RICH, heavy, free) for knots, own in problems.items()}
     knots = min(pilots, key=lambda knots: pilots[knots].criterion + _CLEAR_GAIN * (knots != "even"))
     problem, pilot = problems[knots], pilots[knots]
+    if knots == "even" and options.may_shrink and problem.n_visits >= _DENSE * problem.n_subjects:
+        pilot = Pilot.of(problem, _RICHER, heavy, free)
     spread = float(pilot.visits.value.var()) * (_UNDERSTATED if options.family == "binomial" else 1)
     options = replace(
         problem.options,

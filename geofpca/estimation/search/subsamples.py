@@ -99,10 +99,15 @@ def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
     return bool(excess > _MISSED * problem.n_visits)
 
 
+def _share(whole: Problem, stage: int) -> float:
+    visits, subjects = _SAMPLES[stage]
+    return max(visits / whole.n_visits, subjects / whole.n_subjects)
+
+
 def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: bool) -> Result:
     result, contenders = None, []
-    for visits, subjects in _SAMPLES:
-        share = max(visits / whole.n_visits, subjects / whole.n_subjects)
+    for stage in range(len(_SAMPLES)):
+        share = _share(whole, stage)
         own = whole.sampled(share) if share <= _MOST_SHARE else whole
         progress.stage(f"Choosing on {own.n_subjects:,} subjects")
         if result is None:
@@ -139,6 +144,8 @@ def _in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comp
 
 def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
     problem, pilot = next(iter(problems.values())), None
+    # No sample could be trusted to hold a gross value, and so to show what it does.
+    heavy |= problem.gross and problem.options.noise is None and _share(problem, 0) <= _MOST_SHARE
     if (problem.options.method == "newton" and not problem.each[1:]) or problems.keys() > {"even"}:
         problem, pilot = piloted(problems, first_choice(problems, heavy).heavy)
     result = _on_samples(problem, pilot, progress, heavy)
