@@ -21,7 +21,7 @@ from geofpca.core.likelihood.objective import Objective
 SMOOTHNESSES = (1.5, 0.5, 2.5)
 # Vague normal priors on φ, for standardised values. They settle only what the data leave open.
 _CENTRE, _SD = np.array([[-1, -1.5, 0, -1, 0, 0, -1.2], [3, 3, 1.5, 3, 0.7, 0.7, 1.5]])
-_LIMITS = np.array([[-12, -12, -4, -12, -1.2, -1.2, -4], [4, 4, 4, 4, 1.2, 1.2, 2]])
+_LIMITS = np.array([[-12, -12, -4, -12, -1.6, -1.6, -4], [4, 4, 4, 4, 1.6, 1.6, 0]])
 # The sd levels off here, or a steep quadratic would run away where nobody is seen.
 _MOST_SD = 2.0
 # A prior in proportion to the noise's sd keeps it off zero, where few visits cannot tell.

@@ -13,6 +13,7 @@ from .knots_and_noise import FAR_BEHIND, Search, first_choice
 from .pilot import Pilot
 from .preference import CHOICE_MATTERS, Ranking
 from .several_outcomes import JointSearch
+from .sizes import MODEST_RANK
 
 # A shrunk covariance's CV holds its target still, and so misses 2 for each of its parameters.
 _FLATTERY = 14.0
@@ -40,6 +41,9 @@ def _paper_leads(paper: Search, shrunk: Search, allowance: float = 0) -> bool:
     ranking.replace(rich, 0)
     if problem.options.n_basis:
         return ranking.margin(own, None) > -allowance * ranking.matters
+    if paper.choice.serial > shrunk.choice.serial and own.rank >= MODEST_RANK:
+        # Its serial noise then only stands in for yet more components.
+        return False
     beyond = left_out(rich.objective, rich.solution.point)[0][min(own.rank, rich.rank)]
     if beyond < _NOTHING_MORE and set(paper.choice.noise) <= set(shrunk.choice.noise):
         return ranking.margin(own, -1) + _FLATTERY > -allowance * ranking.matters
@@ -70,8 +74,10 @@ def searches(
     quick = pilot and serial and pilot.process.range < _NEARLY_NOISE * serial.longest
     if quick or _paper_leads(paper, shrunk, FAR_BEHIND):
         paper.try_rivals()
+    sharp = paper.leading.size.n_components < MODEST_RANK
+    if _paper_leads(paper, shrunk, FAR_BEHIND * sharp):
+        paper.go_beyond_modest()
     if _paper_leads(paper, shrunk):
-        paper.lift_cap()
         return [shrunk, paper]
     # So that `selection` shows what the shrunk covariance was held against.
     shrunk.leading.fitted = paper.leading.fitted | shrunk.leading.fitted

@@ -9,11 +9,11 @@ from dataclasses import replace
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.inference import outliers
 from geofpca.core.inference.leverage import supports
-from geofpca.core.likelihood.prior import Shrinkage
+from geofpca.core.likelihood.prior import Ridge, Shrinkage
 from geofpca.estimation.asked.choice import VARIANCE_SIZES, Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.joint_problem import JointProblem
-from geofpca.estimation.prepared.problem import Problem, ridge_of
+from geofpca.estimation.prepared.problem import Problem
 
 from . import sizes
 from .comparison import Comparison
@@ -28,8 +28,8 @@ _MOST_ROUNDS = 5
 FAR_BEHIND = 3
 # Components never mimic serial correlation so well that it gains less than this in F beside them.
 _SOME_GAIN = 4
-# More components wait until nothing else will do, as they may only mimic the noise or shrinkage.
-_MODEST_RANK = 6
+# Beside shrinkage, a ridge need only stop the variances from running away.
+_WEAKER_RIDGE = 3.0
 
 
 def first_choice(problems: dict[str, Problem], heavy: bool = False) -> Choice:
@@ -98,11 +98,9 @@ class Search:
             pilot = self.pilot or Pilot.of(problem, M, choice.heavy)
             objective = problem.objective(M, choice)
             process, design = pilot.under(objective.noise, near), objective.cohort.design
-            start = process.point(design.basis, near.beta if near else pilot.beta(design))
-            target, ridge = (
-                process.covariance(design.basis),
-                ridge_of(design.basis, [problem.options]),
-            )
+            start = near or process.point(design.basis, pilot.beta(design))
+            target, spread = process.covariance(design.basis), problem.options.ridge
+            ridge = Ridge(design.basis, (_WEAKER_RIDGE * spread,)) if spread else None
             prior = Shrinkage(choice.shrinkage, target, process.tau, ridge)
             comparison.fit_ranks(replace(objective, prior=prior), [M], start)
 
@@ -121,7 +119,7 @@ class Search:
         elif self.problem.options.n_basis:
             sizes.given(comparison)
         else:
-            sizes.automatic(comparison, _MODEST_RANK)
+            sizes.automatic(comparison, modest=True)
         self.challenge(comparison)
 
     def _try_noise(self, comparison: Comparison) -> None:
@@ -209,11 +207,13 @@ class Search:
             # It has no size to change, which is what could make a loser win after all.
             break
 
-    def lift_cap(self) -> None:
-        if self.leading.leader.rank >= _MODEST_RANK and not self.problem.options.n_basis:
+    def go_beyond_modest(self) -> None:
+        size = self.leading.size
+        modest = size.n_components < sizes.MODEST_RANK and size.n_basis < sizes.MODEST_BASIS
+        if not (modest or self.problem.options.n_basis):
             self.climb()
 
     def run(self) -> None:
         self.search_sizes(self.leading)
         self.try_rivals()
-        self.lift_cap()
+        self.go_beyond_modest()

@@ -26,7 +26,9 @@ _PENALTY_ROUNDS = 3
 # Knots that are not nested make scores jump about, so the search goes this many sizes past a loss.
 PATIENCE = 2
 # The first search tries every basis up to this size.
-_MODEST_BASIS = 10
+_ALWAYS_TRIED = 10
+# Larger models wait until the rest is settled, as they may only mimic the noise or shrinkage.
+MODEST_RANK, MODEST_BASIS = 6, 20
 # A parameter adds about 2 to a CV score, and seldom more than this.
 _MOST_OPTIMISM = 3.0
 # A penalty needs spare functions to smooth: this many times the best basis, and this many at least.
@@ -42,9 +44,17 @@ def _best(entries: list[Fitted]) -> Fitted:
     return best
 
 
-def _most_components(objective: Objective, cap: int | None = None) -> int:
+def _most_components(objective: Objective, modest: bool = False) -> int:
     M = objective.cohort.basis.size
-    return max(1, min(M, cap or _MOST_COMPONENTS, len(objective.cohort) - 2, MAX_PARAMETERS // M))
+    return max(
+        1,
+        min(
+            M,
+            MODEST_RANK if modest else _MOST_COMPONENTS,
+            len(objective.cohort) - 2,
+            MAX_PARAMETERS // M,
+        ),
+    )
 
 
 def _search_ranks(comparison: Comparison, objective: Objective, start: int | None = None) -> Fitted:
@@ -107,12 +117,12 @@ def beyond(n_basis: int, step: int) -> list[int]:
     return [M for M in _SIZES[::step] if step * M > step * n_basis]
 
 
-def settle_rank(comparison: Comparison, objective: Objective, cap: int | None = None) -> None:
+def settle_rank(comparison: Comparison, objective: Objective, modest: bool = False) -> None:
     """Add components while each clearly helps, or else drop them while none is missed."""
     if ranks := comparison.problem.options.n_components:
         comparison.fit_ranks(objective, [r for r in ranks if r <= objective.cohort.basis.size])
         return
-    most = _most_components(objective, cap)
+    most = _most_components(objective, modest)
     for step in (1, -1):
         while comparison.size.n_basis == objective.cohort.basis.size:
             if not 1 <= (rank := comparison.leader.rank + step) <= most:
@@ -129,9 +139,9 @@ def _supported(comparison: Comparison, M: int) -> Objective | None:
     return objective if objective.prior or least == M or supports(objective.cohort) else None
 
 
-def _try_basis(comparison: Comparison, objective: Objective, cap: int | None) -> None:
+def _try_basis(comparison: Comparison, objective: Objective, modest: bool) -> None:
     options, leader = comparison.problem.options, comparison.ranking.leader
-    most = _most_components(objective, cap)
+    most = _most_components(objective, modest)
     rank = min(leader.rank if leader else 1, most)
     # A larger basis may pay only together with one more component.
     larger = leader is not None and objective.cohort.basis.size > comparison.size.n_basis
@@ -149,10 +159,10 @@ def _try_basis(comparison: Comparison, objective: Objective, cap: int | None) ->
                     or comparison.ranking.shortfall(more.scores) < saved
                 )
             comparison.fit_ranks(penalised, ranks)
-        settle_rank(comparison, penalised, cap)
+        settle_rank(comparison, penalised, modest)
 
 
-def automatic(comparison: Comparison, cap: int | None = None, down: bool = True) -> None:
+def automatic(comparison: Comparison, modest: bool = False, down: bool = True) -> None:
     """From the leader's basis down, and then up, for as long as that helps."""
     least = (comparison.problem.options.n_components or (1,))[0]
     ladder = [least, *(M for M in _SIZES if least < M)]
@@ -163,11 +173,10 @@ def automatic(comparison: Comparison, cap: int | None = None, down: bool = True)
             if here and ladder.index(M) > ladder.index(comparison.size.n_basis) + PATIENCE:
                 break
             if objective := _supported(comparison, M):
-                _try_basis(comparison, objective, cap)
+                _try_basis(comparison, objective, modest)
             losses = 0 if comparison.size.n_basis == M else losses + 1
-            if (here or M >= _MODEST_BASIS) and (
-                losses >= PATIENCE or comparison.leader.rank == cap
-            ):
+            full = modest and (comparison.leader.rank >= MODEST_RANK or M == MODEST_BASIS)
+            if (here or M >= _ALWAYS_TRIED) and (losses >= PATIENCE or full):
                 break
 
 
