@@ -142,6 +142,11 @@ class Noise:
         """The serial part's share of σ², and its range."""
         return (float(expit(theta[-2])), float(np.exp(theta[-1]))) if self.serial else (0.0, 1.0)
 
+    def at_longest(self, theta: Array) -> bool:
+        """Whether a serial part's range is at its limit."""
+        serial = None if self.uncorrelated(theta) else self.serial
+        return serial is not None and self.correlation(theta)[1] > 0.999 * serial.longest
+
     def uncorrelated(self, theta: Array) -> bool:
         """Whether a serial part has vanished."""
         if not self.serial:

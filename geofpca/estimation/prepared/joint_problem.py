@@ -47,6 +47,10 @@ class JointProblem(Problem):
         return self.outcomes
 
     @property
+    def knots(self) -> str:
+        return self.choice.knots
+
+    @property
     def _standardise(self) -> Callable[[LongitudinalData], Visits]:
         scaling = self.scaling
         return lambda part: replace(

@@ -37,7 +37,7 @@ _EVEN_ENOUGH = 0.04
 # With more it takes the place of smooth components, and with much less they take its place.
 _LONGEST_RANGE = 0.25
 # Unless it was asked for, it is only what is too quick for 20 splines to follow.
-_QUICK_RANGE = 0.06
+_QUICK_RANGE = 0.08
 # Where the user has settled the components, the range is as good as free.
 _FREE_RANGE = 20.0
 

@@ -20,7 +20,7 @@ _FLATTERY = 14.0
 # Further components with under this share of the noise variance are nothing more.
 _NOTHING_MORE = 0.1
 # A process with under this many times the longest serial range may be such noise in disguise.
-_NEARLY_NOISE = 3
+_NEARLY_NOISE = 2.5
 # With under so many subjects for each visit of one, their own covariance would be mostly error.
 _FEW = 2.5
 
@@ -41,8 +41,8 @@ def _paper_leads(paper: Search, shrunk: Search, allowance: float = 0) -> bool:
     ranking.replace(rich, 0)
     if problem.options.n_basis:
         return ranking.margin(own, None) > -allowance * ranking.matters
-    if paper.choice.serial > shrunk.choice.serial and own.rank >= MODEST_RANK:
-        # Its serial noise then only stands in for yet more components.
+    if own.objective.noise.at_longest(own.solution.point.theta):
+        # Its serial noise would be slower still if it could, and so belongs to the curves.
         return False
     beyond = left_out(rich.objective, rich.solution.point)[0][min(own.rank, rich.rank)]
     if beyond < _NOTHING_MORE and set(paper.choice.noise) <= set(shrunk.choice.noise):
