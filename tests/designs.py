@@ -18,7 +18,9 @@ def ceiling(rng):
         time = time[(rng.random(len(time)) < 0.45) | (time == 0)]
         width = np.where(time < 0, rng.uniform(2, 5), rng.uniform(6, 14))
         dip = rng.normal(16, 4) * np.maximum(1 - np.abs(time) / width, 0)
-        return time, np.minimum(40 - dip + 1.5 * (dip > 0) * rng.normal(size=len(time)), 40).round(1)
+        return time, np.minimum(40 - dip + 1.5 * (dip > 0) * rng.normal(size=len(time)), 40).round(
+            1
+        )
 
     return _table(one() for _ in range(40))
 

@@ -17,7 +17,7 @@ from .prepared.joint_problem import JointProblem
 from .prepared.outcomes import Prepared
 from .prepared.problem import Problem
 from .prepared.scaling import JointScaling
-from .search.candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
+from .search.candidate import ABSURD, NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
 from .search.selection import choose, select
 from .search.subsamples import Result
 
@@ -45,6 +45,8 @@ def _by_likelihood(result: Result) -> tuple[Problem, Objective, Model, Record]:
     winner = result.winner
     problem, chosen = winner.problem, winner.leader
     objective, point, flaws = chosen.objective, chosen.solution.point, chosen.flaws
+    # The checks say where and how far, if even the best model is absurd.
+    flaws = tuple(flaw for flaw in flaws if flaw != ABSURD)
     if problem.options.method == "em" and NOT_CONVERGED in flaws and len(winner.fitted) > 1:
         raise DataError(
             "EM converged for no candidate, and CV cannot compare fits away from their optimum. "

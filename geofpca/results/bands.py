@@ -17,6 +17,9 @@ from geofpca.estimation.found.model import Model
 from .assumed import Assumed
 from .sampling import Uncertainty
 
+# In standard deviations of all the values around their trend.
+_MODEST_SD = 2.5
+
 
 class _Curves:
     """One outcome's curves at sorted times. With `noise` they are those of a new observation."""
@@ -31,6 +34,13 @@ class _Curves:
         )
         white = model.white_share * model.noise_variances(times) / own.spread**2
         self._white = white if noise else np.zeros(len(times))
+
+    def ceiling(self, errors: Array) -> Array:
+        """The variance for a subject with no visits at all, unless that is modest."""
+        point, mean = self.model.point, self._splines[-1] if self._bases[1:] else np.empty((1, 0))
+        of_mean = point.unpack(errors).beta[:, : mean.shape[1]] @ mean.T
+        unseen = ((self._splines[0] @ point.L) ** 2).sum(1) + (of_mean**2).sum(0)
+        return np.maximum(unseen, _MODEST_SD**2) + self._white / self.model.white_share
 
     def _columns(self, splines: list[Array], covariates: Array) -> Array:
         """Those of the basis and of β, (1 or subject, time, column)."""
@@ -79,12 +89,12 @@ def trajectories(
     derivative: int,
     simultaneous: bool,
     response: bool,
-    widest: float,
+    bounded: bool,
 ) -> tuple[Array, ...]:
     """Each subject's curve, its sd and its band. Plug-in without `uncertainty`.
 
-    Their shape is (subject, time), or (subject, outcome, time) for several outcomes. A
-    subject's own variability widens its sd up to `widest` times the spread of all the values.
+    Their shape is (subject, time), or (subject, outcome, time) for several outcomes. If `bounded`,
+    no subject's oddness makes its band wider than the `ceiling`.
     """
     errors, freedom = model.point.vector[None][:0], np.inf
     if uncertainty:
@@ -94,6 +104,8 @@ def trajectories(
         model = replace(uncertainty.model, outcome=model.outcome)
     design, order = model.design, np.argsort(times, kind="stable")
     curves = [_Curves(own, times[order], noise, derivative) for own in model.each]
+    bounded &= not (derivative or model.point.gamma.size)
+    ceilings = [own.ceiling(errors) if bounded else np.inf for own in curves]
     estimate, sd, half = np.empty((3, data.n_subjects, len(curves), len(times)))
     width = design.basis.size + design.mean_size
     step, start = max(1, 2**21 // (width * (len(times) + len(errors) + 1))), 0
@@ -113,7 +125,7 @@ def trajectories(
                 visits, terms, covariates, mean, covariance, level, simultaneous
             )
             estimate[rows, j, order] = centre
-            widened = np.minimum(variance * factor[:, None], np.maximum(variance, widest**2))
+            widened = np.minimum(variance * factor[:, None], ceilings[j])
             sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(widened)
             half[rows, j, order] = z * own_sd
     if model.several:

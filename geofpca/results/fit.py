@@ -39,9 +39,6 @@ from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
 from .sampling import Uncertainty, bootstrap, uncertainty
 
-# Far from its visits, even the wildest subject is no less known than this many times the data's sd.
-_WIDEST = 2.5
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Estimates):
@@ -182,7 +179,7 @@ class Fit(Estimates):
             derivative=derivative,
             simultaneous=simultaneous,
             response=response,
-            widest=_WIDEST if self._options.ridge else np.inf,
+            bounded=self._options.ridge > 0,
         )
         names = "estimate", "sd", "lower", "upper"
         shape = (len(self.outcomes),) * self._model.several + (len(times),)

@@ -16,6 +16,7 @@ from geofpca.errors import counted, option
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.search.candidate import (
+    ABSURD,
     GIVEN_UP,
     NO_NOISE,
     NOT_CONVERGED,
@@ -138,7 +139,9 @@ def _might_have_won(loser: Fitted, winner: Fitted) -> bool:
         o.criterion.score if shrunk else o.loss + 2 * (o.size.parameters + o.point.theta.size)
         for o in (loser, winner)
     )
-    cut_short = NOT_CONVERGED in loser.flaws and {GIVEN_UP, SEPARATED}.isdisjoint(loser.flaws)
+    cut_short = NOT_CONVERGED in loser.flaws and {GIVEN_UP, SEPARATED, ABSURD}.isdisjoint(
+        loser.flaws
+    )
     return cut_short and bool(own < best)
 
 

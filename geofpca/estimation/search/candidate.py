@@ -21,6 +21,7 @@ from geofpca.estimation.asked.workers import Workers
 from geofpca.estimation.prepared.problem import Problem
 
 from .optimum import sketch, solve
+from .sanity import is_absurd
 
 NOT_CONVERGED = "did not converge"
 GIVEN_UP = "given up, as it could not win"
@@ -28,6 +29,7 @@ ZERO_EIGENVALUE = "zero eigenvalue"
 NOT_IDENTIFIED = "not identified"
 NO_NOISE = "no noise"
 SEPARATED = "separation"
+ABSURD = "curves far beyond the data"
 SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
 
 # A sketch refits only the curves whose terms are this many times too large, and so could decide.
@@ -57,6 +59,7 @@ class Candidate:
     scores: CurveScores
     pending: tuple[int, ...]  # the places in `scores` of the curves still to be refitted
     hasty: bool = False  # whether refits may be rough
+    absurd: bool = False  # where few were measured. Only the default's search looks
 
     @classmethod
     def fit(
@@ -94,7 +97,8 @@ class Candidate:
             pending = range(len(objective.cohort))
         elif cv == "approximate" and solution.converged and not (rough and objective.shrunk):
             pending = scores.unreliable.tolist()
-        return cls(objective, rank, solution, scores, tuple(pending), hasty or dear)
+        absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
+        return cls(objective, rank, solution, scores, tuple(pending), hasty or dear, absurd)
 
     def trusting(self, term: float) -> "Candidate":
         """With no refit pending for a second-order term between zero and this."""
@@ -177,10 +181,15 @@ class Candidate:
             NOT_IDENTIFIED: solution.converged and not solution.end.identified,
             NO_NOISE: solution.point.tau <= MIN_TAU and not self.objective.shrunk,
             SEPARATED: self.separated,
+            ABSURD: self.absurd,
         }
         return tuple(flaw for flaw, present in found.items() if present)
 
     @property
     def unsound(self) -> bool:
-        """Whether the expansion behind the CV score does not hold at all."""
-        return self.separated or not (self.solution.converged and self.solution.end.identified)
+        """Whether the CV score does not hold at all, or cannot see what is wrong."""
+        return (
+            self.separated
+            or self.absurd
+            or not (self.solution.converged and self.solution.end.identified)
+        )

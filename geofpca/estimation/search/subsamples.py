@@ -14,12 +14,12 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
-from .candidate import Candidate
 from .comparison import Comparison, Fitted, Size
 from .covariance import search_for, searches
 from .knots_and_noise import Search, first_choice
 from .pilot import Pilot, piloted
 from .preference import Ranking
+from .sanity import expected_cost
 
 # The least visits and subjects in each sample. On the last, the standard error of a gain is about a
 # fifth of the least that matters. A sample of over half of the data is not worth drawing.
@@ -122,19 +122,13 @@ def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: 
     return result
 
 
-def _expected_cost(ridge: Ridge, candidate: Candidate) -> float:
-    """Of the candidate's covariance to the ridge, given the error of its estimate."""
-    end = candidate.objective.expand(candidate.solution.point, straight=True)
-    information = replace(candidate.objective, prior=ridge).prior_information(end.chart)
-    return ridge.value(end.point) + float(np.vdot(end.inverse, information))
-
-
 def _in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comparison:
     """The winner on all the subjects, and by maximum likelihood alone if that is sane."""
     if isinstance(ridge := sketched.leader.objective.prior, Ridge):
         free = Comparison(replace(problem, held=False), sketched.choice, Ranking(problem), progress)
         free.finish([sketched.best])
-        costs = [_expected_cost(ridge, own.leader) for own in (free, sketched)]
+        leaders = free.leader, sketched.leader
+        costs = [expected_cost(ridge, own.objective, own.solution.point) for own in leaders]
         if not free.leader.unsound and costs[0] < _SANE * (costs[1] + 1):
             return free
     final = Comparison(problem, sketched.choice, Ranking(problem), progress)
