@@ -12,7 +12,12 @@ from geofpca.core import Array
 from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.inference import tails
 from geofpca.core.inference.bias import Bias, of_variances
-from geofpca.core.inference.standard_errors import covariances, root, smoother_covariance
+from geofpca.core.inference.standard_errors import (
+    at_optimum,
+    covariances,
+    root,
+    smoother_covariance,
+)
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import binned, grid_size, responses, smooth_at
@@ -61,7 +66,7 @@ def _pooled_bins(visits: Visits, size: int) -> Array:
 
 def uncertainty(problem: Problem, model: Model) -> Uncertainty:
     objective = model.objective(problem)
-    at = objective.expand(model.point)
+    at = at_optimum(objective, model.point)
     bias = of_variances(objective, at)
     both, freedom = covariances(objective, at), tails.freedom(objective, model.point)
     wide, effective = widened(model, problem.bandwidth), objective.cohort.effective_size

@@ -1,14 +1,32 @@
 """The sampling covariance of the parameters, and what it adds to each subject's curve."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
 from geofpca.core import Array
+from geofpca.core.geometry.chart import Chart
+from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Expansion, Objective
+from geofpca.core.likelihood.prior import Shrinkage
 from geofpca.core.smoothers.mean import bin_weights, by_subject
 from geofpca.core.visits import Visits
+
+
+def _borrowed(objective: Objective, chart: Chart) -> Array | float:
+    if not isinstance(objective.prior, Shrinkage):
+        return 0.0
+    flat = objective.prior.borrowed(chart.point)
+    return (jacobian := chart.jacobian[:, : len(flat)]) @ flat @ jacobian.T
+
+
+def at_optimum(objective: Objective, point: Point) -> Expansion:
+    """With the curvature that the errors depend on, to which a fitted prior adds less."""
+    at = objective.expand(point)
+    return replace(at, hessian=at.hessian - _borrowed(objective, at.chart))
 
 
 def covariances(objective: Objective, at: Expansion) -> tuple[Array, Array]:
@@ -30,7 +48,7 @@ def covariances(objective: Objective, at: Expansion) -> tuple[Array, Array]:
     meat[tangent, tangent] += 4 * objective.penalty * stiff @ frame.T
     if objective.mean_penalty is not None:
         meat[beta, beta] += 4 * objective.mean_penalty
-    meat += 2 * objective.prior_information(chart)
+    meat += 2 * (objective.prior_information(chart) - _borrowed(objective, chart))
     embedding = block_diag(frame.T, np.eye(chart.size - len(frame)))
     bread = embedding @ at.inverse
     # Uneven weights add to the errors, as far as they are unrelated to the data.

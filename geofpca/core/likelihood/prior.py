@@ -18,6 +18,8 @@ from geofpca.core.geometry.stacked import Stacked
 _RIDGE_REACH = 2.0
 # The data show each curve's level well, so it may have this many times the variance.
 _FREER_LEVEL = 10.0
+# A fitted target follows this many components, with the curvature of a prior whose log sd is 1.5.
+_FOLLOWED, _VAGUE = 3, 2 / 1.5**2
 
 
 @lru_cache(256)
@@ -86,6 +88,21 @@ class Shrinkage:
     def information(self, point: Point) -> Array:
         """The Hessian that the imagined curves would give on average."""
         return self._hessian(_inverse(point), np.eye(point.rank), 1.0)
+
+    def borrowed(self, point: Point) -> Array:
+        """The part of that information which came from the data, since the target was fitted.
+
+        The target follows the data in about these ways: the covariance of the leading components,
+        the size and the decay of the rest, and the noise.
+        """
+        M, order, leading = point.rank, np.argsort(-point.zeta), min(_FOLLOWED, point.rank)
+        pairs = zip(*np.tril_indices(leading), strict=True)
+        ways = [np.outer(*np.eye(M)[order[[j, k]]]) for j, k in pairs]
+        rest = np.log(np.maximum(np.argsort(order) + 1, leading) / leading)
+        ways += [np.diag(np.sign(rest)), np.diag(rest)]
+        moves = block_diag(np.array([(point.L @ way).T.ravel() / 2 for way in ways]), 1.0)
+        pull = moves @ self.information(point)
+        return pull.T @ np.linalg.solve(pull @ moves.T + _VAGUE * np.eye(len(moves)), pull)
 
     def _hessian(self, K: Array, S: Array, ratio: float) -> Array:
         """For K = L⁻¹, S = KC₀Kᵀ and the ratio exp(τ₀ − τ)."""
