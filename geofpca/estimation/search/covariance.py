@@ -4,6 +4,8 @@ The shrunk one is rich enough for any curves, so beside it the noise is only noi
 goes first, and the paper's model starts from the noise that it found.
 """
 
+import numpy as np
+
 from geofpca.core.inference.truncation import left_out
 from geofpca.estimation.asked.choice import SHRINKAGES
 from geofpca.estimation.asked.progress import Progress
@@ -11,14 +13,14 @@ from geofpca.estimation.prepared.problem import Problem
 
 from .knots_and_noise import FAR_BEHIND, Search, first_choice
 from .pilot import Pilot
-from .preference import CHOICE_MATTERS, Ranking
+from .preference import CHOICE_MATTERS, SIZE_MATTERS, Ranking
 from .several_outcomes import JointSearch
 from .sizes import MODEST_RANK
 
 # A shrunk covariance's CV holds its target still, and so misses 2 for each of its parameters.
 _FLATTERY = 14.0
 # Further components with under this share of the noise variance are nothing more.
-_NOTHING_MORE = 0.1
+_NOTHING_MORE = 0.15
 # A process with under this many times the longest serial range may be such noise in disguise.
 _NEARLY_NOISE = 2.5
 # With under so many subjects for each visit of one, their own covariance would be mostly error.
@@ -29,25 +31,23 @@ def search_for(problem: Problem) -> type[Search]:
     return JointSearch if problem.each[1:] else Search
 
 
-def _paper_leads(paper: Search, shrunk: Search, allowance: float = 0) -> bool:
-    """It must win clearly, unless the shrunk covariance has found nothing that it lacks.
-
-    The `allowance` is a head start, in multiples of the gain that matters.
-    """
+def _paper_lead(paper: Search, shrunk: Search) -> float:
+    """By how much it wins. It must do so clearly, unless shrinkage has found nothing more."""
     problem, own, rich = paper.problem, paper.leading.leader, shrunk.leading.leader
     if own.unsound or rich.unsound:
-        return rich.unsound
-    ranking = Ranking(problem, CHOICE_MATTERS)
+        return np.inf if rich.unsound else -np.inf
+    more_noise = not set(paper.choice.noise) <= set(shrunk.choice.noise)
+    ranking = Ranking(problem, CHOICE_MATTERS if more_noise else SIZE_MATTERS)
     ranking.replace(rich, 0)
     if problem.options.n_basis:
-        return ranking.margin(own, None) > -allowance * ranking.matters
+        return ranking.margin(own, None)
     if own.objective.noise.at_longest(own.solution.point.theta):
         # Its serial noise would be slower still if it could, and so belongs to the curves.
-        return False
+        return -np.inf
     beyond = left_out(rich.objective, rich.solution.point)[0][min(own.rank, rich.rank)]
-    if beyond < _NOTHING_MORE and set(paper.choice.noise) <= set(shrunk.choice.noise):
-        return ranking.margin(own, -1) + _FLATTERY > -allowance * ranking.matters
-    return ranking.margin(own, 1) > -allowance * ranking.matters
+    if beyond < _NOTHING_MORE and not more_noise:
+        return ranking.margin(own, -1) + _FLATTERY
+    return ranking.margin(own, 1)
 
 
 def searches(
@@ -72,12 +72,13 @@ def searches(
     paper.search_sizes(paper.leading)
     serial = problem.serial
     quick = pilot and serial and pilot.process.range < _NEARLY_NOISE * serial.longest
-    if quick or _paper_leads(paper, shrunk, FAR_BEHIND):
+    far = -FAR_BEHIND * paper.ranking.matters
+    if quick or _paper_lead(paper, shrunk) > far:
         paper.try_rivals()
-    sharp = paper.leading.size.n_components < MODEST_RANK
-    if _paper_leads(paper, shrunk, FAR_BEHIND * sharp):
+    # A few sharp components may need more splines than shrinkage has. Many need shrinkage.
+    if _paper_lead(paper, shrunk) > far * (paper.leading.size.n_components < MODEST_RANK):
         paper.go_beyond_modest()
-    if _paper_leads(paper, shrunk):
+    if _paper_lead(paper, shrunk) > 0:
         return [shrunk, paper]
     # So that `selection` shows what the shrunk covariance was held against.
     shrunk.leading.fitted = paper.leading.fitted | shrunk.leading.fitted
