@@ -86,10 +86,31 @@ def choice(setting, seed):
         {
             "true rank": fit.n_components == len(truth.eigenvalues),
             "constant noise": fit.noise == "constant",
+            "the paper's": not fit.shrinkage,
             "warned": bool(fit.warnings),
             "covariance error": float(((fit.covariance() - target) ** 2).sum() / (target**2).sum()),
         }
     ]
+
+
+def no_last_component(process, seed):
+    """How often the bands hold the true curves of 100 subjects, who have 3 to 8 visits."""
+    rng, rows, curves = np.random.default_rng([2, seed]), [], []
+    for subject in range(100):
+        time = np.append(GRID, visits := rng.random(rng.integers(3, 9)))
+        lags = np.abs(time - time[:, None]) * 3**0.5 / 0.3
+        kernel = (
+            np.minimum(time, time[:, None]) if process == "Brownian" else (1 + lags) / np.e**lags
+        )
+        curve = np.linalg.cholesky(kernel + 1e-9 * np.eye(len(time))) @ rng.normal(size=len(time))
+        rows += zip(
+            [subject] * len(visits), visits, rng.normal(curve[len(GRID) :], 0.3), strict=True
+        )
+        curves.append(curve[: len(GRID)])
+    fit = fitted(pd.DataFrame(rows, columns=["subject", "time", "value"]), domain=(0, 1))
+    bands = fit.predict(time=GRID)
+    covered = (bands.lower.values < curves) & (curves < bands.upper.values)
+    return [{"covered": covered.mean(), "shrunk": fit.shrinkage > 0}]
 
 
 def small_samples(n, model, seed):
@@ -129,7 +150,7 @@ def small_samples(n, model, seed):
 
 def main():
     parser = arguments(__doc__, 100)
-    parts = ["dirty", "thin", "choice", "small"]
+    parts = ["dirty", "thin", "choice", "small", "rough"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     seeds = range(args.replicates)
@@ -142,6 +163,10 @@ def main():
         ]
         groups = run(small_samples, tasks, args).drop(columns="seed").groupby(["n", "model"])
         show("Coverage in percent", (100 * groups.mean()).round(1).assign(runs=groups.size()))
+    if "rough" in args.only:
+        tasks = [{"process": own, "seed": seed} for own in ("Brownian", "Matérn") for seed in seeds]
+        groups = run(no_last_component, tasks, args).drop(columns="seed").groupby("process")
+        show("Curves with no last component", groups.agg(["mean", "sem"]).round(3).stack())
     if "thin" in args.only:
         results = run(thin_tail, [{"seed": seed} for seed in seeds], args)
         print("\nThin tails: eigenvalue 1 is off by a factor of")

@@ -153,16 +153,15 @@ def _bounds(
     return bounds
 
 
-def _unshrunk(model: Model, errors: Array, n: float, power: float) -> Array:
-    """With those of the components multiplied by (1 + ν/n) to this power.
+def _unshrunk(model: Model, errors: Array, n: float) -> Array:
+    """With those of the components multiplied by 1 + ν/n.
 
     The imagined subjects come from a process that was fitted to the real ones, so they share its
-    error. Taken as ν more, they would divide a standard error by the root of that ratio. Held
-    still in a bootstrap, they would divide it by the ratio itself.
+    error. Held still in a bootstrap, they would divide a standard error by that ratio.
     """
     factors = np.ones(errors.shape[1])
     parts = model.point.unpack(factors)
-    parts.B[:] = parts.zeta[:] = (1 + model.shrinkage / n) ** power
+    parts.B[:] = parts.zeta[:] = 1 + model.shrinkage / n
     return errors * factors
 
 
@@ -176,8 +175,7 @@ def _formulas(uncertainty: Uncertainty, n: float, level: float) -> list[tuple[Ar
     # The mean is in effect adjusted for each further component's scores, as for a covariate.
     freedom = max(n - bias.absorbed - max(rank - 1, 0), 1)
     margins = Skewed(level, freedom, n / freedom)
-    both = sandwich, uncertainty.plain_errors
-    return [(_unshrunk(model, errors, n, 0.5), margins, bias.shift) for errors in both]
+    return [(errors, margins, bias.shift) for errors in (sandwich, uncertainty.plain_errors)]
 
 
 def _widest(bounds: Sequence[Array]) -> Array:
@@ -210,7 +208,7 @@ def by_bootstrap(
 ) -> dict[str, Array]:
     """Percentiles, at the level that Student's quantiles would take."""
     model, bias = uncertainty.model, uncertainty.bias
-    errors, shift = _unshrunk(model, draws - model.point.vector, n, 1), 0 * model.point.vector
+    errors, shift = _unshrunk(model, draws - model.point.vector, n), 0 * model.point.vector
     if bias:
         # The replicates have the estimate's bias on top of it.
         shift = 2 * bias.shift

@@ -59,7 +59,8 @@ class Choice(NamedTuple):
             yield from (self._replace(varying=size) for size in near + [0] * free)
         elif part == "varying" and free:
             # A line would miss a variance that is largest in the middle, or at both ends.
-            yield from (self._replace(varying=size) for size in VARIANCE_SIZES[:2])
+            sizes = VARIANCE_SIZES[bool(self.shrinkage) : 2]
+            yield from (self._replace(varying=size) for size in sizes)
         elif free and not options.beside_latent:
             yield self._replace(**{part: not getattr(self, part)})  # type: ignore[arg-type]
             if part == "heavy" and not self.heavy and self.noise:

@@ -193,7 +193,7 @@ class Search:
                 for rival in list(self.choice.rivals(part, options, list(self.problems))):
                     if not self._is_plausible(rival):
                         continue
-                    if options.n_basis:
+                    if options.n_basis or (rival.shrinkage and part == "varying"):
                         self.search_sizes(self.under(rival))
                     elif not self.under(rival).fitted or self._within_reach(self.under(rival)):
                         self._try_noise(self.under(rival))
@@ -202,7 +202,7 @@ class Search:
             if not self.choice.shrinkage:
                 self.search_sizes(self.leading)
                 continue
-            if self.choice.noise != before.noise:
+            if (self.choice.serial, self.choice.heavy) != (before.serial, before.heavy):
                 self._retarget()
             # It has no size to change, which is what could make a loser win after all.
             break

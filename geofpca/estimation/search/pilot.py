@@ -128,8 +128,10 @@ class Pilot:
         """The process beside that noise, whose shape may be known to lie `near` some point's."""
         if (noise := replace(noise, rough=True)) == self.noise:
             return self.process
-        start = replace(self.process, theta=near.theta if near else noise.start)
-        return start.fitted(self._around_mean(noise))[1]
+        theta, objective = near.theta if near else noise.start, self._around_mean(noise)
+        # A rough process may have taken the place of that very noise, and would not give it back.
+        starts = replace(self.process, theta=theta), Process.first_guess(theta)
+        return min((start.fitted(objective) for start in starts), key=lambda fit: fit[0])[1]
 
     @property
     def n_basis(self) -> int:
@@ -143,7 +145,8 @@ class Pilot:
             return float(np.vdot(outside @ C @ outside.T, rich.clock_products))
 
         least = _NEGLIGIBLE * np.exp(self.process.tau)
-        return next((M for M in _SMALLER if rich.size > M and missed(M) < least), rich.size)
+        most = _SMALLER[1] if self.many else rich.size
+        return next((M for M in _SMALLER if most > M and missed(M) < least), most)
 
     def beta(self, design: Design) -> Array:
         """A start for the design with the effects as they were asked for."""
@@ -167,11 +170,12 @@ def piloted(problems: dict[str, Problem], heavy: bool) -> tuple[Problem, Pilot]:
     problem, pilot = problems[knots], pilots[knots]
     if knots == "even" and options.may_shrink and problem.n_visits >= _DENSE * problem.n_subjects:
         pilot = Pilot.of(problem, _RICHER, heavy, free)
+    held = options.shrinkage != 0 and options.method == "newton"
     spread = float(pilot.visits.value.var()) * (_UNDERSTATED if options.family == "binomial" else 1)
     options = replace(
         problem.options,
         mean_n_basis=pilot.design.mean.size if pilot.design.mean else None,
         mean_tension=pilot.mean.tension,
-        ridge=(1.0 if options.family == "gaussian" else spread) * (options.shrinkage != 0),
+        ridge=(1.0 if options.family == "gaussian" else spread) * held,
     )
     return replace(problem, options=options), pilot

@@ -87,13 +87,11 @@ class Evidence:
         )
         return first, last[::-1]
 
-    @cached_property
-    def sample(self) -> tuple[Visits, Array]:
-        """The visits of at most some thousand subjects, and their values in the data's units."""
-        visits = Visits.join(self.objective.pilot.cohort.map(lambda block: block.visits))
+    def values_of(self, visits: Visits) -> Array:
+        """In the data's units."""
         scaling = self.model.scaling
         time = scaling.domain.start + scaling.domain.length * visits.time
-        return visits, scaling.centre(time) + scaling.spread * visits.value
+        return scaling.centre(time) + scaling.spread * visits.value
 
     def at(self, time: float) -> str:
         return f"{self.problem.data.time_name} {self.model.scaling.domain.axis.show(time)}"

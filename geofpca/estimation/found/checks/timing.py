@@ -15,8 +15,8 @@ from .evidence import Evidence
 
 # Time since the first visit must gain this much in −2 log L for each visit, and this much in all.
 _GAIN, _CLEAR_GAIN = 0.1, 30.0
-# Enough subjects for a first look, and its polynomial's degree.
-_SUBJECTS, _DEGREE = 100, 4
+# Enough subjects and visits to tell, and the degree of the polynomial for a first look.
+_SUBJECTS, _VISITS, _DEGREE = 60, 1000, 4
 
 
 def _unexplained(visits: Visits, time: Array, values: Array) -> float:
@@ -31,13 +31,12 @@ def staggered_start(seen: Evidence) -> Iterator[str]:
     problem, scaling = seen.problem, seen.model.scaling
     if scaling.domain.axis.relative or problem.options.latent:
         return
-    visits, values = seen.sample
-    values = (values - values.mean()) / scaling.spread
+    share = max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits)
+    visits = Visits.join(problem.parts.gather(lambda part: part.draw(share)))
+    values = ((values := seen.values_of(visits)) - values.mean()) / scaling.spread
     since = visits.time - visits.spread(visits.time[visits.offsets[:-1]])
-    few = visits.part(0, min(_SUBJECTS, len(visits)))
-    rows = slice(len(few.time))
-    now, then = (_unexplained(few, time[rows], values[rows]) for time in (visits.time, since))
-    if then > now * np.exp(-_GAIN):
+    now, then = (_unexplained(visits, time, values) for time in (visits.time, since))
+    if then > now * np.exp(-_GAIN) or not since.any():
         return
     plain = replace(problem, warp=None, options=replace(problem.options, mean_tension=0.0))
     now, then = (

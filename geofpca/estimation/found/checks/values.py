@@ -203,8 +203,8 @@ def skew(seen: Evidence) -> Iterator[str]:
     # Across less than a factor of three a log is all but straight, and a few grades have no skew.
     if not 0 <= 3 * low < high or _kind(seen) in ("binary", "ratings"):
         return
-    (visits, values), name = seen.sample, seen.problem.data.value_name
-    values = np.maximum(values, low)
+    visits = Visits.join(seen.objective.pilot.cohort.map(lambda block: block.visits))
+    values, name = np.maximum(seen.values_of(visits), low), seen.problem.data.value_name
     if censored := seen.problem.options.censored:
         values = values[slice(None) if visits.details is None else visits.details[0] == 0]
     if len(positive := values[values > 1e-9 * high]) < 2 or not np.ptp(positive):
