@@ -37,6 +37,17 @@ def diagnostics(name, folder, seed):
     return [{key: attrs[key] for key in DIAGNOSTICS}]
 
 
+def shrunk(shrinkage, form, draws, chains):
+    from geofpca import bayes
+
+    fit, began = geofpca.fit(geofpca.datasets.cd4(), shrinkage=shrinkage), time.process_time()
+    size = {"draws": draws, "tune": draws, "chains": chains}
+    idata = bayes.sample(fit, form=form, layout="subject", random_seed=1, **size)
+    seconds, result = time.process_time() - began, bayes.compare(fit, idata)
+    gaps = {"noise": result.noise_variance_difference.item(), "CPU seconds": seconds}
+    return [{key: result.attrs[key] for key in DIAGNOSTICS} | gaps]
+
+
 def calibration(seed):
     """The ranks of a truth drawn from the prior, among draws from its posterior."""
     from geofpca import bayes
@@ -152,7 +163,7 @@ def efficiency(folder):
 def main():
     parser = arguments(__doc__, 200)
     parser.add_argument(
-        "part", choices=["diagnostics", "forms", "kinds", "calibration", "efficiency"]
+        "part", choices=["diagnostics", "forms", "shrunk", "kinds", "calibration", "efficiency"]
     )
     parser.add_argument("--data", metavar="FOLDER", help="holds macs_cd4.csv and authors_easy.csv")
     args = parser.parse_args()
@@ -167,6 +178,13 @@ def main():
         )
     elif args.part == "forms":
         show("Four chains of 1,000", run(forms, [{"seed": 1}], args).set_index("form").round(3))
+    elif args.part == "shrunk":
+        tasks = [
+            {"shrinkage": "auto", "form": "fast", "draws": 500, "chains": 4},
+            {"shrinkage": 10, "form": "fast", "draws": 500, "chains": 4},
+            {"shrinkage": 10, "form": "plain", "draws": 300, "chains": 2},
+        ]
+        show("The bundled CD4 data", run(shrunk, tasks, args).set_index("form").round(3))
     elif args.part == "kinds":
         table = run(kinds, [{"kind": kind} for kind in KINDS], args).set_index("kind")
         show("The plain form, with the MLE's largest gaps in posterior sd", table.round(3))
