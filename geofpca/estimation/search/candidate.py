@@ -21,7 +21,7 @@ from geofpca.estimation.asked.workers import Workers
 from geofpca.estimation.prepared.problem import Problem
 
 from .optimum import sketch, solve
-from .sanity import is_absurd
+from .sanity import is_absurd, tighter
 
 NOT_CONVERGED = "did not converge"
 GIVEN_UP = "given up, as it could not win"
@@ -35,6 +35,8 @@ SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
 # A sketch refits only the curves whose terms are this many times too large, and so could decide.
 # Where refits are dear, the chosen model leaves out those that would change its score by tenths.
 _SKETCH_LENIENCY, _DEAR_LENIENCY = 10, 4
+# Curves that are still absurd under a ridge this many steps tighter are given up.
+_MOST_TIGHTENINGS = 2
 
 
 class Criterion(NamedTuple):
@@ -73,10 +75,13 @@ class Candidate:
     ) -> "Candidate":
         """A `rough` one is a sketch, which serves only to be compared with others."""
         objective = replace(objective, noise=replace(objective.noise, rough=rough))
-        if rough and cutoff is not None:
-            objective, solution = sketch(problem, objective, rank, hints, cutoff)
-        else:
-            objective, solution = solve(problem, objective, rank, hints, cutoff)
+        find = sketch if rough and cutoff is not None else solve
+        for tries in range(_MOST_TIGHTENINGS, -1, -1):
+            objective, solution = find(problem, objective, rank, hints, cutoff)
+            absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
+            if not (absurd and tries and objective.prior):
+                break
+            objective, hints = replace(objective, prior=tighter(objective.prior)), [solution.point]
         cv = problem.options.cv
         list_all = cv == "exact" or isinstance(objective.cohort.parts, Local)
         automatic = not problem.options.n_basis
@@ -97,7 +102,6 @@ class Candidate:
             pending = range(len(objective.cohort))
         elif cv == "approximate" and solution.converged and not (rough and objective.shrunk):
             pending = scores.unreliable.tolist()
-        absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
         return cls(objective, rank, solution, scores, tuple(pending), hasty or dear, absurd)
 
     def trusting(self, term: float) -> "Candidate":

@@ -9,7 +9,7 @@ import numpy as np
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.likelihood.prior import Prior, Shrinkage
+from geofpca.core.likelihood.prior import Prior
 from geofpca.core.solvers.starts import project
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
@@ -116,7 +116,7 @@ class Comparison:
         """Fit a candidate that was fitted to fewer subjects, from where it ended there."""
         self.fitted.pop(size := fitted.size, None)
         objective = self.problem.objective(size.sizes or size.n_basis, self.choice)
-        prior = fitted.prior if isinstance(fitted.prior, Shrinkage) else objective.prior
+        prior = fitted.prior if self.problem.held else None
         objective = replace(objective, penalty=size.penalty, prior=prior)
         self.fit_ranks(objective, [size.n_components], fitted.point)
 
@@ -161,7 +161,9 @@ class Comparison:
             # A worker's copy of the cohort comes back without its blocks.
             if candidate.objective.cohort is not objective.cohort:
                 own = objective.smoothed(candidate.objective.smoothing)
-                candidate = replace(candidate, objective=own)
+                candidate = replace(
+                    candidate, objective=replace(own, prior=candidate.objective.prior)
+                )
             fits[candidate.rank] = candidate
             self._progress.step()
 

@@ -41,8 +41,11 @@ def _paper_lead(paper: Search, shrunk: Search) -> float:
     ranking.replace(rich, 0)
     if problem.options.n_basis:
         return ranking.margin(own, None)
-    if own.objective.noise.at_longest(own.solution.point.theta):
-        # Its serial noise would be slower still if it could, and so belongs to the curves.
+    point = own.solution.point
+    if own.objective.noise.at_longest(point.theta) or (
+        paper.choice.serial > shrunk.choice.serial and left_out(own.objective, point)[0][0] < 1
+    ):
+        # Serial noise that would be slower if it could, or outweighs the curves, is the curves.
         return -np.inf
     beyond = left_out(rich.objective, rich.solution.point)[0][min(own.rank, rich.rank)]
     if beyond < _NOTHING_MORE and not more_noise:

@@ -184,6 +184,14 @@ class Search:
     def penalise(comparison: Comparison) -> None:
         sizes.penalise(comparison)
 
+    def _try(self, part: str, rival: Choice) -> None:
+        comparison = self.under(rival)
+        # A process can take the place of varying noise, so that rival needs one of its own.
+        if self.problem.options.n_basis or (rival.shrinkage and part == "varying"):
+            self.search_sizes(comparison)
+        elif not comparison.fitted or self._within_reach(comparison):
+            self._try_noise(comparison)
+
     def try_rivals(self) -> None:
         options = self.problem.options
         seen: set[Choice] = set()
@@ -191,21 +199,15 @@ class Search:
             seen.add(before)
             for part in _PARTS:
                 for rival in list(self.choice.rivals(part, options, list(self.problems))):
-                    if not self._is_plausible(rival):
-                        continue
-                    if options.n_basis or (rival.shrinkage and part == "varying"):
-                        self.search_sizes(self.under(rival))
-                    elif not self.under(rival).fitted or self._within_reach(self.under(rival)):
-                        self._try_noise(self.under(rival))
-            if options.n_basis or self.choice == before:
-                continue
-            if not self.choice.shrinkage:
+                    if self._is_plausible(rival):
+                        self._try(part, rival)
+            if self.pilot and self.choice.shrinkage:
+                if (self.choice.serial, self.choice.heavy) != (before.serial, before.heavy):
+                    self._retarget()
+                # It has no size to change, which is what could make a loser win after all.
+                return
+            if self.choice != before and not options.n_basis:
                 self.search_sizes(self.leading)
-                continue
-            if (self.choice.serial, self.choice.heavy) != (before.serial, before.heavy):
-                self._retarget()
-            # It has no size to change, which is what could make a loser win after all.
-            break
 
     def go_beyond_modest(self) -> None:
         size = self.leading.size
@@ -214,6 +216,10 @@ class Search:
             self.climb()
 
     def run(self) -> None:
+        options = self.problem.options
+        if options.n_basis and (options.noise, options.shrinkage, len(self.problems)) == ((), 0, 1):
+            # With no rival, a plain fit is spared the ranking of choices.
+            return sizes.given(self.leading)
         self.search_sizes(self.leading)
         self.try_rivals()
         self.go_beyond_modest()

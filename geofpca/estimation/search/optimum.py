@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def _rungs(one: tuple[float, ...], other: tuple[float, ...]) -> float:
 
 
 def sketch(
-    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], cutoff: float
+    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], cutoff: Any
 ) -> tuple[Objective, Solution]:
     """Near enough to the optimum to compare models. One that stays above `cutoff` cannot win."""
     most = min(problem.options.max_iterations, _SKETCH_ITERATIONS)

@@ -1,13 +1,14 @@
 """Whether a fit makes sense where few were measured, which cross-validation cannot see."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.likelihood.prior import Ridge
+from geofpca.core.likelihood.prior import Prior, Ridge
 from geofpca.core.visits import STRIDE, Visits
 from geofpca.estimation.prepared.problem import Problem
 
@@ -17,6 +18,8 @@ _BEYOND = 0.75
 _GRID = np.linspace(0, 1, 41)
 # A time has few visits if under so many lie within this share of the domain.
 _FEW_VISITS, _NEAR = 15, 0.04
+# A tighter ridge allows this many times less variance.
+_STEP = 6
 
 
 def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
@@ -52,6 +55,13 @@ def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
         if beyond.max(initial=0) > _BEYOND:
             return True
     return False
+
+
+def tighter(prior: Prior) -> Prior:
+    """With a ridge that holds the curves more firmly."""
+    if isinstance(prior, Ridge):
+        return replace(prior, variances=tuple(own / _STEP for own in prior.variances))
+    return replace(prior, ridge=prior.ridge and cast(Ridge, tighter(prior.ridge)))
 
 
 def expected_cost(ridge: Ridge, objective: Objective, point: Point) -> float:

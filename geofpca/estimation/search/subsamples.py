@@ -140,7 +140,8 @@ def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = Fa
     problem, pilot = next(iter(problems.values())), None
     # No sample could be trusted to hold a gross value, and so to show what it does.
     heavy |= problem.gross and problem.options.noise is None and _share(problem, 0) <= _MOST_SHARE
-    if (problem.options.method == "newton" and not problem.each[1:]) or problems.keys() > {"even"}:
+    # Several outcomes have each had their pilot, and the other methods need one only for knots.
+    if (problem.options.method == "newton" and not problem.each[1:]) or len(problems) > 1:
         problem, pilot = piloted(problems, first_choice(problems, heavy).heavy)
     result = _on_samples(problem, pilot, progress, heavy)
     progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
