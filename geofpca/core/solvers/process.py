@@ -119,7 +119,9 @@ class Process:
         in_phi = chain(in_C) + 2 * (self.phi - _CENTRE) / _SD**2
         return F + self.penalty, np.append(in_phi, in_noise)
 
-    def fitted(self, objective: Objective) -> tuple[float, "Process"]:
+    def fitted(
+        self, objective: Objective, most: int = _MOST_EVALUATIONS
+    ) -> tuple[float, "Process"]:
         """The least criterion from this start, and the process that has it."""
         n = len(objective.cohort)
 
@@ -137,6 +139,6 @@ class Process:
             jac=True,
             method="L-BFGS-B",
             bounds=limits.T,
-            options={"ftol": 0, "gtol": _SLOPE / n**0.5, "maxfun": _MOST_EVALUATIONS, "maxcor": 20},
+            options={"ftol": 0, "gtol": _SLOPE / n**0.5, "maxfun": most, "maxcor": 20},
         )
         return found.fun * n, at(found.x)

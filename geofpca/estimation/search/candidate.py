@@ -35,6 +35,8 @@ SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
 # A sketch refits only the curves whose terms are this many times too large, and so could decide.
 # Where refits are dear, the chosen model leaves out those that would change its score by tenths.
 _SKETCH_LENIENCY, _DEAR_LENIENCY = 10, 4
+# The default refits a shrunk covariance only for a term that has this share of the optimism.
+_TELLING = 0.02
 # Curves that are still absurd under a ridge this many steps tighter are given up.
 _MOST_TIGHTENINGS = 2
 
@@ -98,10 +100,20 @@ class Candidate:
             leniency=leniency,
         )
         pending: Sequence[int] = ()
-        if cv == "exact" and not (rough and objective.shrunk):
+        if rough and objective.shrunk:
+            # Its refits are too dear for a sketch, and a wild term must not lower its score.
+            second = scores.second_order.copy()
+            second[scores.unreliable] = second[scores.unreliable].clip(0)
+            scores = replace(scores, second_order=second)
+        elif cv == "exact":
             pending = range(len(objective.cohort))
-        elif cv == "approximate" and solution.converged and not (rough and objective.shrunk):
-            pending = scores.unreliable.tolist()
+        elif cv == "approximate" and solution.converged:
+            least = (
+                _TELLING * (scores.total - scores.total_loss) if hasty and objective.shrunk else -1
+            )
+            pending = [
+                k for k in scores.unreliable.tolist() if not abs(scores.second_order[k]) < least
+            ]
         return cls(objective, rank, solution, scores, tuple(pending), hasty or dear, absurd)
 
     def trusting(self, term: float) -> "Candidate":

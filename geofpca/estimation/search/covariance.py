@@ -7,12 +7,12 @@ goes first, and the paper's model starts from the noise that it found.
 import numpy as np
 
 from geofpca.core.inference.truncation import left_out
-from geofpca.estimation.asked.choice import SHRINKAGES
+from geofpca.estimation.asked.choice import SHRINKAGES, Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
 from .knots_and_noise import FAR_BEHIND, Search, first_choice
-from .pilot import Pilot
+from .pilot import Pilot, few_of
 from .preference import CHOICE_MATTERS, SIZE_MATTERS, Ranking
 from .several_outcomes import JointSearch
 from .sizes import MODEST_RANK
@@ -53,6 +53,30 @@ def _paper_lead(paper: Search, shrunk: Search) -> float:
     return ranking.margin(own, 1)
 
 
+def _shrunk(
+    problems: dict[str, Problem],
+    progress: Progress,
+    first: Choice,
+    heavy: bool,
+    pilot: Pilot | None,
+) -> Search:
+    """Each fit is dear, so the rivals meet on the pilot's subjects and only their winner on all."""
+    problem = problems[first.knots]
+    few = problem.n_subjects**2 <= _FEW * problem.n_visits
+    first = first._replace(shrinkage=problem.options.shrinkage or SHRINKAGES[not few])
+    some = few_of(problem) if pilot else problem
+    heavy |= first.heavy and some is not problem
+    search = Search(problems | {first.knots: some}, progress, first, heavy, pilot)
+    search.run()
+    if some is problem:
+        return search
+    whole = Search(problems, progress, search.choice, heavy, pilot)
+    whole.leading.adopt(search.leading.best)
+    scale = search.leading.best, whole.leading.best, problem.n_visits / some.n_visits
+    whole.earlier = {c: own.rescaled(*scale, some.n_subjects) for c, own in search.bests.items()}
+    return whole
+
+
 def searches(
     problems: dict[str, Problem],
     progress: Progress,
@@ -65,10 +89,7 @@ def searches(
         paper = search_for(problem)(problems, progress, first, heavy)
         paper.run()
         return [paper]
-    few = problem.n_subjects**2 <= _FEW * problem.n_visits
-    subjects = problem.options.shrinkage or SHRINKAGES[not few]
-    shrunk = Search(problems, progress, first._replace(shrinkage=subjects), heavy, pilot)
-    shrunk.run()
+    shrunk = _shrunk(problems, progress, first, heavy, pilot)
     if problem.options.shrinkage:
         return [shrunk]
     paper = Search(problems, progress, shrunk.choice._replace(shrinkage=0.0), heavy, pilot)

@@ -16,7 +16,7 @@ from geofpca.estimation.prepared.joint_problem import JointProblem
 from geofpca.estimation.prepared.problem import Problem
 
 from . import sizes
-from .comparison import Comparison
+from .comparison import Comparison, Fitted
 from .pilot import Pilot
 from .preference import CHOICE_MATTERS, Ranking
 
@@ -59,7 +59,13 @@ class Search:
         self.progress, self._heavy, self.pilot = progress, heavy, pilot
         self.ranking = Ranking(self.problem, CHOICE_MATTERS)
         self.comparisons: dict[Choice, Comparison] = {}
+        self.earlier: dict[Choice, Fitted] = {}  # scaled up from fewer subjects
         self.choice = self._first = first
+
+    @property
+    def bests(self) -> dict[Choice, Fitted]:
+        """The best size of every choice that was tried."""
+        return self.earlier | {c: own.best for c, own in self.comparisons.items() if own.fitted}
 
     def _complexity(self, choice: Choice) -> tuple[float, ...]:
         """What the ranking prefers less of. Even knots that are unfit get no preference."""

@@ -61,7 +61,12 @@ def sketch(
 
     def solver(objective: Objective, start: Point) -> Solution:
         first = steps(objective, start, tolerance=_LOSING_TOLERANCE)
-        if not first.converged or (first.end.value > cutoff and first.end.identified):
+        # A shrunk covariance is only ever preferred by a clear margin.
+        if (
+            objective.shrunk
+            or not first.converged
+            or (first.end.value > cutoff and first.end.identified)
+        ):
             return first
         return steps(objective, first.point, tolerance=_WINNING_TOLERANCE)
 

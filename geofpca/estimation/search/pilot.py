@@ -33,16 +33,21 @@ _MOST_MEAN, _MOST_MEAN_OF_MANY, _MANY = 100, 40, 4000
 _SMALLER, _NEGLIGIBLE = (10, 14, 20), 0.03
 # In −2 log of the restricted likelihood: what twice the splines, or other knots, must gain.
 _CLEAR_GAIN = 4.0
+# Beside other noise each evaluation is dear, and a target need not be exact.
+_FEW_EVALUATIONS = 20
 # Yes and no have log odds of only ±1.1 by the empirical link, whatever the truth is.
 _UNDERSTATED = 4.0
 
 
+def few_of(problem: Problem) -> Problem:
+    """For as many of its subjects as a pilot needs, if those are under half."""
+    share = max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits)
+    return problem.sampled(share) if share < 0.5 else problem
+
+
 def _working(problem: Problem) -> Visits:
     """Some subjects' values, on the scale of the curves."""
-    share = max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits)
-    visits = Visits.join(
-        (problem.sampled(share) if share < 1 else problem).parts.gather(lambda v: v)
-    )
+    visits = Visits.join(few_of(problem).parts.gather(lambda part: part))
     if visits.details is None or (family := problem.options.family) == "gaussian":
         return replace(visits, details=None)
     (size, offset, _), y = visits.details, visits.value + 0.5
@@ -130,8 +135,11 @@ class Pilot:
             return self.process
         theta, objective = near.theta if near else noise.start, self._around_mean(noise)
         # A rough process may have taken the place of that very noise, and would not give it back.
-        starts = replace(self.process, theta=theta), Process.first_guess(theta)
-        return min((start.fitted(objective) for start in starts), key=lambda fit: fit[0])[1]
+        starts = [replace(self.process, theta=theta), Process.first_guess(theta)][
+            : 1 if near else 2
+        ]
+        fits = (start.fitted(objective, _FEW_EVALUATIONS) for start in starts)
+        return min(fits, key=lambda fit: fit[0])[1]
 
     @property
     def n_basis(self) -> int:

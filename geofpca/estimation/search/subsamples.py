@@ -36,11 +36,9 @@ class Result:
     rivals: dict[Choice, Fitted]  # the best size of every other choice of knots and noise
 
     @classmethod
-    def of(cls, *searches: Search, earlier: dict[Choice, Fitted] | None = None) -> "Result":
+    def of(cls, *searches: Search) -> "Result":
         """The last search has the winner."""
-        found, last = dict(earlier or {}), searches[-1]
-        for search in searches:
-            found |= {c: own.best for c, own in search.comparisons.items() if own.fitted}
+        found, last = {c: best for own in searches for c, best in own.bests.items()}, searches[-1]
         return cls(last.leading, {c: best for c, best in found.items() if c != last.choice})
 
 
@@ -56,12 +54,12 @@ def _carry(old: Result, new: Comparison, reference: Size) -> dict[Choice, Fitted
 def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
     """The larger models that have lost so far, but might win with more subjects."""
     leading, lead = search.leading, search.choice
+    if lead.shrinkage:
+        return []
     larger = [
         (leading.ranking, lead, fitted)
         for size, fitted in sorted(leading.fitted.items(), key=lambda item: item[0].parameters)
-        if size.parameters > leading.size.parameters
-        and fitted.point.rank == size.n_components
-        and not lead.shrinkage
+        if size.parameters > leading.size.parameters and fitted.point.rank == size.n_components
     ]
     rivals = Result.of(search).rivals.items()
     larger += [(search.ranking, c, best) for c, best in rivals if c.departures > lead.departures]
@@ -73,12 +71,12 @@ def _rematch(old: Result, contenders: list[tuple[Choice, Fitted]], search: Searc
     first = old.winner.size
     search.leading.adopt(old.winner.best)
     search.challenge(search.leading)
-    rivals = _carry(old, search.leading, first)
+    search.earlier = _carry(old, search.leading, first)
     for choice, fitted in contenders:
         search.under(choice).adopt(fitted)
         search.challenge(search.under(choice))
     search.climb()
-    return Result.of(search, earlier=rivals)
+    return Result.of(search)
 
 
 def _missed_gross_values(sample: Comparison, problem: Problem) -> bool:
