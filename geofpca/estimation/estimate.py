@@ -59,10 +59,12 @@ def _by_likelihood(result: Result) -> tuple[Problem, Objective, Model, Record]:
         given = problem.options.n_components or problem.options.n_basis
         kept = min(given[-1], point.rank) if given else components_to_keep(objective, point)
         model = replace(model, kept=kept)
+    # With more components than visits, a shrunk covariance has no need of noise.
+    telling = (model.kept or 0) * problem.n_subjects < problem.n_visits
     alone = zip(problem.each, (own.alone for own in model.each), strict=True)
     if (
         NO_NOISE not in flaws
-        and not model.kept
+        and telling
         and any(own.is_noise_free(m.design.basis, m.point) for own, m in alone)
     ):
         flaws += (NO_NOISE,)

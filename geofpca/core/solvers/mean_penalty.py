@@ -31,7 +31,9 @@ _CLEAR_TENSION = 2.0
 
 def _convex(curvature: Array, plain: Array) -> Array:
     """With at least its share of the `plain` curvature in every direction."""
-    plain = plain + 1e-10 * plain.diagonal().max() * np.eye(len(plain))
+    # With next to no noise, rounding can leave even that a negative eigenvalue.
+    least = 1e-10 * np.abs(plain.diagonal()).max() - 2 * min(np.linalg.eigvalsh(plain)[0], 0)
+    plain = plain + least * np.eye(len(plain))
     shares, axes = eigh(curvature, plain)
     return curvature + plain @ (axes * np.maximum(_LEAST_SHARE - shares, 0)) @ axes.T @ plain
 

@@ -11,6 +11,7 @@ from geofpca.estimation.asked.choice import SHRINKAGES, Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
+from .candidate import NO_NOISE
 from .knots_and_noise import FAR_BEHIND, Search, first_choice
 from .pilot import Pilot, few_of
 from .preference import CHOICE_MATTERS, SIZE_MATTERS, Ranking
@@ -25,6 +26,8 @@ _NOTHING_MORE = 0.15
 _NEARLY_NOISE = 2.5
 # With under so many subjects for each visit of one, their own covariance would be mostly error.
 _FEW = 2.5
+# Fewer visits than this cannot settle the eight parameters of a process.
+_LEAST_VISITS = 24
 
 
 def search_for(problem: Problem) -> type[Search]:
@@ -39,7 +42,7 @@ def _paper_lead(paper: Search, shrunk: Search) -> float:
     more_noise = not set(paper.choice.noise) <= set(shrunk.choice.noise)
     ranking = Ranking(problem, CHOICE_MATTERS if more_noise else SIZE_MATTERS)
     ranking.replace(rich, 0)
-    if problem.options.n_basis:
+    if problem.options.n_basis or NO_NOISE in own.flaws:
         return ranking.margin(own, None)
     point = own.solution.point
     if own.objective.noise.at_longest(point.theta) or (
@@ -85,7 +88,8 @@ def searches(
 ) -> list[Search]:
     """For each kind of covariance that the options allow, the winner's last."""
     problem, first = next(iter(problems.values())), first_choice(problems, heavy)
-    if not problem.options.may_shrink:
+    too_few = problem.n_visits < _LEAST_VISITS and not problem.options.shrinkage
+    if too_few or not problem.options.may_shrink:
         paper = search_for(problem)(problems, progress, first, heavy)
         paper.run()
         return [paper]

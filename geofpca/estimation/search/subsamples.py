@@ -129,6 +129,11 @@ def _in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comp
         costs = [expected_cost(ridge, own.objective, own.solution.point) for own in leaders]
         if not free.leader.unsound and costs[0] < _SANE * (costs[1] + 1):
             return free
+        if free.leader.separated:
+            # If even the first model separates, so do the data, and a ridge would only hide that.
+            free.finish(sketched.leaders[:1])
+            if free.leader.separated:
+                return free
     final = Comparison(problem, sketched.choice, Ranking(problem), progress)
     final.finish(sketched.leaders)
     return final
