@@ -20,7 +20,6 @@ with warnings.catch_warnings(action="ignore"):
     bayes = pytest.importorskip("geofpca.bayes", exc_type=ImportError)
     import pymc as pm
     import pytensor
-
     from geofpca.bayes import chains, compat
     from geofpca.bayes.draws import labelled
     from geofpca.bayes.recheck import recheck
