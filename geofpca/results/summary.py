@@ -28,9 +28,9 @@ def _noise(model: Model) -> str:
         parts.append(f"varies in time, with sd {sd.min():.3g} to {sd.max():.3g}")
     if noise.uncorrelated(theta):
         parts.append("serial, but with no correlation found")
-    elif serial := noise.serial:
+    elif noise.serial:
         reach = noise.correlation(theta)[1]
-        limit = " (its limit)" * bool(reach > 0.999 * serial.longest)
+        limit = " (its limit)" * noise.at_longest(theta)
         unit = f" {domain.axis.unit}" if domain.axis.unit else ""
         parts.append(f"serial, with a range of {reach * domain.length:.3g}{unit}{limit}")
     if noise.heavy:

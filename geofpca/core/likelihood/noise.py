@@ -145,7 +145,7 @@ class Noise:
     def at_longest(self, theta: Array) -> bool:
         """Whether a serial part's range is at its limit."""
         serial = None if self.uncorrelated(theta) else self.serial
-        return serial is not None and self.correlation(theta)[1] > 0.999 * serial.longest
+        return serial is not None and bool(self.correlation(theta)[1] > 0.999 * serial.longest)
 
     def uncorrelated(self, theta: Array) -> bool:
         """Whether a serial part has vanished."""
