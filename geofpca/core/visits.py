@@ -12,6 +12,8 @@ from . import Array, Indices
 
 # Transposing so many subjects at a time is about twice as fast as all at once.
 _IN_CACHE = 64
+# From this size on, a subject's rows are better multiplied all at once.
+_WIDE = 8
 # Time runs from 0 to 1. With several outcomes, outcome j's runs from j times this on.
 STRIDE = 2
 # The fractional parts of its multiples are spread evenly, however many are taken.
@@ -91,6 +93,21 @@ class Visits:
             run = slice(start, start + _IN_CACHE)
             turned[..., run] = result[run].transpose(1, 2, 0)
         return turned
+
+    def outer(self, left: Array, right: Array) -> Array:
+        """As `products`, for arrays that have the rows along their last axis."""
+        if len(left) < _WIDE:
+            return self.sum(left[:, None] * right)
+        return self.products(left.T, right.T)
+
+    def times(self, matrices: Array, rows: Array) -> Array:
+        """Each subject's matrix (i, j, subjects) times each of its rows (j, rows)."""
+        if len(rows) < _WIDE:
+            return np.einsum("ijn,jn->in", self.spread(matrices), rows)
+        result, matrices = np.empty((rows.shape[1], len(matrices))), matrices.transpose(2, 1, 0)
+        for subjects, own in self._equals:
+            result[own] = _gathered(rows.T, own) @ matrices[subjects]
+        return result.T
 
     def sum(self, rows: Array) -> Array:
         """Over each subject's rows, along the last axis."""

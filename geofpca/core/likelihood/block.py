@@ -40,6 +40,18 @@ class Grams:
     def pooled(self) -> Array:
         return self.total(self.gram)
 
+    def columns(self, M: int) -> Array:
+        """The first M."""
+        return self.gram[:, :M]
+
+    def moments(self, mean: slice, beta: Array) -> Array:
+        """Zᵀ(y − Xβ)."""
+        return self.gram[-1] - beta @ self.gram[:, mean] if beta.size else self.gram[-1]
+
+    def squares(self, mean: slice, shifts: Array) -> Array:
+        """|Xδ|², for each subject's own δ."""
+        return (shifts * np.einsum("ijn,jn->in", self.gram[mean, mean], shifts)).sum(0)
+
     def weighed(self, subjects: Array) -> Array:
         """Each subject's entries, along the last axis, times its weight."""
         return subjects if self.weights is None else subjects * self.weights
@@ -55,6 +67,33 @@ class Grams:
         return Grams(
             gram, counts, covariates, None if self.weights is None else self.weights[subjects]
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fleeting(Grams):
+    """For rows that are whitened anew at each point. `gram` has only the basis's rows.
+
+    The rest is needed only in sums and products, which come far more cheaply from the rows.
+    """
+
+    visits: Visits
+    rows: Array
+    weighted: Array  # R⁻¹Z
+
+    @cached_property
+    def pooled(self) -> Array:
+        return self.visits.weighed(self.rows.T) @ self.weighted
+
+    def columns(self, M: int) -> Array:
+        return self.gram.swapaxes(0, 1)
+
+    def moments(self, mean: slice, beta: Array) -> Array:
+        return self.visits.sum(self.weighted.T * (self.rows[:, -1] - self.rows[:, mean] @ beta))
+
+    def squares(self, mean: slice, shifts: Array) -> Array:
+        shifts = self.visits.spread(shifts)
+        moved, weighted = ((own.T[mean] * shifts).sum(0) for own in (self.rows, self.weighted))
+        return self.visits.sum(moved * weighted)
 
 
 class Block:
@@ -96,18 +135,27 @@ class Block:
             f *= self.visits.spread(np.exp(point.gamma @ self.covariates / 2))
         return f, rows[:, -1] - rows[:, self.design.mean_columns] @ point.beta
 
-    def grams(self, rows: Array, weighted: Array) -> Grams:
-        """ZᵀR⁻¹Z, from the rows Z and R⁻¹Z."""
+    def _products(self, rows: Array, weighted: Array, count: int) -> Array:
+        """The first `count` rows of ZᵀR⁻¹Z."""
         visits, design = self.visits, self.design
         if not design.basis.sizes:
-            gram = visits.products(rows, weighted)
-        else:
-            # No column but the values' is shared by two outcomes, so most products are zero.
-            gram = np.zeros((design.width, design.width, len(self)))
-            for outcome, (own, series) in visits.by_outcome.items():
-                cells = np.ix_(own, columns := design.columns(outcome))
-                gram[np.ix_(columns, columns)] += series.products(rows[cells], weighted[cells])
-        return Grams(gram, visits.counts.astype(float), self.covariates, visits.weights)
+            return visits.products(rows[:, :count], weighted)
+        # No column but the values' is shared by two outcomes, so most products are zero.
+        gram = np.zeros((count, design.width, len(self)))
+        for outcome, (own, series) in visits.by_outcome.items():
+            first = (columns := design.columns(outcome))[columns < count]
+            left, right = rows[np.ix_(own, first)], weighted[np.ix_(own, columns)]
+            gram[np.ix_(first, columns)] += series.products(left, right)
+        return gram
+
+    @property
+    def _subjects(self) -> tuple[Array, Array, Array | None]:
+        return self.visits.counts.astype(float), self.covariates, self.visits.weights
+
+    def grams(self, rows: Array, weighted: Array) -> Grams:
+        """From the rows Z and R⁻¹Z."""
+        gram = self._products(rows, weighted, self.design.basis.size)
+        return Fleeting(gram, *self._subjects, visits=self.visits, rows=rows, weighted=weighted)
 
     def held(self) -> "Block":
         """One that caches its rows, for as long as it is itself held."""
@@ -124,7 +172,7 @@ class Block:
                 else replace(kept, gram=kept.gram[triangle(self.design.width)[1]])
             )
         rows = self.design.rows(self.visits)
-        grams = self.grams(rows, rows)
+        grams = Grams(self._products(rows, rows, self.design.width), *self._subjects)
         if self._keep == "ready":
             self._plain = grams
         elif self._keep == "packed":

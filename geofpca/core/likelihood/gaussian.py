@@ -72,7 +72,7 @@ class Likelihood:
         self.grams, self.point = grams, point
         L, noise, gram = point.L, point.noise, grams.gram
         self._M, r = M, _ = L.shape
-        self.mean = slice(len(gram) - 1 - point.beta.size, len(gram) - 1)
+        self.mean = slice((last := gram.shape[1] - 1) - point.beta.size, last)
 
         self._loaded = (L.T @ gram[:M].reshape(M, -1)).reshape(r, *gram.shape[1:])
         Q = L.T @ self._loaded[:, :M]
@@ -83,7 +83,7 @@ class Likelihood:
             Q *= self._scale[:, None] * self._scale
         self._root, log_det = inverse_root(Q, noise)
 
-        self._moments = self._residual(gram)
+        self._moments = grams.moments(self.mean, point.beta)
         self._z = _times(self._root, self._residual(self._loaded))
         self.distance: Array = (self._residual(self._moments) - (self._z**2).sum(0)) / noise
         self.value: Array = self.distance + (grams.counts - r) * point.tau + log_det
@@ -132,7 +132,7 @@ class Likelihood:
     def _noise_A(self) -> Array:
         """σ²A."""
         A = _inner(self._whitened, self._whitened[:, : self._M])
-        return np.subtract(self.grams.gram[:-1, : self._M], A, out=A)
+        return np.subtract(self.grams.columns(self._M)[:-1], A, out=A)
 
     def pooled_A(self, columns: slice) -> Array:
         """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
@@ -258,8 +258,9 @@ class Likelihood:
         if p:
             shift = rest[at.beta]
             moved = 2 * np.einsum("kin,kn->in", delta, u)
-            pulled = _times(self.grams.gram[mean, mean], shift) + _times(self._noise_A[mean], moved)
-            own = (shift * pulled).sum(0) - (_times(self._whitened[:, mean], shift) ** 2).sum(0)
+            own = (shift * _times(self._noise_A[mean], moved)).sum(0)
+            own += self.grams.squares(mean, shift)
+            own -= (_times(self._whitened[:, mean], shift) ** 2).sum(0)
             total += 2 * own / point.noise + 4 * (along * _times(self._shared_W(mean), shift)).sum(
                 0
             )

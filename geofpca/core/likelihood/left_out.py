@@ -21,8 +21,8 @@ class LeftOut(NamedTuple):
     def of(cls, visits: Visits, f: Array, y: Array, K: Independent, noise: float) -> "LeftOut":
         """For rows of loadings `f` (r, rows), values `y` less their mean, and noise σ²K⁻¹."""
         Kf, Ky = K(f), K(y)
-        root = inverse_root(visits.sum(f[:, None] * Kf), noise)[0]
-        gain = np.einsum("klj,lj->kj", visits.spread(root), Kf)
+        root = inverse_root(visits.outer(f, Kf), noise)[0]
+        gain = visits.times(root, Kf)
         fitted = (gain * visits.spread(visits.sum(gain * y))).sum(0)
         rest = np.maximum(K.diagonal - (gain * gain).sum(0), 1e-14 * K.diagonal)
         return cls((Ky - fitted) / noise, rest / noise)

@@ -26,8 +26,16 @@ from .gaussian import Likelihood
 STEP = 1e-4
 
 
-class _Slopes(NamedTuple):
+class _Rows(NamedTuple):
+    """All that the gradient needs, which is far less than the Hessian does."""
+
     gradient: Array  # in θ, (k, n)
+    moved: Array  # Kⱼ[f e], (k, r + 1, rows)
+    errors: Array  # e / σ²
+    second: Array  # the second derivatives with f and e held, (k, k, rows)
+
+
+class _Slopes(NamedTuple):
     mixed: Array  # of the other parameters' gradient, (k, others, n)
     own: Array  # (k, k, n)
     scores: Array  # of u, (k, r, n)
@@ -81,14 +89,14 @@ class Shaped(Likelihood):
         )
 
     @cached_property
-    def _slopes(self) -> _Slopes:
-        point, visits, trends, M = self.point, self.block.visits, self._trends, self._M
-        r, k, noise, first = point.rank, point.theta.size, point.noise, len(trends)
+    def _rows(self) -> _Rows:
+        point, visits, first = self.point, self.block.visits, len(self._trends)
+        k, noise = point.theta.size, point.noise
         f, y = self.block.loadings(point)
         V = np.vstack([f, y - (f * visits.spread(self.u)).sum(0)])
-        dual = np.vstack([np.einsum("klj,lj->kj", visits.spread(self.Sigma), f), V[-1]]) / noise
+        dual = np.vstack([visits.times(self.Sigma, f), V[-1]]) / noise
 
-        KV, trends = self.K(V), trends[:, None]
+        KV, trends = self.K(V), self._trends[:, None]
         KjV, log_det = -(trends * KV + self.K(trends * V)) / 2, self._trends
         second = np.empty((k, k, len(y)))
         if k > first:
@@ -97,11 +105,21 @@ class Shaped(Likelihood):
         quadratic = np.einsum("aj,kaj->kj", dual, KjV)
         second[:first] = -trends * quadratic
         second[first:, :first] = second[:first, first:].transpose(1, 0, 2)
+        return _Rows(visits.sum(quadratic + log_det), KjV, dual[-1], second)
 
+    @cached_property
+    def _slopes(self) -> _Slopes:
+        point, visits, M, (_, KjV, errors, second) = (
+            self.point,
+            self.block.visits,
+            self._M,
+            self._rows,
+        )
+        r, k, noise = point.rank, point.theta.size, point.noise
         # (k, columns of Z, r + 1, n)
         with_Z = visits.products(self.block.rows, KjV.reshape(k * (r + 1), -1).T)[:-1]
         with_Z = with_Z.reshape(len(with_Z), k, r + 1, len(visits)).transpose(1, 0, 2, 3)
-        with_f = np.einsum("ml,jman->jlan", point.L, with_Z[:, :M])
+        with_f = np.tensordot(point.L, with_Z[:, :M], (0, 1)).swapaxes(0, 1)
         if self._scale is not None:
             with_f *= self._scale[:, None]
         E, b, inverse = with_f[:, :, :r], with_f[:, :, r], self.Sigma / noise
@@ -114,23 +132,23 @@ class Shaped(Likelihood):
         energy = 2 * self.u * du - np.einsum("jkln,lkn->jkn", QE, self.Sigma)
         mixed = [
             2 * self._for_shared_L(half).reshape(k, r * M, len(visits)),
-            (energy.sum(1) - visits.sum(dual[-1] * KjV[:, -1]))[:, None],
+            (energy.sum(1) - visits.sum(errors * KjV[:, -1]))[:, None],
             -2 * da[:, self.mean],
             self._for_gamma(-energy.transpose(1, 0, 2)).transpose(1, 0, 2),
         ]
         own = visits.sum(second) - 2 * np.einsum("jkn,ikn->jin", b, du) / noise
         own -= np.einsum("jkln,ilkn->jin", QE, QE)
-        return _Slopes(visits.sum(quadratic + log_det), np.concatenate(mixed, axis=1), own, du)
+        return _Slopes(np.concatenate(mixed, axis=1), own, du)
 
     def gradients(self) -> Array:
         if not self.point.theta.size:
             return super().gradients()
-        return np.concatenate([super().gradients(), self._slopes.gradient])
+        return np.concatenate([super().gradients(), self._rows.gradient])
 
     def gradient(self) -> Array:
         if not self.point.theta.size:
             return super().gradient()
-        return np.append(super().gradient(), self.grams.total(self._slopes.gradient))
+        return np.append(super().gradient(), self.grams.total(self._rows.gradient))
 
     def hessian(self) -> Array:
         if not self.point.theta.size:

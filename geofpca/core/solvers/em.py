@@ -41,7 +41,7 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
         grams = terms.grams
         second = grams.weighed(terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u))
         in_L = kronecker_sum(second, grams.gram[:M, :M])
-        with_rest = grams.gram[mean.start :, :M] @ grams.weighed(terms.u).T
+        with_rest = grams.columns(M)[mean.start :] @ grams.weighed(terms.u).T
         return grams.total(terms.value), second.sum(-1), in_L, with_rest, grams.pooled
 
     loss, second, in_L, with_rest, gram = objective.sum(point, moments)
