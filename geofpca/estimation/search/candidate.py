@@ -17,6 +17,7 @@ from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.parts import Local
 from geofpca.core.solvers.newton import Solution, Stop
 from geofpca.core.solvers.starts import SAME_OPTIMUM
+from geofpca.estimation.asked.options import Options
 from geofpca.estimation.asked.workers import Workers
 from geofpca.estimation.prepared.problem import Problem
 
@@ -55,6 +56,33 @@ def _refit(objective: Objective, at: Expansion, rough: bool, curves: Sequence[in
     return [crossval.refit_without(objective, at, curve, rough) for curve in curves]
 
 
+def _scored(
+    options: Options, objective: Objective, solution: Solution
+) -> tuple[CurveScores, tuple[int, ...], bool]:
+    """The approximate CV, the curves that need refits, and whether those may be rough."""
+    cv, noise, automatic = options.cv, objective.noise, not options.n_basis
+    dear = cv != "exact" and (noise.integrated or (automatic and not noise.constant))
+    # No choice is left to a shrunk covariance's last score, and its refits are the dearest.
+    hasty = noise.rough or (objective.shrunk and automatic and cv != "exact")
+    scores = crossval.approximate(
+        objective,
+        solution.end,
+        separate=cv == "paper",
+        list_all=cv == "exact" or isinstance(objective.cohort.parts, Local),
+        leniency=_SKETCH_LENIENCY if hasty else _DEAR_LENIENCY if dear else 1,
+    )
+    doubtful, second, pending = scores.unreliable, scores.second_order, list[int]()
+    if noise.rough and objective.shrunk:
+        # Its refits are too dear for a sketch, and a wild term must not lower its score.
+        second[doubtful] = second[doubtful].clip(0)
+    elif cv == "exact":
+        pending += range(len(objective.cohort))
+    elif cv == "approximate" and solution.converged:
+        least = _TELLING * (scores.total - scores.total_loss) if hasty and objective.shrunk else -1
+        pending += doubtful[~(np.abs(second[doubtful]) < least)].tolist()
+    return scores, tuple(pending), hasty or dear
+
+
 @dataclass(frozen=True)
 class Candidate:
     objective: Objective
@@ -70,12 +98,11 @@ class Candidate:
         cls,
         problem: Problem,
         objective: Objective,
-        rank: int,
-        hints: Sequence[Point],
-        cutoff: float | None,
         rough: bool,
+        job: tuple[int, Sequence[Point], float | None],
     ) -> "Candidate":
-        """A `rough` one is a sketch, which serves only to be compared with others."""
+        """For a rank, hints and a cutoff. A `rough` fit is a sketch, only to be compared."""
+        rank, hints, cutoff = job
         objective = replace(objective, noise=replace(objective.noise, rough=rough))
         find = sketch if rough and cutoff is not None else solve
         for tries in range(_MOST_TIGHTENINGS, -1, -1):
@@ -84,37 +111,9 @@ class Candidate:
             if not (absurd and tries and objective.prior):
                 break
             objective, hints = replace(objective, prior=tighter(objective.prior)), [solution.point]
-        cv = problem.options.cv
-        list_all = cv == "exact" or isinstance(objective.cohort.parts, Local)
-        automatic = not problem.options.n_basis
-        dear = objective.noise.integrated or (automatic and not objective.noise.constant)
-        # No choice is left to a shrunk covariance's last score, and its refits are the dearest.
-        hasty = rough or (objective.shrunk and automatic and cv != "exact")
-        dear &= cv != "exact"
-        leniency = _SKETCH_LENIENCY if hasty else _DEAR_LENIENCY if dear else 1
-        scores = crossval.approximate(
-            objective,
-            solution.end,
-            separate=cv == "paper",
-            list_all=list_all,
-            leniency=leniency,
+        return cls(
+            objective, rank, solution, *_scored(problem.options, objective, solution), absurd
         )
-        pending: Sequence[int] = ()
-        if rough and objective.shrunk:
-            # Its refits are too dear for a sketch, and a wild term must not lower its score.
-            second = scores.second_order.copy()
-            second[scores.unreliable] = second[scores.unreliable].clip(0)
-            scores = replace(scores, second_order=second)
-        elif cv == "exact":
-            pending = range(len(objective.cohort))
-        elif cv == "approximate" and solution.converged:
-            least = (
-                _TELLING * (scores.total - scores.total_loss) if hasty and objective.shrunk else -1
-            )
-            pending = [
-                k for k in scores.unreliable.tolist() if not abs(scores.second_order[k]) < least
-            ]
-        return cls(objective, rank, solution, scores, tuple(pending), hasty or dear, absurd)
 
     def trusting(self, term: float) -> "Candidate":
         """With no refit pending for a second-order term between zero and this."""

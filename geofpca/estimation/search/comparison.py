@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import Candidate, Criterion
 from .preference import REFIT_MARGIN, SIZE_MATTERS, Ranking, SubjectScores
+
+K = TypeVar("K")
 
 # The most that a better local optimum is expected to lower a score by.
 _OPTIMUM_MARGIN = 15.0
@@ -61,16 +64,23 @@ class Fitted:
     scores: SubjectScores | None = None  # in an automatic search
     sample: int = 0  # the subjects that it was fitted to, if they were not all
 
-    def rescaled(self, old: "Fitted", new: "Fitted", factor: float, sample: int) -> "Fitted":
-        """Its estimated scores on `factor` times the subjects, where `old` has become `new`."""
-        score = new.criterion.score + factor * (self.criterion.score - old.criterion.score)
+
+def carried(earlier: dict[K, Fitted], old: "Comparison", new: "Comparison") -> dict[K, Fitted]:
+    """The scores expected on the subjects of `new`, which has fitted the leader of `old` too."""
+    before, after = old.best, new.fitted[old.size]
+    factor = new.problem.n_visits / old.problem.n_visits
+
+    def rescaled(own: Fitted) -> Fitted:
+        score = after.criterion.score + factor * (own.criterion.score - before.criterion.score)
         return replace(
-            self,
-            loss=new.loss + factor * (self.loss - old.loss),
-            criterion=self.criterion._replace(score=score),
+            own,
+            loss=after.loss + factor * (own.loss - before.loss),
+            criterion=own.criterion._replace(score=score),
             scores=None,
-            sample=self.sample or sample,
+            sample=own.sample or old.problem.n_subjects,
         )
+
+    return {key: rescaled(own) for key, own in earlier.items()}
 
 
 class Comparison:
@@ -79,14 +89,10 @@ class Comparison:
     def __init__(
         self, problem: Problem, choice: Choice, overall: Ranking, progress: Progress
     ) -> None:
-        self.problem, self.choice, self._overall, self._progress = (
-            problem,
-            choice,
-            overall,
-            progress,
-        )
+        self.problem, self.choice = problem, choice
+        self._overall, self._progress = overall, progress
         self.fitted: dict[Size, Fitted] = {}
-        self.ranking = Ranking(problem)
+        self.ranking = Ranking(problem, bar=overall.bar)
         # Sizes that the user gave are ranked by CV alone.
         self.prefers_small = not (options := problem.options).n_basis
         self._rough = self.prefers_small and (options.method, options.start) == ("newton", "auto")
@@ -146,18 +152,12 @@ class Comparison:
         # The largest first, so that workers finish together.
         new = sorted((r for r in ranks if Size.of(objective, r) not in self.fitted), reverse=True)
         jobs = [
-            (
-                self.problem,
-                objective,
-                r,
-                [hint] if hint else self._hints(objective, r),
-                self._cutoff(objective, r),
-                self._rough,
-            )
+            (r, [hint] if hint else self._hints(objective, r), self._cutoff(objective, r))
             for r in new
         ]
+        fit = partial(Candidate.fit, self.problem, objective, self._rough)
         fits: dict[int, Candidate] = {}
-        for candidate in self.problem.workers.map(_fit, jobs):
+        for candidate in self.problem.workers.map(fit, jobs):
             # A worker's copy of the cohort comes back without its blocks.
             if candidate.objective.cohort is not objective.cohort:
                 own = objective.smoothed(candidate.objective.smoothing)
@@ -265,7 +265,3 @@ class Comparison:
             self._led.append(size)
             if self.leads:
                 self._progress.leads(self.choice, size.n_basis, size.n_components)
-
-
-def _fit(job: tuple[Problem, Objective, int, list[Point], float | None, bool]) -> Candidate:
-    return Candidate.fit(*job)

@@ -12,9 +12,10 @@ from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import NO_NOISE
+from .comparison import carried
 from .knots_and_noise import FAR_BEHIND, Search, first_choice
 from .pilot import Pilot, few_of
-from .preference import CHOICE_MATTERS, SIZE_MATTERS, Ranking
+from .preference import CHOICE_MATTERS, SIZE_MATTERS, Ranking, SubjectScores
 from .several_outcomes import JointSearch
 from .sizes import MODEST_RANK
 
@@ -75,8 +76,7 @@ def _shrunk(
         return search
     whole = Search(problems, progress, search.choice, heavy, pilot)
     whole.leading.adopt(search.leading.best)
-    scale = search.leading.best, whole.leading.best, problem.n_visits / some.n_visits
-    whole.earlier = {c: own.rescaled(*scale, some.n_subjects) for c, own in search.bests.items()}
+    whole.earlier = carried(search.bests, search.leading, whole.leading)
     return whole
 
 
@@ -97,10 +97,12 @@ def searches(
     if problem.options.shrinkage:
         return [shrunk]
     paper = Search(problems, progress, shrunk.choice._replace(shrinkage=0.0), heavy, pilot)
+    far = -FAR_BEHIND * paper.ranking.matters
+    if not problem.options.n_basis:
+        paper.ranking.bar = SubjectScores.of(shrunk.leading.leader).score - 2 * far
     paper.search_sizes(paper.leading)
     serial = problem.serial
     quick = pilot and serial and pilot.process.range < _NEARLY_NOISE * serial.longest
-    far = -FAR_BEHIND * paper.ranking.matters
     if quick or _paper_lead(paper, shrunk) > far:
         paper.try_rivals()
     # A few sharp components may need more splines than shrinkage has. Many need shrinkage.

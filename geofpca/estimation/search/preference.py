@@ -53,8 +53,11 @@ class SubjectScores(NamedTuple):
 class Ranking:
     """Candidates challenge the leader one at a time."""
 
-    def __init__(self, problem: Problem, matters: float = SIZE_MATTERS) -> None:
-        self._problem, self.matters = problem, matters * problem.visits_each
+    def __init__(
+        self, problem: Problem, matters: float = SIZE_MATTERS, bar: float = np.inf
+    ) -> None:
+        """A score above the `bar` will lose elsewhere, and is not worth refits."""
+        self._problem, self.matters, self.bar = problem, matters * problem.visits_each, bar
         self.leader: Candidate | None = None
         self._complexity: Any = None
         self._leaders: list[SubjectScores] = []
@@ -112,7 +115,7 @@ class Ranking:
 
         `complexity` orders the candidates from the simplest. With None, only the score counts.
         """
-        if refit:
+        if refit := refit and (self.bar == np.inf or SubjectScores.of(candidate).score < self.bar):
             margin = self.margin(candidate, complexity)
             if candidate.objective.noise.rough and 0 < margin < np.inf:
                 candidate = candidate.trusting(margin / _MOST_UNDERSTATED)

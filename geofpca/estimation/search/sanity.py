@@ -27,6 +27,9 @@ def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
 
     Where visits are many, the data themselves say so, as when the steepest subjects leave early.
     """
+    # Proportions cannot leave their range, and censored values may lie anywhere beyond theirs.
+    if all(own.options.censored or own.options.family == "binomial" for own in problem.each):
+        return False
     design, few = objective.cohort.design, objective.pilot
     u, Sigma = few.join(point, lambda terms: terms.scores)
     visits = Visits.join(few.cohort.map(lambda block: block.visits))

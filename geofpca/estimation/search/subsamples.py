@@ -14,7 +14,7 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
-from .comparison import Comparison, Fitted, Size
+from .comparison import Comparison, Fitted, carried
 from .covariance import search_for, searches
 from .knots_and_noise import Search, first_choice
 from .pilot import Pilot, piloted
@@ -42,13 +42,10 @@ class Result:
         return cls(last.leading, {c: best for c, best in found.items() if c != last.choice})
 
 
-def _carry(old: Result, new: Comparison, reference: Size) -> dict[Choice, Fitted]:
-    """Put the earlier fits on the scale of `new`, by a candidate that both have fitted."""
-    before, pair = old.winner.problem, (old.winner.fitted[reference], new.fitted[reference])
-    scale = *pair, new.problem.n_visits / before.n_visits, before.n_subjects
-    earlier = {size: fitted.rescaled(*scale) for size, fitted in old.winner.fitted.items()}
-    new.fitted = earlier | new.fitted
-    return {choice: fitted.rescaled(*scale) for choice, fitted in old.rivals.items()}
+def _carry(old: Result, new: Comparison) -> dict[Choice, Fitted]:
+    """Give `new` the earlier sizes on its own scale, and return the earlier rivals on it."""
+    new.fitted = carried(old.winner.fitted, old.winner, new) | new.fitted
+    return carried(old.rivals, old.winner, new)
 
 
 def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
@@ -68,10 +65,9 @@ def _contenders(search: Search) -> list[tuple[Choice, Fitted]]:
 
 def _rematch(old: Result, contenders: list[tuple[Choice, Fitted]], search: Search) -> Result:
     """The earlier winner against the contenders, and then against larger sizes if those help."""
-    first = old.winner.size
     search.leading.adopt(old.winner.best)
     search.challenge(search.leading)
-    search.earlier = _carry(old, search.leading, first)
+    search.earlier = _carry(old, search.leading)
     for choice, fitted in contenders:
         search.under(choice).adopt(fitted)
         search.challenge(search.under(choice))
@@ -153,6 +149,6 @@ def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = Fa
         return automatic(problems, progress, heavy=True)
     final = _in_full(sketched, problem, progress)
     if sampled:
-        return Result(final, _carry(result, final, sketched.size))
+        return Result(final, _carry(result, final))
     final.fitted = sketched.fitted | final.fitted
     return Result(final, result.rivals)
