@@ -142,6 +142,16 @@ def test_curves_are_sane_where_few_are_seen(design, form):
     assert bands < 2
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_censored_curves_are_sane_where_few_are_seen(seed):
+    frame = designs.staggered(np.random.default_rng(seed))
+    limit, whole = frame.value.quantile(0.2), geofpca.LongitudinalData.from_frame(frame)
+    frame = frame.assign(value=frame.value.clip(limit), low=frame.value < limit)
+    curves, bands = designs.excess(fit_of(frame, {"below": "low"}), whole)
+    assert curves < 1
+    assert bands < 2
+
+
 def test_curves_that_differ_in_timing_are_told_so_and_the_advice_works():
     frame, size = designs.staggered(np.random.default_rng(0)), {"n_basis": 2, "n_components": 1}
     with pytest.warns(FitWarning) as caught:

@@ -27,8 +27,7 @@ def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
 
     Where visits are many, the data themselves say so, as when the steepest subjects leave early.
     """
-    # Proportions cannot leave their range, and censored values may lie anywhere beyond theirs.
-    if all(own.options.censored or own.options.family == "binomial" for own in problem.each):
+    if all(own.options.family == "binomial" for own in problem.each):
         return False
     design, few = objective.cohort.design, objective.pilot
     u, Sigma = few.join(point, lambda terms: terms.scores)
@@ -49,10 +48,13 @@ def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
             sd = np.sqrt(np.abs(np.einsum("tk,kln,tl->nt", f, Sigma, f, optimize=True)))
             rates, bands = np.expm1(np.minimum([curves, curves + 2 * sd], 50))
             beyond = np.maximum(rates, bands / 2)
-        elif not own.options.latent and own.survey:
+        elif scaling.family == "gaussian" and own.survey:
             level = scaling.level(scaling.domain.start + scaling.domain.length * unit)
             low, high = own.survey.lowest, own.survey.highest
             beyond = np.abs((level + scaling.spread * curves - low) / (high - low) - 0.5) - 0.5
+            if visits.details is not None:
+                # The more values are censored, the less of their true range is seen.
+                beyond *= np.mean(visits.details[0, visits.outcome == j] == 0)
         else:
             continue
         if beyond.max(initial=0) > _BEYOND:
