@@ -102,8 +102,9 @@ def searches(
         paper.ranking.bar = SubjectScores.of(shrunk.leading.leader).score - 2 * far
     paper.search_sizes(paper.leading)
     serial = problem.serial
-    quick = pilot and serial and pilot.process.range < _NEARLY_NOISE * serial.longest
-    if quick or _paper_lead(paper, shrunk) > far:
+    if pilot and serial and pilot.process.range < _NEARLY_NOISE * serial.longest:
+        paper.try_rivals(("serial",))
+    if _paper_lead(paper, shrunk) > far:
         paper.try_rivals()
     # A few sharp components may need more splines than shrinkage has. Many need shrinkage.
     if _paper_lead(paper, shrunk) > far * (paper.leading.size.n_components < MODEST_RANK):

@@ -198,12 +198,12 @@ class Search:
         elif not comparison.fitted or self._within_reach(comparison):
             self._try_noise(comparison)
 
-    def try_rivals(self) -> None:
+    def try_rivals(self, parts: tuple[str, ...] = _PARTS) -> None:
         options = self.problem.options
         seen: set[Choice] = set()
         while len(seen) < _MOST_ROUNDS and (before := self.choice) not in seen:
             seen.add(before)
-            for part in _PARTS:
+            for part in parts:
                 for rival in list(self.choice.rivals(part, options, list(self.problems))):
                     if self._is_plausible(rival):
                         self._try(part, rival)
