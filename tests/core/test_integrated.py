@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import digamma, gammaln, polygamma
 
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.likelihood import integrated
+from geofpca.core.likelihood import families, integrated
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.families import FAMILIES
@@ -51,6 +52,7 @@ def case(family, rank, seed=0):
     noise = Noise(
         None if FAMILIES[family].has_s else 1.0, 2 * gaussian, family=family, integrated=True
     )
+    noise = replace(noise, steps=(0.5, 1.0) * (family == "ordinal"))
     point = helpers.random_point(seed, 5, rank)
     point = replace(
         point,
@@ -95,3 +97,9 @@ def test_quadrature_is_exact_for_exact_values(seed, rank):
         for details in (None, 0 * block.visits.details)
     ]
     assert values[0] == pytest.approx(values[1], abs=1e-8)
+
+
+@given(x=st.floats(1e-20, 1e8))
+def test_the_quick_gamma_functions_are_scipys(x):
+    expected = gammaln(x), digamma(x), polygamma(1, x)
+    assert_allclose(families._log_gamma(np.array(x)), expected, rtol=1e-9, atol=1e-10)

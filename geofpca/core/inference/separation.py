@@ -14,12 +14,19 @@ _SHRINKING = 0.346
 
 
 def is_separated(objective: Objective, point: Point) -> bool:
-    linked = np.array([own.family != "gaussian" for own in objective.noise.each])
+    noise = objective.noise
+    # A rating's curve is at home anywhere between its thresholds.
+    spans = np.array(
+        [noise.own(point, j).theta.sum() * bool(o.steps) for j, o in enumerate(noise.each)]
+    )
+    linked = np.array([own.family != "gaussian" for own in noise.each])
 
     def beyond(block: Block) -> bool:
         (f, y), visits = block.loadings(point), block.visits
         variance = (f * f).sum(0) * linked[visits.outcome]
-        far = np.abs(visits.value - y) > _FAR * np.sqrt(1 + _SHRINKING * variance)
+        far = np.abs(visits.value - y) - spans[visits.outcome] > _FAR * np.sqrt(
+            1 + _SHRINKING * variance
+        )
         return bool((far & linked[visits.outcome]).any() or variance.mean() > _WIDE**2)
 
     return any(objective.cohort.map(beyond))

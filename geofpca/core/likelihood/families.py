@@ -1,19 +1,24 @@
 """How one visit's value depends on the latent curve η: −2 log density, and its derivatives.
 
-s is the log of the noise variance or, for the negative binomial, of the dispersion α in its
-variance μ + αμ². η has a row for each node of a quadrature, and a column for each visit.
+η has a row for each node of a quadrature, and a column for each visit. s holds the visit's other
+parameters along its first axis. As a rule there is one: the log of the noise variance, of α in the
+negative binomial's variance μ + αμ², or of 1 / (a + b) for the beta-binomial's beta(a, b). A rating
+has two, the thresholds below and above its grade.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln, log_ndtr, polygamma, softmax
+from scipy.special import expit, log_ndtr
 
 from geofpca.core import Array
 
 # No count is anywhere near the exponential of this, and sums of such terms do not overflow.
 _LARGEST_LOG = 60.0
+# Stirling's series for log Γ and its derivatives, in 1/x². From x = 6 on it has eleven digits.
+_STIRLING, _POWERS = 1 / np.array([[1188, -1680, 1260, -360, 12]]), np.arange(9, 0, -2)
+_SERIES = _STIRLING * [_POWERS**0, _POWERS, _POWERS * (_POWERS + 1)]
 
 
 class Terms(NamedTuple):
@@ -22,9 +27,34 @@ class Terms(NamedTuple):
     F: Array
     slope: Array
     bend: Array
-    by_s: Any = None
+    by_s: Any = None  # (s, ...)
     by_both: Any = None
-    by_s_twice: Any = None
+    by_s_twice: Any = None  # (s, s, ...)
+
+
+def _with_one_s(*terms: Array) -> Terms:
+    F, slope, bend, by_s, by_both, by_s_twice = terms
+    return Terms(F, slope, bend, by_s[None], by_both[None], by_s_twice[None, None])
+
+
+def _log_gamma(x: Array) -> tuple[Array, Array, Array]:
+    """With its first two derivatives, several times faster than SciPy gives the three."""
+    # x(x + 1)…(x + 5) is w(w + 4)(w + 6).
+    w, rise, z = x * (x + 5), 2 * x + 5, x + 6
+    a, b, c = 1 / w, 1 / (w + 4), 1 / (w + 6)
+    inverse, log, total = 1 / z, np.log(z), a + b + c
+    square = inverse * inverse
+    plain, first, second = (np.polyval(own, square) for own in _SERIES)
+    return (
+        (z - 0.5) * log - z + inverse * plain + np.log(a * b * c * np.sqrt(2 * np.pi)),
+        log - inverse / 2 - square * first - rise * total,
+        inverse + square * (0.5 + inverse * second) + rise**2 * (a * a + b * b + c * c) - 2 * total,
+    )
+
+
+def _log_rising(x: Array, steps: Array) -> list[Array]:
+    """log Γ(x + steps) − log Γ(x), and its first two derivatives in x."""
+    return [high - low for high, low in zip(_log_gamma(x + steps), _log_gamma(x), strict=True)]
 
 
 def _logistic(eta: Array, y: Array, trials: Array) -> tuple[Terms, Array, Array]:
@@ -51,21 +81,63 @@ def _poisson(eta: Array, y: Array, size: Array, s: Array) -> Terms:
 
 def _negative_binomial(eta: Array, y: Array, size: Array, s: Array) -> Terms:
     """In η + s it is a binomial with y + 1/α trials."""
-    k = np.exp(-s)
-    (F, slope, bend, *_), p, softplus = _logistic(eta + s, y, y + k)
-    by_k, pull = 2 * k * (digamma(y + k) - digamma(k) - softplus), 2 * k * p
-    twice = bend - 2 * pull - by_k - 2 * k * k * (polygamma(1, y + k) - polygamma(1, k))
+    k = np.exp(-s[0])
+    (F, slope, bend, *_), p, softplus = _logistic(eta + s[0], y, y + k)
+    rising, first, second = _log_rising(k, y)
+    by_k, pull = 2 * k * (first - softplus), 2 * k * p
+    twice = bend - 2 * pull - by_k - 2 * k * k * second
+    return _with_one_s(F - 2 * rising, slope, bend, slope + by_k, bend - pull, twice)
+
+
+def _beta_binomial(eta: Array, y: Array, trials: Array, s: Array) -> Terms:
+    odds, k = np.exp(eta.clip(-_LARGEST_LOG, _LARGEST_LOG)), np.exp(-s[0])
+    q = 1 / (1 + odds)
+    p = odds * q
+    a, b = k * p, k * q
+    (A, by_a, in_a), (B, by_b, in_b), (K, by_k, in_k) = map(
+        _log_rising, (a, b, k), (y, trials - y, trials)
+    )
+    in_a, in_b, move = a * in_a, b * in_b, 2 * a * q
+    slope, by_s = move * (by_b - by_a), 2 * (a * by_a + b * by_b - k * by_k)
+    return _with_one_s(
+        2 * (K - A - B),
+        slope,
+        slope * (q - p) - move * (q * in_a + p * in_b),
+        by_s,
+        move * (in_a - in_b) - slope,
+        -2 * (a * in_a + b * in_b - k * k * in_k) - by_s,
+    )
+
+
+def _ordinal(eta: Array, y: Array, top: Array, s: Array) -> Terms:
+    """For grades from 0 to `top`.
+
+    The chance is the product of three: that of a success at the threshold below, that of a failure
+    at the one above, and 1 − exp(−gap) for the gap between them.
+    """
+    above, below = 1.0 * (y > 0), 1.0 * (y < top)
+    low, high = _logistic(eta - s[0], above, above)[0], _logistic(eta - s[1], 0 * y, below)[0]
+    inner = above * below
+    gap = np.where(inner, s[1] - s[0], 1)
+    pull = 2 * inner / np.expm1(np.minimum(gap, _LARGEST_LOG))
+    stiff = pull * (1 + pull / 2)
+    across = np.broadcast_to(-stiff, eta.shape)
     return Terms(
-        F - 2 * (gammaln(y + k) - gammaln(k)), slope, bend, slope + by_k, bend - pull, twice
+        low.F + high.F - 2 * inner * np.log(-np.expm1(-gap)),
+        low.slope + high.slope,
+        low.bend + high.bend,
+        np.array([pull - low.slope, -pull - high.slope]),
+        -np.array([low.bend, high.bend]),
+        np.array([[low.bend + stiff, across], [across, high.bend + stiff]]),
     )
 
 
 def _gaussian(eta: Array, y: Array, side: Array, s: Array) -> Terms:
     """`side` is −1 or 1 where the value is known only to lie below or above y."""
-    inverse = np.exp(-s / 2)
+    inverse = np.exp(-s[0] / 2)
     z = (eta - y) * inverse
     square, slope = z * z, 2 * inverse * z
-    terms = Terms(square + s, slope, 2 * inverse**2 + 0 * z, 1 - square, -slope, square)
+    terms = square + s[0], slope, 2 * inverse**2 + 0 * z, 1 - square, -slope, square
     if (rows := side != 0).any():
         t, factor = z[..., rows] * side[rows], side[rows] * inverse[rows]
         log_chance = log_ndtr(t)
@@ -82,7 +154,7 @@ def _gaussian(eta: Array, y: Array, side: Array, s: Array) -> Terms:
         )
         for whole, part in zip(terms, own, strict=True):
             whole[..., rows] = part
-    return terms
+    return _with_one_s(*terms)
 
 
 def _rate(eta: Array) -> Array:
@@ -93,22 +165,7 @@ class Family(NamedTuple):
     terms: Callable[[Array, Array, Array, Array], Terms]  # of η, y, the trials or side, and s
     link: str
     response: Callable[[Any], Any]  # the link's inverse
-    has_s: bool
-
-    def moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of the response, for a normal η."""
-        if self.link == "identity":
-            return mean, sd
-        if self.link == "log":
-            average = _rate(mean + sd**2 / 2)
-            return average, average * np.sqrt(np.expm1(np.minimum(sd**2, _LARGEST_LOG)))
-        # Even steps, since a wide normal makes the logistic curve too sharp for Gauss's rule.
-        nodes = np.linspace(-6, 6, 97)
-        weights, first, second = softmax(-(nodes**2) / 2), 0 * mean, 0 * mean
-        for node, weight in zip(nodes, weights, strict=True):
-            p = expit(mean + sd * node)
-            first, second = first + weight * p, second + weight * p * p
-        return first, np.sqrt(np.maximum(second - first**2, 0))
+    has_s: bool  # whether it has a variance or a dispersion
 
 
 FAMILIES = {
@@ -116,4 +173,6 @@ FAMILIES = {
     "binomial": Family(_binomial, "logit", expit, False),
     "poisson": Family(_poisson, "log", _rate, False),
     "negative_binomial": Family(_negative_binomial, "log", _rate, True),
+    "beta_binomial": Family(_beta_binomial, "logit", expit, True),
+    "ordinal": Family(_ordinal, "logit", expit, False),
 }

@@ -29,17 +29,16 @@ _LEAST_WEIGHT = 1e-10
 
 
 class Integrated(Likelihood):
-    """`families` are the outcomes'. θ multiplies `trends` (k, rows), which with τ gives s."""
+    """`families` are the outcomes'. `shape` (s, 1 + k, rows) turns τ and θ into their s."""
 
     def __init__(
-        self, block: Block, point: Point, families: Sequence[str], trends: Array, grade: Grade
+        self, block: Block, point: Point, families: Sequence[str], shape: Array, grade: Grade
     ) -> None:
         self.block, self._visits = block, block.visits
         visits, rows = block.visits, block.rows
         assert visits.details is not None
         self._size, offset, constant = visits.details
-        self._shape = np.vstack([np.ones(len(rows)), trends])
-        self._s = np.append(point.tau, point.theta) @ self._shape
+        self._shape, self._s = shape, np.append(point.tau, point.theta) @ shape
         names = np.array(families)[visits.outcome]
         self._families = [(FAMILIES[name], names == name) for name in dict.fromkeys(families)]
         self.f, y = block.loadings(point)
@@ -75,23 +74,26 @@ class Integrated(Likelihood):
         given = eta, self._visits.value, self._size, self._s
         if len(self._families) == 1:
             return self._families[0][0].terms(*given)
-        whole = np.zeros((len(Terms._fields), *eta.shape))
+        count = len(self._s)
+        whole = [np.zeros((count,) * axes + eta.shape) for axes in (0, 0, 0, 1, 1, 2)]
         for family, rows in self._families:
-            for total, part in zip(
-                whole, family.terms(*(a[..., rows] for a in given)), strict=True
-            ):
-                total[..., rows] = 0 if part is None else part
+            own = family.terms(*(a[..., rows] for a in given))
+            for total, part in zip(whole, own, strict=True):
+                if part is not None:
+                    total[(*map(slice, part.shape[:-1]), rows)] = part
         return Terms(*whole)
 
     def _mode(self) -> tuple[Array, Terms]:
-        """Of the standardised scores. Every family's density is log-concave, so there is one."""
+        """Of the standardised scores."""
         visits, f = self._visits, self.f
         u, step = np.zeros((2, len(f), len(visits)))
         best, pairs = np.full(len(visits), np.inf), f[:, None] * f
         for _ in range(_MOST_STEPS):
             at = self._of(self._eta(u))
             value = visits.sum(at.F) + (u * u).sum(0)
-            self._spread, self._log_det = inverse_root(visits.sum(pairs * at.bend) / 2, 1.0)
+            # Only the beta-binomial bends the other way, far out in its tails.
+            bends = visits.sum(pairs * np.maximum(at.bend, 0)) / 2
+            self._spread, self._log_det = inverse_root(bends, 1.0)
             if np.isfinite(best).all() and np.abs(step).max(initial=0) < _AT_MODE:
                 break
             pull = np.einsum("kln,ln->kn", self._spread, visits.sum(f * at.slope) / 2 + u)
@@ -129,7 +131,8 @@ class Integrated(Likelihood):
         g[at.loadings] = (self._v[:, None] * by_column[: self._M]).reshape(-1, *g.shape[1:])
         g[at.beta], g[at.gamma] = by_column[self.mean], self._for_gamma(1 - self._u**2)
         if terms.by_s is not None:
-            g[at.noise] = visits.products(self._shape.T, terms.by_s.T)
+            pairs = zip(self._shape, terms.by_s, strict=True)
+            g[at.noise] = sum(visits.products(shape.T, by_s.T) for shape, by_s in pairs)
         mean = self._mean_of(g)
         g -= mean[:, None]
         g *= np.sqrt(self._chances)
@@ -148,9 +151,9 @@ class Integrated(Likelihood):
         w = self._visits.spread(np.concatenate([self._v, np.ones((1, *self._chances.shape))]))
         bends = np.einsum("kqj,lqj->klj", w * (chances * terms.bend), w)
         if terms.by_s is None:
-            return bends, 0 * bends[0], 0 * bends[0, 0]
-        mixed = np.einsum("kqj,qj->kj", w, chances * terms.by_both)
-        return bends, mixed, np.einsum("qj,qj->j", chances, terms.by_s_twice)
+            return bends, 0 * bends[:1], 0 * bends[:1, :1]
+        mixed = np.einsum("kqj,sqj->skj", w, chances * terms.by_both)
+        return bends, mixed, np.einsum("qj,stqj->stj", chances, terms.by_s_twice)
 
     def hessian(self) -> Array:
         at, rows, weighed = self.point.flat, self.block.rows, self.grams.weighed
@@ -165,11 +168,13 @@ class Integrated(Likelihood):
             for own, bend in zip(columns, bends, strict=True)
         ]
         hessian[np.ix_(linear, linear)] = np.vstack(in_eta)
-        across = hessian[np.ix_(at.noise, linear)] = self._shape @ (
-            joined * np.repeat(mixed, widths, 0).T
+        across = hessian[np.ix_(at.noise, linear)] = sum(
+            shape @ (joined * np.repeat(with_s, widths, 0).T)
+            for shape, with_s in zip(self._shape, mixed, strict=True)
         )
-        hessian[np.ix_(linear, at.noise)] = across.T
-        hessian[np.ix_(at.noise, at.noise)] = self._shape * own @ self._shape.T
+        hessian[np.ix_(linear, at.noise)] = np.transpose(across)
+        in_s = np.einsum("stj,tkj->skj", own, self._shape)
+        hessian[np.ix_(at.noise, at.noise)] = (self._shape @ in_s.mT).sum(0)
         if self._scale is not None:
             w, squares = self.grams.covariates, weighed(self._mean_of(self._u**2))
             blocks = np.einsum("kl,kn,pn,qn->kplq", np.eye(len(squares)), squares, w, w)
@@ -184,10 +189,10 @@ class Integrated(Likelihood):
         moves = np.vstack(
             [(in_L * rows[: self._M]).sum(1), (by_row[at.beta] * rows[self.mean]).sum(0)]
         )
-        s = (by_row[at.noise] * self._shape).sum(0)
+        s = (by_row[at.noise] * self._shape).sum(1)
         total = visits.sum(
             np.einsum("kj,klj,lj->j", moves, bends, moves)
-            + s * (2 * (moves * mixed).sum(0) + s * own)
+            + (s * (2 * (moves * mixed).sum(1) + (s * own).sum(1))).sum(0)
         )
         if self._scale is not None:
             in_gamma = directions[at.gamma].reshape(*self.point.gamma.shape, -1)

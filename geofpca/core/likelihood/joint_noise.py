@@ -19,7 +19,8 @@ from .noise import Noise
 class JointNoise(Noise):
     """τ is the first outcome's. θ starts with each further one's log variance, relative to that.
 
-    Each outcome's coefficients of the log variance follow, and then each one's serial pair.
+    Each outcome's coefficients of the log variance follow, and then each one's serial pair or the
+    gaps between its thresholds.
     """
 
     parts: tuple[Noise, ...] = ()
@@ -45,8 +46,12 @@ class JointNoise(Noise):
         trend, pair, places = len(self.parts) - 1, self.trend_size, []
         for part in self.parts:
             own = np.arange(trend, trend := trend + part.trend_size)
-            places.append(np.append(own, np.arange(pair, pair := pair + 2 * bool(part.serial))))
+            more = 2 * bool(part.serial) + len(part.steps)
+            places.append(np.append(own, np.arange(pair, pair := pair + more)))
         return places
+
+    def places(self, outcome: int) -> Indices:
+        return self._places[outcome]
 
     def joined(self, levels: Sequence[float], thetas: Sequence[Array]) -> Array:
         """θ, from each outcome's own τ and θ."""

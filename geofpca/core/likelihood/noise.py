@@ -12,10 +12,11 @@ import numpy as np
 from scipy.linalg import solve_banded
 from scipy.special import expit
 
-from geofpca.core import Array
+from geofpca.core import Array, Indices
 from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.geometry.warp import Warp
+from geofpca.core.visits import Visits
 
 from .block import Block
 from .correlation import Independent, Markov
@@ -31,6 +32,8 @@ _STEEPEST = 4.0
 _MOST_LOG_ODDS = 7.0
 # Below this correlation at a short gap there is none, and its range means nothing.
 _NO_CORRELATION = 0.002
+# A grade that somebody has keeps its thresholds much further apart than this.
+_LEAST_STEP = 1e-7
 # A negative binomial with less dispersion is a Poisson, and its gamma functions lose their digits.
 _LEAST_LOG_DISPERSION = -11.0
 
@@ -48,7 +51,8 @@ class Noise:
     """The paper's noise, unless a part is given. The parts combine freely.
 
     θ holds the coefficients of the log variance, without its constant. The log odds
-    of the serial part and the log of its range follow.
+    of the serial part and the log of its range follow. For ratings it holds the gaps between the
+    thresholds, of which the first is zero.
     """
 
     known: float | None = None  # the variance
@@ -60,6 +64,7 @@ class Noise:
     family: str = "gaussian"
     integrated: bool = False  # whether the scores are integrated out numerically
     refined: bool = False  # whether that takes more nodes than usual
+    steps: tuple[float, ...] = ()  # a start for the gaps between a rating's thresholds
 
     @property
     def grade(self) -> Grade:
@@ -77,6 +82,10 @@ class Noise:
     def each(self) -> tuple["Noise", ...]:
         """The outcomes' own noise models."""
         return (self,)
+
+    def places(self, outcome: int) -> Indices:
+        """Of that outcome's own θ in the whole."""
+        return np.arange(len(self.start))
 
     def own(self, point: Point, outcome: int) -> Point:
         """With the τ and θ of that outcome's own model."""
@@ -96,10 +105,12 @@ class Noise:
         serial = (
             [-1, np.log(min(self.serial.usual_gap, self.serial.longest / 2))] if self.serial else []
         )
-        return np.append(np.zeros(self.trend_size), serial)
+        return np.r_[np.zeros(self.trend_size), serial, self.steps]
 
     def inherit(self, other: "Noise", theta: Array) -> Array:
         """A first value of θ, from that of another noise model."""
+        if self.steps:
+            return theta
         start, shared = self.start, min(self.trend_size, other.trend_size)
         start[:shared] = theta[:shared]
         if self.serial and other.serial and not other.uncorrelated(theta):
@@ -114,6 +125,7 @@ class Noise:
     def _limits(self) -> Array:
         limits = [np.log([self.known] * 2) if self.known else [self.least_tau, np.inf]]
         limits += [[-_STEEPEST, _STEEPEST]] * self.trend_size
+        limits += [[_LEAST_STEP, np.inf]] * len(self.steps)
         if serial := self.serial:
             ranges = np.log([min(serial.usual_gap, serial.longest) / 100, serial.longest])
             limits += [[-_MOST_LOG_ODDS, _MOST_LOG_ODDS], ranges]
@@ -170,6 +182,21 @@ class Noise:
             return Independent(variance, 1 / weights)
         return Markov(variance, (1 - share) / weights, share, np.exp(-gaps / reach))
 
+    def thresholds(self, theta: Array) -> Array:
+        """Of a rating."""
+        return np.append(0, np.cumsum(theta))
+
+    def shape(self, visits: Visits, trends: Array) -> Array:
+        """What turns τ and θ into each row's s, as families.py has it: (s, 1 + θ, rows)."""
+        plain, outcome = np.vstack([np.ones(len(visits.time)), trends]), visits.outcome
+        if not any(rated := [own.family == "ordinal" for own in self.each]):
+            return plain[None]
+        gaps = [(j, k) for j, own in enumerate(self.each) for k in range(len(own.steps))]
+        whose, places = np.reshape(gaps, (-1, 2)).T[..., None]
+        below, above = ((outcome == whose) & (visits.value - k > places) for k in (1, 0))
+        plain *= ~np.array(rated)[outcome]
+        return np.array([np.vstack([plain, below]), np.vstack([0 * plain, above])])
+
     def likelihood(self, block: Block, point: Point) -> Likelihood:
         """F for the block's subjects, with its derivatives in every parameter."""
         if self.constant and block.visits.details is None:
@@ -177,7 +204,8 @@ class Noise:
         block, key = block.held(), tuple(part.varying for part in self.each)
         trends = block.cached(key, lambda: self.trends(block.visits.time))
         if block.visits.details is not None:
-            return Integrated(block, point, [own.family for own in self.each], trends, self.grade)
+            shape = block.cached((key, "shape"), lambda: self.shape(block.visits, trends))
+            return Integrated(block, point, [own.family for own in self.each], shape, self.grade)
         if self.heavy:
             return Weighted(block, point, self, trends, ROUGH if self.rough else FINE)
         gaps = block.visits.gaps
