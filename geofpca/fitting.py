@@ -45,7 +45,7 @@ def fit(
     """Estimate the functional principal components of `data`.
 
     Several outcomes share their scores. `n_basis`, `mean`, `mean_n_basis`, `domain`, `knots`,
-    `noise` and `scale` may then be dictionaries by outcome.
+    `noise`, `family` and `scale` may then be dictionaries by outcome.
 
     Parameters
     ----------
@@ -66,8 +66,8 @@ def fit(
         "heavy" (tails). Both this and `knots` are "auto" if `n_basis` is left out and the other
         options allow it, and otherwise the paper's.
     family
-        "gaussian", "binomial" (logit link), "poisson" or "negative_binomial" (log link). Curves
-        are then on the link's scale. It may be a dictionary by outcome.
+        "gaussian"; "binomial", "beta_binomial" or "ordinal" (logit link); or "poisson" or
+        "negative_binomial" (log link). Curves are then on the link's scale.
     scale
         What each of several outcomes is divided by when the components are made orthonormal: "sd"
         for the standard deviation of its values, or a number.

@@ -28,6 +28,7 @@ from .data.tables.timeaxis import SECONDS, TimeAxis
 from .estimation.asked.workers import Workers, one_blas_thread
 from .estimation.found.model import Model
 from .estimation.prepared.covariates import Covariate
+from .estimation.prepared.families import role_of
 from .estimation.prepared.problem import in_memory
 from .results import summary
 from .results.assumed import Assumed
@@ -134,8 +135,7 @@ class Inside:
 
     def sizes(self, data: LongitudinalData) -> Array:
         """What turns one outcome's values into proportions or rates. It is 1 for Gaussian ones."""
-        role = "trials" if self.model.own.family == "binomial" else "exposure"
-        ones = np.ones(data.n_observations)
+        role, ones = role_of(self.model.own.family) or "", np.ones(data.n_observations)
         return data._details.get(role, ones) if self.linked else ones
 
     @property

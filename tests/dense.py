@@ -4,7 +4,16 @@ from itertools import product
 
 import numpy as np
 from scipy.special import logsumexp, softmax
-from scipy.stats import binom, gamma, multivariate_normal, nbinom, norm, poisson
+from scipy.stats import (
+    betabinom,
+    binom,
+    gamma,
+    logistic,
+    multivariate_normal,
+    nbinom,
+    norm,
+    poisson,
+)
 
 
 def log_density(time, value, mean, covariance, noise):
@@ -78,6 +87,12 @@ def by_brute_force(fit, frame, reading):
             each = np.select(sides, [given.logcdf(y), given.logpdf(y), given.logsf(y)])
         elif fit.family == "binomial":
             each = binom.logpmf(y, size, 1 / (1 + np.exp(-latent)))
+        elif fit.family == "beta_binomial":
+            a, b = (1 / (1 + np.exp(sign * latent)) / fit.dispersion for sign in (-1, 1))
+            each = betabinom.logpmf(y, size, a, b)
+        elif fit.family == "ordinal":
+            cuts = np.r_[-np.inf, fit.thresholds, np.inf]
+            each = np.log(logistic.cdf(cuts[y] - latent) - logistic.cdf(cuts[y - 1] - latent))
         elif fit.family == "poisson":
             each = poisson.logpmf(y, size * np.exp(latent))
         else:

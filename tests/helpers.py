@@ -163,6 +163,17 @@ def of_family(kind, seed=0, n=120):
             "negative_binomial",
         ),
         "censored": (limited, {"censored": "side"}, "gaussian"),
+        "rated": (
+            np.digitize(latent + rng.logistic(size=len(frame)), [-1, 0, 1.5]) + 1,
+            {},
+            "ordinal",
+        ),
+        "reads": (
+            rng.binomial(10 * size, rng.beta(12 * chance, 12 * (1 - chance))),
+            {"trials": "size"},
+            "beta_binomial",
+        ),
     }[kind]
+    size *= 10 if kind == "reads" else 1
     frame = frame.assign(value=value, size=size, side=np.sign(noisy - limited))
     return frame, reading, {"family": family}

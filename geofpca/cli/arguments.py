@@ -108,7 +108,8 @@ FITTING: dict[str, dict[str, Any]] = {
     "family": _EACH
     | {
         "metavar": "[OUTCOME=]FAMILY",
-        "help": "gaussian (the default), binomial, poisson or negative_binomial",
+        "help": "gaussian (the default), binomial, beta_binomial, ordinal, poisson or "
+        "negative_binomial",
     },
     "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
     "domain": _RANGE | {"help": "the range of time"},

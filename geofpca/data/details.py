@@ -34,7 +34,7 @@ ROLES = {
     ),
     "trials": Role(
         "the number of trials, if the values are successes",
-        detail=Detail("trials", 1.0, ("binomial",)),
+        detail=Detail("trials", 1.0, ("binomial", "beta_binomial")),
     ),
     "exposure": Role(
         "the time or size over which each count was made",

@@ -32,6 +32,13 @@ class Source:
     def outcome_column(self) -> str:
         return self.reading.get("outcome", "outcome")
 
+    @property
+    def sole_outcome(self) -> str:
+        """Its name as the dictionaries here have it, which an outcome column may have given."""
+        by_outcome = self.levels, *(self.reading.get(role) for role in DETAILS)
+        keys = (key for own in by_outcome if isinstance(own, Mapping) for key in own)
+        return str(next(keys, self.value))
+
     def detail_column(self, role: str) -> str:
         return name if isinstance(name := self.reading.get(role), str) else role
 
@@ -39,6 +46,10 @@ class Source:
         """Whether a keyword gave this detail for that outcome."""
         given = (self.reading[role] for role in keywords(held) if role in self.reading)
         return any(not isinstance(own, Mapping) or outcome in map(str, own) for own in given)
+
+    def grade_names(self, outcome: str) -> dict[float, str]:
+        """The label of each of the outcome's values, in their order, if it has labels."""
+        return dict(enumerate(self.levels.get(outcome, ())))
 
     def written(self, held: str) -> tuple[str, int]:
         """The column's name and sign for a detail: the user's, unless two keywords gave it."""

@@ -66,7 +66,7 @@ def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axe
     if bounds := _intervals(fit, level):
         ax.fill_between(
             time,
-            *inside.model.family.response(bounds.mean_function.values.T),
+            *inside.model.response.of(bounds.mean_function.values.T),
             color=style.COLOURS[0],
             alpha=0.3,
             lw=0,
@@ -144,7 +144,7 @@ def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
     ax, centre = style.axes(ax), fit.mean()
     step = (2 * fit.eigenvalues**0.5 * fit.eigenfunctions()).sel(component=component)
     time = style.label_time(ax, centre.time)
-    high, middle, low = Inside(fit).model.family.response([centre + step, centre, centre - step])
+    high, middle, low = Inside(fit).model.response.of([centre + step, centre, centre - step])
     ax.plot(time, high, "--", color=style.COLOURS[1], label="+2 sd")
     ax.plot(time, middle, color="black", label=mean_name(fit))
     ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label="−2 sd")

@@ -66,7 +66,7 @@ def groups(fit: Fit, groups: xr.Dataset | None = None, *, ax: Axes | None = None
     time = style.label_time(ax, curves.time)
     for index, (curve, share) in enumerate(zip(curves.values, groups.share.values, strict=True)):
         label, look = f"{index + 1} ({share:.0%})", style.line(index)
-        ax.plot(time, inside.model.family.response(curve), lw=2.5, label=label, **look)
+        ax.plot(time, inside.model.response.of(curve), lw=2.5, label=label, **look)
     ax.set_ylabel(style.response_name(fit))
     ax.legend(title="Group", fontsize="small", ncols=1 + len(curves) // 4)
     return ax

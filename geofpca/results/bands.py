@@ -132,7 +132,7 @@ def trajectories(
         estimate[:, unknown := ~np.array([own.own.covers(times) for own in model.each])] = np.nan
         sd[:, unknown] = np.nan
     arrays = estimate, sd, lower, upper = estimate, sd, estimate - half, estimate + half
-    for j, family in enumerate(own.family for own in model.each if response):
-        estimate[:, j], sd[:, j] = family.moments(estimate[:, j], sd[:, j])
-        lower[:, j], upper[:, j] = family.response(lower[:, j]), family.response(upper[:, j])
+    for j, back in enumerate(own.response for own in model.each if response):
+        estimate[:, j], sd[:, j] = back.moments(estimate[:, j], sd[:, j])
+        lower[:, j], upper[:, j] = back.of(lower[:, j]), back.of(upper[:, j])
     return arrays if model.several else tuple(array[:, 0] for array in arrays)

@@ -13,7 +13,7 @@ from geofpca.errors import (
     quoted,
 )
 from geofpca.estimation.asked.options import Options
-from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.model import DISPERSED, Model
 from geofpca.estimation.found.record import Record, Table
 from geofpca.estimation.prepared.problem import in_memory
 from geofpca.estimation.prepared.scaling import JointScaling
@@ -22,6 +22,7 @@ from geofpca.limits import check_result
 from . import population, summary
 from .digest import Digest
 from .labels import Labels
+from .ratings import Ratings
 
 
 def copied(table: Table) -> Table:
@@ -179,9 +180,18 @@ class Estimates:
 
     @property
     def dispersion(self) -> Any:
-        """The negative binomial's α, in its variance μ + αμ². Shaped like `noise_variance`."""
-        self._require_family("dispersion", "negative_binomial")
+        """α in the negative binomial's variance μ + αμ², or the beta-binomial's 1 / (a + b).
+
+        It is shaped like `noise_variance`.
+        """
+        self._require_family("dispersion", *DISPERSED)
         return self._of_noise("dispersion")
+
+    @property
+    def thresholds(self) -> xr.DataArray:
+        """Where a rating's latent curve passes from one grade to the next. The first is at zero."""
+        self._require_family("thresholds", "ordinal")
+        return self._ratings.thresholds(lambda own: own.thresholds)
 
     @property
     def log_likelihood(self) -> float:
@@ -251,7 +261,7 @@ class Estimates:
         return self._labels.dataset(table, ("subject",), subject=subjects)
 
     def population_mean(self, time: Any = None) -> xr.DataArray:
-        """The value, probability or rate averaged over the subjects' scores and covariates.
+        """The value, probability, rate or grade averaged over the subjects' scores and covariates.
 
         Subjects count by their weights, and a visit covariate is as at their latest visit. A fit
         of format 1 or 2 that lacks its data warns, and gives the average of subjects like the
@@ -301,6 +311,10 @@ class Estimates:
     def _labels(self) -> Labels:
         return Labels(self._model, self._record.source.time, self.outcomes)
 
+    @property
+    def _ratings(self) -> Ratings:
+        return Ratings(self._model, self._record.source, self.outcomes)
+
     def _by_outcome(self, of: Callable[[Model], Any]) -> Any:
         found = [*map(of, self._model.each)]
         return dict(zip(self.outcomes, found, strict=True)) if self._model.several else found[0]
@@ -319,9 +333,11 @@ class Estimates:
             roots /= np.where(sd > 0, sd, np.nan)
         return self._labels.array(name, np.tensordot(roots, roots, (0, 0)), times)
 
-    def _require_family(self, what: str, family: str = "gaussian") -> None:
-        if family not in (own := self._model.families):
-            raise DataError(f"{what} is for family={family!r}, and this fit has family={own[0]!r}.")
+    def _require_family(self, what: str, *families: str) -> None:
+        wanted, own = families or ("gaussian",), self._model.families
+        if set(wanted).isdisjoint(own):
+            names = " or ".join(map(repr, wanted))
+            raise DataError(f"{what} is for family={names}, and this fit has family={own[0]!r}.")
 
     def _require_optimum(self, what: str) -> None:
         if self._record.cv_score is None:

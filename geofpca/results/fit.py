@@ -74,7 +74,7 @@ class Fit(Estimates):
         def curve(margins: Iterable[Any]) -> xr.DataArray:
             pairs = zip(fit._model.each, margins, strict=False)
             latent = ((own, own.mean_and_effects(times, derivative)[0] + m) for own, m in pairs)
-            each = [own.family.response(eta) if response else eta for own, eta in latent]
+            each = [own.response.of(eta) if response else eta for own, eta in latent]
             return self._labels.array("mean_function", self._labels.stack(each, times), times)
 
         mean = curve(repeat(0))
@@ -153,7 +153,7 @@ class Fit(Estimates):
         subjects, unless `plug_in` is set or the fit is no optimum of the likelihood. `noise` widens
         it to hold a new observation, whose estimate then takes in any serial correlation.
         `simultaneous` widens it to hold at all the times at once. `response` gives the subject's
-        expected probability, or rate for one unit of exposure.
+        expected probability, grade, or rate for one unit of exposure.
 
         A visit covariate stays as at the subject's latest visit, and `assumed_` variables show it.
         `covariates` gives other values for the mean: one, one for each time, a Series by subject,
@@ -191,6 +191,17 @@ class Fit(Estimates):
         curves = curves.assign(shown).assign_attrs({"covariates": words} if words else {})
         return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
 
+    def probabilities(
+        self,
+        data: Data | None = None,
+        time: Any = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> xr.DataArray:
+        """Each subject's chance of each `level` of a rating, given its visits, as in `predict`."""
+        self._require_family("probabilities", "ordinal")
+        return self._ratings.probabilities(self.predict(data, time, covariates=covariates))
+
     def intervals(
         self,
         level: float = 0.95,
@@ -204,7 +215,7 @@ class Fit(Estimates):
         progress: bool = False,
         covariates: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
-        """Confidence intervals for the eigenvalues, noise, eigenfunctions, mean and effects.
+        """Confidence intervals for the eigenvalues, eigenfunctions, mean, effects and the rest.
 
         `method` is "sandwich" or "bootstrap". With `simultaneous`, each curve's band holds at all
         the times at once. The attribute `doubtful` lists the components whose intervals cannot be
@@ -237,11 +248,17 @@ class Fit(Estimates):
             notes += contradictions(model, ends, level, lambda: self._effects)
         for note in notes:
             warn(note, FitWarning)
+        thresholds = arrays.pop("thresholds")
+        bounds = {k: self._labels.array(k, a, times, after=("bound",)) for k, a in arrays.items()}
+        if "ordinal" in model.families:
+            found = self._ratings.thresholds(
+                lambda own: thresholds[own.outcome or 0][: len(own.thresholds)], "bound"
+            )
+            bounds["thresholds"] = (
+                found.reindex(outcome=list(self.outcomes)) if model.several else found
+            )
         return xr.Dataset(
-            {
-                name: self._labels.array(name, a, times, after=("bound",))
-                for name, a in arrays.items()
-            },
+            bounds,
             attrs=self._labels.attrs
             | {
                 "level": level,

@@ -11,7 +11,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.parameters import Unpacked
 from geofpca.core.inference.standard_errors import critical_value
 from geofpca.errors import listing
-from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.model import DISPERSED, Model
 from geofpca.estimation.search.candidate import NO_NOISE, NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED
 
 from .labels import Labels
@@ -19,8 +19,8 @@ from .sampling import Uncertainty
 
 # Equal eigenvalues look this many standard errors apart about once in a hundred times.
 _DISTINCT = 3.0
-# The family that has each.
-_OF_NOISE = {"noise_variance": "gaussian", "dispersion": "negative_binomial"}
+# The families that have each.
+_OF_NOISE = {"noise_variance": ("gaussian",), "dispersion": DISPERSED}
 
 
 class Margins(Protocol):
@@ -138,6 +138,18 @@ def _own_bounds(
     return bounds
 
 
+def _thresholds(model: Model, errors: Array, margins: Margins) -> Array:
+    """Their bounds (outcome, threshold, bound), padded with NaN."""
+    point, noise, each = model.point, model.noise, model.each
+    bounds = np.full((len(each), max(len(own.thresholds) for own in each), 2), np.nan)
+    for j, own in enumerate(each):
+        if count := len(own.thresholds):
+            gaps = point.unpack(errors).theta[:, noise.places(own.outcome or 0)]
+            changes = np.pad(gaps.cumsum(1), ((0, 0), (1, 0)))
+            bounds[j, :count] = own.thresholds[:, None] + margins(changes, False)
+    return bounds
+
+
 def _bounds(
     model: Model, errors: Array, margins: Margins, shift: Array, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
@@ -145,8 +157,9 @@ def _bounds(
     bounds, labels = each[0], Labels(model, "", ())
     for name in {"eigenfunctions", "mean_function", "effects"} & set(bounds):
         bounds[name] = labels.stack([own[name] for own in each], times, -2)
-    for name, family in _OF_NOISE.items():
-        if family not in model.families:
+    bounds["thresholds"] = _thresholds(model, errors, margins)
+    for name, families in _OF_NOISE.items():
+        if set(families).isdisjoint(model.families):
             del bounds[name]
         elif model.several:
             bounds[name] = np.array([own[name] for own in each])

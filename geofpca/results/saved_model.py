@@ -19,6 +19,7 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.found.model import Model, NoiseLevel
 from geofpca.estimation.prepared.covariates import Covariate, Encoding
+from geofpca.estimation.prepared.families import Grades
 from geofpca.estimation.prepared.joint_problem import stacked
 from geofpca.estimation.prepared.problem import design_of, noise_of
 from geofpca.estimation.prepared.scaling import Domain, JointScaling, Scaling
@@ -44,6 +45,7 @@ def _outcome_node(model: Model) -> xr.Dataset:
         spread=scaling.spread,
         kind=scaling.kind,
         weight=scaling.weight,
+        grades=scaling.grades,
         domain=asdict(scaling.domain),
     )
 
@@ -91,7 +93,9 @@ def _outcome(
     scaling = Scaling(
         domain, centre, saved["spread"], encoding, 0.0, options.family, options.latent
     )
-    scaling = replace(scaling, weight=saved.get("weight", 1.0))
+    scaling = replace(
+        scaling, weight=saved.get("weight", 1.0), grades=Grades(*saved.get("grades", ()))
+    )
     choice, serial = Choice(**saved["choice"]), saved["serial"]
     warp = Warp(*saved["warp"]) if choice.knots == "visits" else None
     return (

@@ -14,6 +14,8 @@ from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
 from geofpca.estimation.prepared.scaling import JointScaling
 
+from .ratings import Ratings
+
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 _LEFT_OUT = "one Newton step without each subject", "a refit without each subject"
 _PARTS = ("components", "serial noise", "independent noise", "components not kept")
@@ -52,10 +54,21 @@ def _quadrature(model: Model) -> str:
     return f" (adaptive quadrature, {counted(nodes, 'node')})"
 
 
-def _of_family(model: Model, labels: Sequence[str] | None) -> dict[str, str]:
+def _of_family(model: Model, labels: Sequence[Any] | None) -> dict[str, str]:
+    family = model.own.family.replace("a_b", "a-b").replace("_", " ")
+    if labels and family == "ordinal":
+        return {
+            "Family": f"ordinal, cumulative logit, for {' < '.join(map(str, labels))}",
+            "Thresholds": ", ".join(f"{own:.4g}" for own in model.thresholds),
+        }
     event = f", for {labels[1]!r} against {labels[0]!r}" if labels else ""
-    facts = {"Family": f"{model.own.family.replace('_', ' ')}, {model.family.link} link{event}"}
+    facts = {"Family": f"{family}, {model.family.link} link{event}"}
     return facts | ({} if np.isnan(model.dispersion) else {"Dispersion": f"{model.dispersion:.5g}"})
+
+
+def _labels(model: Model, record: Record, name: str) -> Any:
+    """Of one outcome's grades, or of its 0 and 1."""
+    return Ratings(model, record.source, (name,)).levels.get(name, record.source.levels.get(name))
 
 
 def _of_noise(
@@ -97,9 +110,7 @@ def _of_outcomes(
         facts = {"Domain": str(own.own.domain)} if own.own.domain != scaling.domain else {}
         facts |= {"Basis": _basis(own, options), "Scale": f"{scale:.5g}"}
         facts |= _of_censoring(censored, name)
-        found.append(
-            (name, facts | _of_noise(own, shares, options, 0, record.source.levels.get(name)))
-        )
+        found.append((name, facts | _of_noise(own, shares, options, 0, _labels(own, record, name))))
     return found
 
 
@@ -132,8 +143,12 @@ def _facts(model: Model, record: Record, options: Options, censored: Censored) -
     status = record.stop_reason if record.converged else f"NOT CONVERGED ({record.stop_reason})"
     weights = record.source.reading.get("weights")
     rivals, unsettled = len(set(record.choices["noise"])), "; ".join(record.unsettled)
-    labels, shares = next(iter(record.source.levels.values()), None), sum(record.shares, ())
-    noise = {} if model.several else _of_noise(model, shares, options, rivals, labels)
+    shares, name = sum(record.shares, ()), record.source.sole_outcome
+    noise = (
+        {}
+        if model.several
+        else _of_noise(model, shares, options, rivals, _labels(model, record, name))
+    )
     lines = {
         "Data": rows,
         **({} if model.several else _of_censoring(censored)),

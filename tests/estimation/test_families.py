@@ -1,4 +1,4 @@
-"""Censored values, yes-or-no outcomes and counts."""
+"""Censored values, yes-or-no outcomes, counts, shares and ratings."""
 
 from functools import cache
 
@@ -13,7 +13,7 @@ from scipy.special import expit
 import geofpca
 from geofpca import DataError, FitWarning, LongitudinalData
 
-KINDS = "binary", "trials", "poisson", "dispersed", "censored"
+KINDS = "binary", "trials", "poisson", "dispersed", "censored", "rated", "reads"
 EVERY = pytest.mark.parametrize("kind", KINDS)
 SIZE = {"n_basis": 3, "n_components": 2, "domain": (0, 1)}
 
@@ -103,7 +103,7 @@ def test_a_limit_that_says_nothing_leaves_the_gaussian_fit():
     assert_allclose(fit.predict().upper, plain.predict().upper, atol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["trials", "dispersed"])
+@pytest.mark.parametrize("kind", ["trials", "dispersed", "rated", "reads"])
 def test_cv_is_close_to_refitting(kind):
     frame, reading, family = helpers.of_family(kind, n=50)
     data = LongitudinalData.from_frame(frame, **reading)

@@ -25,12 +25,16 @@ from geofpca.estimation.prepared.covariates import Covariate
 from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.prepared.scaling import Scaling
 
+from .response import Response
+
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
 _NO_INTEGRAL = 1e-6
 # Nobody interprets a component with less than this share of the variance.
 _MINOR = 0.05
 # So many components are all shown. Of more, at least so many are.
 _FEW, _LEAST_SHOWN = 5, 3
+# The families that have a dispersion.
+DISPERSED = "negative_binomial", "beta_binomial"
 
 
 def _signed(B: Array, basis: Basis) -> Array:
@@ -194,6 +198,18 @@ class Model:
         return FAMILIES[self.own.family]
 
     @property
+    def response(self) -> Response:
+        if grades := self.own.grades.values:
+            return Response.of_grades(grades, self.thresholds)
+        return Response.of_family(self.own.family)
+
+    @property
+    def thresholds(self) -> Array:
+        """Between a rating's grades. Other outcomes have none."""
+        noise, theta = self.own_noise
+        return noise.thresholds(theta) if self.own.grades.values else np.empty(0)
+
+    @property
     def families(self) -> list[str]:
         return [own.own.family for own in self.each]
 
@@ -208,7 +224,7 @@ class Model:
 
     @property
     def dispersion(self) -> float:
-        return self.noise_level if self.own.family == "negative_binomial" else np.nan
+        return self.noise_level if self.own.family in DISPERSED else np.nan
 
     def noise_variances(self, times: Array) -> Array:
         trends = self.noise.trends(self.own.clock(times))
@@ -277,17 +293,18 @@ class Model:
         curves[0] += self.own.level(times, derivative)
         return curves
 
-    def expected(self, times: Array, covariates: Array) -> Array:
-        """The response averaged over the scores, for encoded covariates (kind, 1 or time, term)."""
-        curves, rank = self.mean_and_effects(times), self.point.rank
+    def marginal(self, times: Array, covariates: Array) -> tuple[Array, Array]:
+        """The mean and sd of the curves, for encoded covariates (kind, 1 or time, term)."""
+        curves, point = self.mean_and_effects(times), self.point
         mean = curves[0] + (self.in_units(covariates) * curves[1:].T).sum(-1)
-        variances = self.eigenvalues[None, :rank]
-        if self.point.gamma.size:
-            variances = variances * np.exp(
-                covariates[:, 0, self.design.scaling] @ self.point.gamma.T
-            )
-        sd = np.sqrt(variances @ self.eigenfunctions(times)[:rank] ** 2)
-        return self.family.moments(mean, sd)[0]
+        variances = np.exp(point.zeta[None]) * self.scaling.unit
+        if point.gamma.size:
+            variances = variances * np.exp(covariates[:, 0, self.design.scaling] @ point.gamma.T)
+        return mean, np.sqrt(variances @ (point.B.T @ self.functions(times)) ** 2)
+
+    def expected(self, times: Array, covariates: Array) -> Array:
+        """The response averaged over the scores, for such covariates."""
+        return self.response.moments(*self.marginal(times, covariates))[0]
 
     def per_unit(self, gamma: Array) -> Array:
         """Effects on the log eigenvalues, for one of each covariate's own units."""
@@ -369,22 +386,22 @@ class Model:
         return -self.scaling.by_subject(F, data) / 2, chance
 
     def residuals(self, data: LongitudinalData) -> Array:
-        """Each value less its subject's estimated curve, as a proportion or rate if it is one."""
+        """Each value less its subject's estimated curve, as a proportion, rate or grade if it is one."""
         point, M = self.point, self.design.basis.size
+        responses = [own.response for own in replace(self, outcome=None).each]
 
         def of_block(block: Block) -> tuple[Array]:
             rows, u = block.rows, self.noise.likelihood(block, point).scores[0]
             own = (rows[:, :M] @ point.L * u.T[block.visits.owner])[:, : self.kept].sum(1)
             visits, curve = block.visits, rows[:, self.design.mean_columns] @ point.beta + own
             residuals = visits.value - curve
-            for j, noise in enumerate(self.noise.each):
-                if noise.family != "gaussian" and visits.details is not None:
+            for j, (scaling, response) in enumerate(zip(self.scaling.each, responses, strict=True)):
+                if scaling.family != "gaussian" and visits.details is not None:
                     size, offset, _ = visits.details[:, mine := visits.outcome == j]
-                    family = FAMILIES[noise.family]
-                    expected = family.response(
-                        curve[mine] + offset - np.log(size) * (family.link == "log")
-                    )
-                    residuals[mine] = visits.value[mine] / size - expected
+                    y, grades = visits.value[mine], scaling.grades.values
+                    seen = np.take(grades, y.astype(int)) if grades else y / size
+                    eta = curve[mine] + offset - np.log(size) * (response.link == "log")
+                    residuals[mine] = seen - response.of(eta)
             return (residuals,)
 
         return self._cohort(data).join(of_block)[0] * self.scaling.spreads(data)

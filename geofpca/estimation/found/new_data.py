@@ -10,6 +10,7 @@ from geofpca.data.details import DETAILS, keywords
 from geofpca.data.distributed import Data
 from geofpca.data.source import Source
 from geofpca.errors import DataError, DataWarning, listing, option, warn
+from geofpca.estimation.prepared.families import role_of
 from geofpca.estimation.prepared.scaling import Scaling
 
 from .model import Model
@@ -79,7 +80,8 @@ def _clock(data: Data, model: Model, source: Source, fitted: Data | None) -> Ite
 def _details(data: Data, name: str, own: Scaling, source: Source, known: str) -> Iterator[str]:
     """Doubts on what the rows say of the outcome `name`, which the fit knows as `known`."""
     whose = f" for {name!r}" * (len(data.outcomes) > 1)
-    used = next(detail.held for detail in DETAILS.values() if own.family in detail.families)
+    if (used := role_of(own.family)) is None:
+        return
     had = own.latent if used == "censored" else source.gives(used, known)
     # An older saved fit of arrays does not note censoring that was read from signs.
     held = getattr(data, "_details", ()) if not source.gives(used, known) else ()
@@ -151,17 +153,9 @@ def check_new(data: Data, model: Model, source: Source, fitted: Data | None = No
     if names := getattr(model.scaling, "names", None):
         pairs = [(name, name, model.scaling.each[names.index(name)]) for name in data.outcomes]
     else:
-        pairs = [(data.outcomes[0], _sole_outcome(source), model.scaling)]
+        pairs = [(data.outcomes[0], source.sole_outcome, model.scaling)]
         doubts += _identity(data, model, source, fitted)
     for name, known, own in pairs:
         doubts += [*_labels(data, name, source, known), *_details(data, name, own, source, known)]
     for message in doubts:
         warn(message, DataWarning)
-
-
-def _sole_outcome(source: Source) -> str:
-    """Its name as the source's dictionaries have it, which an outcome column may have given."""
-    by_outcome = source.levels, *(source.reading.get(role) for role in DETAILS)
-    return str(
-        next((key for own in by_outcome if isinstance(own, Mapping) for key in own), source.value)
-    )

@@ -22,6 +22,7 @@ from geofpca.estimation.asked.workers import Workers
 
 from . import families
 from .covariates import Encoding
+from .families import Grades
 from .known_mean import tabulate
 from .problem import LEAST_MEAN_SPLINES, Problem
 from .scaling import Domain, Scaling, constant
@@ -131,7 +132,7 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
     """Of one outcome. They share one scale, so that their objectives can be compared."""
     (options, mean, ends, _), workers = asked, Workers.for_data(n_jobs, data)
     parts = data._parts(workers.threads)
-    level = families.level(data, options.family) if options.latent else 0.0
+    level, grades = families.level(data, options.family) if options.latent else (0.0, Grades())
     survey = Survey.of(data, parts)
     domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
     if ends is not None:
@@ -164,7 +165,7 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
     spread = 1.0 if linked else _spread(data, parts, centre, survey, options.noise_variance)
     encoding = encoding_of(parts, options)
     scaling = Scaling(
-        domain, centre, spread, encoding, 0.0, options.family, options.latent, survey.weight
+        domain, centre, spread, encoding, 0.0, options.family, options.latent, survey.weight, grades
     )
 
     problems, warps = {}, _warps(options, sample, survey, domain)

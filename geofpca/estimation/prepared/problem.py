@@ -81,6 +81,7 @@ def noise_of(
         warp,
         family=options.family,
         integrated=options.latent,
+        steps=scaling.grades.steps,
     )
 
 

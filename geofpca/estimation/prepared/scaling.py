@@ -1,7 +1,7 @@
 """Between the user's units and the core's: time on [0, 1], values centred and standardised."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,7 @@ class Scaling:
     family: str = "gaussian"  # for any other, the centre is an offset on the link's scale
     latent: bool = False  # whether the fit was by quadrature
     weight: float = 1.0  # the average over the visits of any sampling weights, which is their unit
+    grades: families.Grades = field(default_factory=families.Grades)
 
     @property
     def each(self) -> tuple["Scaling", ...]:
@@ -157,6 +158,11 @@ class Scaling:
         if not detailed:
             return values, None
         size = families.sizes(data, rows, self.family)
+        if self.family == "ordinal":
+            values, size = (
+                families.ranks(data, rows, self.grades),
+                size * len(self.grades.values) - 1,
+            )
         return values, families.details(y, size, self.family, centre, self.spread)
 
     def deviance(self, F: Any, visits: Any) -> Any:

@@ -1,7 +1,7 @@
 """A simple process and a mean, fitted to a few hundred subjects before any model is.
 
 They settle the knots and the mean's shape for the automatic search, and give a shrunk covariance
-its target. Values of other families stand in by their empirical link.
+its target. Values of other families stand in by their empirical link, and a grade as so many successes.
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,6 +16,7 @@ from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.mean_penalty import TENSIONS, Mean, best_mean
@@ -51,7 +52,7 @@ def _working(problem: Problem) -> Visits:
     if visits.details is None or (family := problem.options.family) == "gaussian":
         return replace(visits, details=None)
     (size, offset, _), y = visits.details, visits.value + 0.5
-    link = logit(y / (size + 1)) if family == "binomial" else np.log(y)
+    link = logit(y / (size + 1)) if FAMILIES[family].link == "logit" else np.log(y)
     return replace(visits, value=link - offset, details=None)
 
 
@@ -179,7 +180,8 @@ def piloted(problems: dict[str, Problem], heavy: bool) -> tuple[Problem, Pilot]:
     if knots == "even" and options.may_shrink and problem.n_visits >= _DENSE * problem.n_subjects:
         pilot = Pilot.of(problem, _RICHER, heavy, free)
     held = options.shrinkage != 0 and options.method == "newton"
-    spread = float(pilot.visits.value.var()) * (_UNDERSTATED if options.family == "binomial" else 1)
+    spread = float(pilot.visits.value.var())
+    spread *= _UNDERSTATED if FAMILIES[options.family].link == "logit" else 1
     options = replace(
         problem.options,
         mean_n_basis=pilot.design.mean.size if pilot.design.mean else None,

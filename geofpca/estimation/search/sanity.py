@@ -27,7 +27,7 @@ def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
 
     Where visits are many, the data themselves say so, as when the steepest subjects leave early.
     """
-    if all(own.options.family == "binomial" for own in problem.each):
+    if all(FAMILIES[own.options.family].link == "logit" for own in problem.each):
         return False
     design, few = objective.cohort.design, objective.pilot
     u, Sigma = few.join(point, lambda terms: terms.scores)
