@@ -12,6 +12,7 @@ from .estimation.estimate import estimate
 from .estimation.prepared.outcomes import prepare
 from .estimation.prepared.survey import check_is_data
 from .estimation.search.copies import despite_copies
+from .estimation.search.transforms import with_transforms
 from .results.fit import Fit, fitted
 
 
@@ -26,6 +27,7 @@ def fit(
     knots: str | Mapping[str, str] | None = None,
     noise: str | Iterable[str] | Mapping[str, Any] | None = None,
     family: str | Mapping[str, str] = "gaussian",
+    transform: str | float | Mapping[str, str | float | None] | None = None,
     scale: str | float | Mapping[str, str | float] = "sd",
     method: str = "newton",
     penalty: float | Iterable[float] | str = 0,
@@ -45,7 +47,7 @@ def fit(
     """Estimate the functional principal components of `data`.
 
     Several outcomes share their scores. `n_basis`, `mean`, `mean_n_basis`, `domain`, `knots`,
-    `noise`, `family` and `scale` may then be dictionaries by outcome.
+    `noise`, `family`, `transform` and `scale` may then be dictionaries by outcome.
 
     Parameters
     ----------
@@ -68,6 +70,9 @@ def fit(
     family
         "gaussian"; "binomial", "beta_binomial" or "ordinal" (logit link); or "poisson" or
         "negative_binomial" (log link). Curves are then on the link's scale.
+    transform
+        "log", "log1p", "sqrt", "logit" or a Box-Cox power, for continuous values. "auto" chooses
+        one, or none. Curves are then on its scale, and the likelihood is in the data's units.
     scale
         What each of several outcomes is divided by when the components are made orthonormal: "sd"
         for the standard deviation of its values, or a number.
@@ -109,5 +114,6 @@ def fit(
     del keywords["data"], keywords["n_jobs"], keywords["progress"]
     check_is_data(data)
     with one_blas_thread():
-        asked = despite_copies(data, specify(data, keywords), n_jobs)
+        asked = with_transforms(data, specify(data, keywords), n_jobs)
+        asked = despite_copies(data, asked, n_jobs)
         return fitted(*estimate(prepare(data, asked, n_jobs), progress))

@@ -40,6 +40,11 @@ def _by_outcome(text: str) -> Any:
     return _pair(text) if "=" in text else text
 
 
+def _transform(text: str) -> Any:
+    name, _, entry = text.rpartition("=")
+    return (name, number_or_text(entry)) if name else number_or_text(entry)
+
+
 _EACH: dict[str, Any] = {"type": _by_outcome, "action": "append", "metavar": "[OUTCOME=]COLUMN"}
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+"}
@@ -111,6 +116,12 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "gaussian (the default), binomial, beta_binomial, ordinal, poisson or "
         "negative_binomial",
     },
+    "transform": _EACH
+    | {
+        "type": _transform,
+        "metavar": "[OUTCOME=]NAME",
+        "help": "log, log1p, sqrt, logit, a Box-Cox power, or auto to choose",
+    },
     "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
     "domain": _RANGE | {"help": "the range of time"},
     "basis": {"choices": ["bspline", "natural"]},
@@ -160,7 +171,7 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
         found["where"] = {name: [e for n, e in pairs if n == name] for name, _ in pairs}
     if "time_labels" in found:
         found["time_labels"] = dict(found["time_labels"])
-    for name in {"scale", "family", *DETAILS} & set(found):
+    for name in {"scale", "family", "transform", *DETAILS} & set(found):
         entries = found[name]
         if all(isinstance(entry, tuple) for entry in entries):
             found[name] = dict(entries)

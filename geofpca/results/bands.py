@@ -133,6 +133,7 @@ def trajectories(
         sd[:, unknown] = np.nan
     arrays = estimate, sd, lower, upper = estimate, sd, estimate - half, estimate + half
     for j, back in enumerate(own.response for own in model.each if response):
-        estimate[:, j], sd[:, j] = back.moments(estimate[:, j], sd[:, j])
+        mean, sd[:, j] = back.moments(estimate[:, j], sd[:, j])
+        estimate[:, j] = back.of(estimate[:, j]) if back.median else mean
         lower[:, j], upper[:, j] = back.of(lower[:, j]), back.of(upper[:, j])
     return arrays if model.several else tuple(array[:, 0] for array in arrays)

@@ -33,7 +33,7 @@ def check_derivative(derivative: int, response: bool = False) -> None:
     if derivative not in (0, 1):
         raise DataError(f"derivative must be 0 or 1, not {quoted(derivative)}.")
     if derivative and response:
-        raise DataError("Slopes are on the link's scale. Give response=True or derivative=1.")
+        raise DataError("Slopes are on the model's scale. Give response=True or derivative=1.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +99,11 @@ class Estimates:
     def family(self) -> Any:
         """The distribution of a value, given its subject's curve."""
         return self._by_outcome(lambda own: own.own.family)
+
+    @property
+    def transform(self) -> Any:
+        """The name or the Box-Cox power of the scale that the curves are on, or else None."""
+        return self._by_outcome(lambda own: own.own.transform.name)
 
     @property
     def method(self) -> str:
@@ -263,9 +268,10 @@ class Estimates:
     def population_mean(self, time: Any = None) -> xr.DataArray:
         """The value, probability, rate or grade averaged over the subjects' scores and covariates.
 
-        Subjects count by their weights, and a visit covariate is as at their latest visit. A fit
-        of format 1 or 2 that lacks its data warns, and gives the average of subjects like the
-        `reference`. The attribute `subjects` says which it is.
+        It is in the data's units, whatever the transform. Subjects count by their weights, and a
+        visit covariate is as at their latest visit. A fit of format 1 or 2 that lacks its data
+        warns, and gives the average of subjects like the `reference`. The attribute `subjects`
+        says which it is.
         """
         saved = self._digest.averages if self._digest else ()
         of, subjects = population.average(self._model, self._data, saved)

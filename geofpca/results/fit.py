@@ -46,7 +46,7 @@ class Fit(Estimates):
 
     Wherever `time` is left out it is 101 evenly spaced times across the domain, and wherever
     `data` is left out it is the data that were fitted. `derivative=1` gives slopes in time. With
-    a `family`, curves are on the link's scale unless `response` is set.
+    a `family` or a `transform`, curves are on its scale unless `response` is set.
     """
 
     _saved_uncertainty: Uncertainty | None = None
@@ -153,7 +153,8 @@ class Fit(Estimates):
         subjects, unless `plug_in` is set or the fit is no optimum of the likelihood. `noise` widens
         it to hold a new observation, whose estimate then takes in any serial correlation.
         `simultaneous` widens it to hold at all the times at once. `response` gives the subject's
-        expected probability, grade, or rate for one unit of exposure.
+        expected probability, grade, or rate for one unit of exposure. Under a transform it gives
+        the median curve, in the data's units.
 
         A visit covariate stays as at the subject's latest visit, and `assumed_` variables show it.
         `covariates` gives other values for the mean: one, one for each time, a Series by subject,

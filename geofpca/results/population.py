@@ -59,7 +59,7 @@ def _of_all(parts: Parts[LongitudinalData], model: Model, times: Array) -> Array
 
 def _matters(model: Model) -> list[str]:
     """The covariates for which the reference subject does not stand in for all."""
-    if set(model.families) != {"gaussian"}:
+    if any(own.response.link != "identity" for own in model.each):
         return [covariate.name for covariate in model.scaling.encoding.covariates]
     # Without a link, the mean at a number's average is the average of the means.
     return [name for name, own in model.on_mean.items() if own.levels or own.changing]

@@ -23,6 +23,7 @@ from geofpca.estimation.prepared.families import Grades
 from geofpca.estimation.prepared.joint_problem import stacked
 from geofpca.estimation.prepared.problem import design_of, noise_of
 from geofpca.estimation.prepared.scaling import Domain, JointScaling, Scaling
+from geofpca.estimation.prepared.transform import Transform
 
 from .nodes import arrays_of, as_node, settings_of
 
@@ -46,6 +47,7 @@ def _outcome_node(model: Model) -> xr.Dataset:
         kind=scaling.kind,
         weight=scaling.weight,
         grades=scaling.grades,
+        transform=asdict(scaling.transform),
         domain=asdict(scaling.domain),
     )
 
@@ -96,6 +98,7 @@ def _outcome(
     scaling = replace(
         scaling, weight=saved.get("weight", 1.0), grades=Grades(*saved.get("grades", ()))
     )
+    scaling = replace(scaling, transform=Transform(**saved.get("transform", {})))
     choice, serial = Choice(**saved["choice"]), saved["serial"]
     warp = Warp(*saved["warp"]) if choice.knots == "visits" else None
     return (

@@ -71,6 +71,17 @@ def _labels(model: Model, record: Record, name: str) -> Any:
     return Ratings(model, record.source, (name,)).levels.get(name, record.source.levels.get(name))
 
 
+def _of_transform(model: Model, options: Options) -> dict[str, str]:
+    if transform := model.own.transform:
+        return {"Transform": f"{transform}, the scale of the curves and the noise"}
+    chosen = options.chooses_transform and model.outcome is None
+    return (
+        {"Transform": "none (no other was clearly better, or could take the values)"}
+        if chosen
+        else {}
+    )
+
+
 def _of_noise(
     model: Model, shares: Sequence[float], options: Options, rivals: int, labels: Any
 ) -> dict[str, str]:
@@ -80,6 +91,7 @@ def _of_noise(
     fixed = " (fixed)" if options.noise_variance else " (the squared scale)" * noise.heavy
     return {
         **({"Family": "gaussian, with censored values"} if model.own.latent else {}),
+        **_of_transform(model, options),
         "Noise": _noise(model) + (f" (chosen from {rivals} by CV)" if rivals > 1 else ""),
         "Noise variance": f"{model.noise_variance:.5g}{fixed}",
         "Variance": ", ".join(

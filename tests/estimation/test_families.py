@@ -301,6 +301,6 @@ def test_raw_viral_loads_are_told_to_take_logs():
     )
     with pytest.warns(FitWarning) as caught:
         geofpca.fit(raw, n_basis=2, n_components=1)
-    assert any("Take logs" in str(own.message) for own in caught)
+    assert any("transform='log'" in str(own.message) for own in caught)
     positive = LongitudinalData.from_frame(frame.assign(value=frame.value + 0.6), censored="side")
     assert not geofpca.fit(positive, **SIZE).warnings

@@ -51,6 +51,7 @@ def clipped(low, high):
 SPELT_OUT = {
     "like yes and no": (FRAME.assign(value=1.0 * (FRAME.value > 11)), {"n_basis": 1}),
     "look like counts": (COUNTS, SIZE),
+    "look like ratings": (helpers.of_family("rated", n=60)[0], SIZE),
     "overdispersed": (helpers.of_family("dispersed", n=60)[0], SIZE | {"family": "poisson"}),
     "the lowest value": (clipped(10.5, None), SIZE),
     "the highest value": (clipped(None, 12.5), SIZE),
@@ -139,27 +140,27 @@ def test_heavy_tails_are_not_advised_where_they_would_be_refused(options):
 
 
 @pytest.mark.parametrize("zeros", [0, 3, 30])
-def test_logs_work_with_or_without_zeros(zeros):
+def test_the_advised_transform_works_with_or_without_zeros(zeros):
     value = np.exp(FRAME.value - 10)
     value[value.nsmallest(zeros).index] = 0
-    (message,) = (m for m in attempt(FRAME.assign(value=value), **SIZE)[1] if "logarithms" in m)
-    shift = float(re.search(r"Take logs of value(?: \+ ([\d.]+))?", message)[1] or 0)
-    fit, said = attempt(FRAME.assign(value=np.log(value + shift)), **SIZE)
-    assert not [own for own in said if "logarithms" in own or "mistyped" in own]
-    fits = attempt(FRAME, **SIZE)[0], attempt(FRAME.assign(value=value), **SIZE)[0], fit
+    skewed = FRAME.assign(value=value)
+    (message,) = (m for m in attempt(skewed, **SIZE)[1] if "would fit much better" in m)
+    fit, said = attempt(skewed, **SIZE | advised(message))
+    assert not [own for own in said if "would fit much better" in own or "mistyped" in own]
+    fits = attempt(FRAME, **SIZE)[0], attempt(skewed, **SIZE)[0], fit
     _, before, after = np.corrcoef([own.scores().estimate[:, 0] for own in fits])[0]
     assert after > before
 
 
-def test_log_odds_mend_overdispersed_shares():
+def test_the_beta_binomial_mends_overdispersed_shares():
     rng, frame = np.random.default_rng(1), helpers.table(n=40, visits=(6, 6))
     true = -2 + rng.normal(size=40)[frame.subject] + frame.time
     depth = rng.integers(5000, 20000, len(frame))
     reads = rng.binomial(depth, rng.beta(50 * expit(true), 50 * expit(-true)))
     counted = frame.assign(value=reads, depth=depth)
     said = attempt(counted, trials="depth", family="binomial", n_basis=2)[1]
-    assert re.search("overdispersed.*log odds", " ".join(said))
-    fit, _ = attempt(frame.assign(value=np.log((reads + 0.5) / (depth - reads + 0.5))))
+    (message,) = (own for own in said if "overdispersed" in own)
+    fit, _ = attempt(counted, trials="depth", **advised(message))
     bands = fit.predict(time=frame.time).sel(subject=frame.subject.to_numpy())
     assert np.mean((np.diag(bands.lower) < true) & (true < np.diag(bands.upper))) > 0.85
 

@@ -100,6 +100,7 @@ class Options:
     family: str = "gaussian"
     censored: bool = False  # whether this outcome has censored values
     beside_latent: bool = False  # whether any outcome is censored or of another family
+    chooses_transform: bool = False  # the transform itself is the scaling's
     # What the automatic search settles first, if it may: see search/pilot.py.
     mean_is_free: bool = False
     mean_tension: float = 0.0

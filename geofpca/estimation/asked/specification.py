@@ -10,7 +10,20 @@ from geofpca.errors import DataError, check_choice, is_number, listing, option, 
 from .options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
 
 # The keywords that may be dictionaries by outcome.
-_BY_OUTCOME = ("family", "n_basis", "mean", "knots", "noise", "mean_n_basis", "domain", "scale")
+_BY_OUTCOME = (
+    "family",
+    "n_basis",
+    "mean",
+    "knots",
+    "noise",
+    "mean_n_basis",
+    "domain",
+    "scale",
+    "transform",
+)
+_TRANSFORMS = "none", "auto", "log", "log1p", "sqrt", "logit"
+# Beyond this a Box-Cox power only loses digits.
+_MOST_POWER = 3
 
 
 class Specification(NamedTuple):
@@ -20,6 +33,7 @@ class Specification(NamedTuple):
     mean: Any
     domain: Any
     scale: float | None  # None for the standard deviation
+    transform: str | float | None = None
 
 
 def _by_outcome(name: str, given: Any, outcomes: Sequence[str]) -> list[Any]:
@@ -40,6 +54,29 @@ def _scale(scale: Any) -> float | None:
     if scale is None or (isinstance(scale, str) and scale == "sd"):
         return None
     raise DataError(f"scale must be 'sd' or a positive number, not {quoted(scale)}.")
+
+
+def _transform(given: Any, options: Options) -> str | float | None:
+    if is_number(given) and abs(given) <= _MOST_POWER:
+        given = float(given) or "log"
+    elif given is not None and not (isinstance(given, str) and given in _TRANSFORMS):
+        raise DataError(
+            f"transform is {quoted(given)}. Use one of {listing(_TRANSFORMS)}, or a Box-Cox power "
+            f"from −{_MOST_POWER} to {_MOST_POWER}."
+        )
+    if given in (None, "none") or (given == "auto" and options.family != "gaussian"):
+        return None
+    if options.family != "gaussian":
+        raise DataError(
+            f"transform is for continuous values, and family={options.family!r} has its own link. "
+            "Leave it out or, for several outcomes, give it by outcome."
+        )
+    if given == "auto" and (options.mean == "known" or options.noise_variance):
+        raise DataError(
+            "A known mean or noise_variance is on the transformed scale, so the transform cannot "
+            "be 'auto'. Name it, or leave it out."
+        )
+    return given
 
 
 def _kind_of_mean(mean: Mean | None, method: str) -> str:
@@ -102,12 +139,16 @@ def specify(data: Data, keywords: dict[str, Any]) -> list[Specification]:
     for j, name in enumerate(data.outcomes):
         given = keywords | {keyword: each[j] for keyword, each in split.items()}
         domain, scale = given.pop("domain"), _scale(given.pop("scale"))
+        transform = given.pop("transform")
         options = _options(
             given,
             n_outcomes=len(families),
+            chooses_transform=isinstance(transform, str) and transform == "auto",
             censored=name in censored and families[j] == "gaussian",
             beside_latent=bool(censored) or any(family != "gaussian" for family in families),
         )
-        found.append(Specification(options, given["mean"], domain, scale))
+        found.append(
+            Specification(options, given["mean"], domain, scale, _transform(transform, options))
+        )
     _check_together(data, [own.options for own in found])
     return found

@@ -201,7 +201,9 @@ class Model:
     def response(self) -> Response:
         if grades := self.own.grades.values:
             return Response.of_grades(grades, self.thresholds)
-        return Response.of_family(self.own.family)
+        if transform := self.own.transform:
+            return Response(transform.inverse, "log" * (transform.name == "log"), median=True)
+        return Response(self.family.response, self.family.link)
 
     @property
     def thresholds(self) -> Array:
@@ -303,8 +305,13 @@ class Model:
         return mean, np.sqrt(variances @ (point.B.T @ self.functions(times)) ** 2)
 
     def expected(self, times: Array, covariates: Array) -> Array:
-        """The response averaged over the scores, for such covariates."""
-        return self.response.moments(*self.marginal(times, covariates))[0]
+        """The response averaged over the scores and any noise, for such covariates."""
+        mean, sd = self.marginal(times, covariates)
+        if self.own.transform:
+            # A t has no exponential moments, so a normal of its variance stands in.
+            share = self.white_share + self.own_noise[0].correlation(self.own_noise[1])[0]
+            sd = np.sqrt(sd**2 + share * self.noise_variances(times))
+        return self.response.moments(mean, sd)[0]
 
     def per_unit(self, gamma: Array) -> Array:
         """Effects on the log eigenvalues, for one of each covariate's own units."""
@@ -386,7 +393,7 @@ class Model:
         return -self.scaling.by_subject(F, data) / 2, chance
 
     def residuals(self, data: LongitudinalData) -> Array:
-        """Each value less its subject's estimated curve, as a proportion, rate or grade if it is one."""
+        """Each value less its subject's estimated curve, as a proportion, rate or grade."""
         point, M = self.point, self.design.basis.size
         responses = [own.response for own in replace(self, outcome=None).each]
 

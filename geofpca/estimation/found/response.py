@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from geofpca.core import Array
-from geofpca.core.likelihood.families import FAMILIES
 
 # Even steps, since a wide normal makes the logistic curve too sharp for Gauss's rule.
 _NODES = np.linspace(-6, 6, 97)
@@ -28,10 +27,7 @@ class Response(NamedTuple):
 
     of: Callable[[Any], Any]
     link: str
-
-    @classmethod
-    def of_family(cls, family: str) -> "Response":
-        return cls(FAMILIES[family].response, FAMILIES[family].link)
+    median: bool = False  # whether a subject's curve is given as its median, and not its mean
 
     @classmethod
     def of_grades(cls, grades: tuple[float, ...], thresholds: Array) -> "Response":

@@ -27,6 +27,7 @@ from .known_mean import tabulate
 from .problem import LEAST_MEAN_SPLINES, Problem
 from .scaling import Domain, Scaling, constant
 from .survey import Sample, Survey
+from .transform import Transform
 
 # More splines in a joint mean than this would slow every step.
 _MOST_MEAN_SPLINES = 40
@@ -130,8 +131,9 @@ def _warps(
 
 def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Problem]:
     """Of one outcome. They share one scale, so that their objectives can be compared."""
-    (options, mean, ends, _), workers = asked, Workers.for_data(n_jobs, data)
+    (options, mean, ends, _, name), workers = asked, Workers.for_data(n_jobs, data)
     parts = data._parts(workers.threads)
+    parts = parts.apply(transform.apply) if (transform := Transform.of(name, data)) else parts
     level, grades = families.level(data, options.family) if options.latent else (0.0, Grades())
     survey = Survey.of(data, parts)
     domain, bandwidth = Domain.of(data._axis, survey.times, ends), None
@@ -165,7 +167,16 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
     spread = 1.0 if linked else _spread(data, parts, centre, survey, options.noise_variance)
     encoding = encoding_of(parts, options)
     scaling = Scaling(
-        domain, centre, spread, encoding, 0.0, options.family, options.latent, survey.weight, grades
+        domain,
+        centre,
+        spread,
+        encoding,
+        0.0,
+        options.family,
+        options.latent,
+        survey.weight,
+        grades,
+        transform,
     )
 
     problems, warps = {}, _warps(options, sample, survey, domain)

@@ -124,7 +124,8 @@ class Problem:
         """It is sent to wherever the parts are, so it must not hold the data."""
         scaling, survey = self.scaling, self.survey
         return lambda part: replace(
-            scaling.visits(part), lots=survey.lots(part) if survey else None
+            scaling.visits(part),
+            lots=survey.lots(scaling.transform.apply(part)) if survey else None,
         )
 
     @cached_property

@@ -17,6 +17,7 @@ from geofpca.errors import DataError, counted, listing, quoted
 
 from . import families
 from .covariates import Encoding
+from .transform import Transform
 
 # Within this share of its domain's length, one outcome's curves have had little time to change.
 MARGIN = 0.05
@@ -78,7 +79,7 @@ class Domain:
 
 @dataclass(frozen=True)
 class Scaling:
-    """A value y at time t reaches the core as (y − centre(t)) / spread."""
+    """A value y at time t reaches the core as (transform(y) − centre(t)) / spread."""
 
     domain: Domain
     centre: PPoly
@@ -89,6 +90,7 @@ class Scaling:
     latent: bool = False  # whether the fit was by quadrature
     weight: float = 1.0  # the average over the visits of any sampling weights, which is their unit
     grades: families.Grades = field(default_factory=families.Grades)
+    transform: Transform = field(default_factory=Transform)
 
     @property
     def each(self) -> tuple["Scaling", ...]:
@@ -120,11 +122,25 @@ class Scaling:
 
     def spreads(self, data: LongitudinalData) -> Array:
         """Of each row."""
-        return np.broadcast_to(self.spread, data.n_observations)
+        return np.array([own.spread for own in self.each])[self.places(data)]
+
+    def places(self, data: LongitudinalData) -> Indices:
+        """Each row's outcome among these."""
+        return np.zeros(data.n_observations, np.intp)
 
     def by_subject(self, F: Array, data: LongitudinalData) -> Array:
         """Each subject's `deviance`."""
-        return self.deviance(F, np.diff(data.offsets))
+        terms = np.log(2 * np.pi) + 2 * np.log([own.spread for own in self.each])
+        terms = terms[places := self.places(data)]
+        for j, own in enumerate(self.each):
+            if own.transform:
+                terms[places == j] += own.transform.deviances(data, places == j)
+        return F + np.add.reduceat(terms, data.offsets[:-1])
+
+    def values_of(self, visits: Visits) -> Array:
+        """One outcome's, no longer standardised."""
+        time = self.domain.start + self.domain.length * visits.time
+        return self.centre(time) + self.spread * visits.value
 
     def sampling(self, data: LongitudinalData) -> Array | None:
         """The subjects' weights as the core sees them."""
@@ -153,7 +169,7 @@ class Scaling:
         self, data: LongitudinalData, rows: Any, times: Array, detailed: bool
     ) -> tuple[Array, Array | None]:
         """The marked rows' values as the core sees them, and their details."""
-        y, centre = data.values[rows], self.level(times)
+        y, centre = self.transform(self.transform.checked(data, rows)), self.level(times)
         values = (y - centre) / self.spread if self.family == "gaussian" else y
         if not detailed:
             return values, None
@@ -166,8 +182,9 @@ class Scaling:
         return values, families.details(y, size, self.family, centre, self.spread)
 
     def deviance(self, F: Any, visits: Any) -> Any:
-        """−2 log-likelihood in the user's units, from the core's F."""
-        return F + visits * (np.log(2 * np.pi) + 2 * np.log(self.spread))
+        """−2 log-likelihood of the fitted data in the user's units, from the core's F."""
+        jacobian = sum(own.transform.jacobian for own in self.each) / self.weight
+        return F + visits * (np.log(2 * np.pi) + 2 * np.log(self.spread)) + jacobian
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,14 +229,7 @@ class JointScaling(Scaling):
         return tuple(np.sqrt(self.unit / self._units).tolist())
 
     def places(self, data: LongitudinalData) -> Indices:
-        """Each row's outcome among these."""
         return np.array([self.names.index(name) for name in data.outcomes])[data._places]
-
-    def spreads(self, data: LongitudinalData) -> Array:
-        return np.array([part.spread for part in self.parts])[self.places(data)]
-
-    def by_subject(self, F: Array, data: LongitudinalData) -> Array:
-        return F + np.add.reduceat(np.log(2 * np.pi * self.spreads(data) ** 2), data.offsets[:-1])
 
     def visits(self, data: LongitudinalData) -> Visits:
         times = self.domain.inside(self.domain.axis.convert(data.times, data._axis))

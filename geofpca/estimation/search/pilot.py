@@ -1,7 +1,8 @@
 """A simple process and a mean, fitted to a few hundred subjects before any model is.
 
 They settle the knots and the mean's shape for the automatic search, and give a shrunk covariance
-its target. Values of other families stand in by their empirical link, and a grade as so many successes.
+its target. Values of other families stand in by their empirical link, and a grade as so many
+successes.
 """
 
 from dataclasses import dataclass, field, replace

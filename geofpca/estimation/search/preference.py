@@ -26,6 +26,10 @@ SIZE_MATTERS, CHOICE_MATTERS = 0.004, 0.02
 _CUT = 0.03
 
 
+def cut_down(gains: Array) -> Array:
+    return np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower"))
+
+
 class SubjectScores(NamedTuple):
     """What a comparison needs of a candidate."""
 
@@ -72,7 +76,7 @@ class Ranking:
         n = self._problem.n_subjects
         gains, total = worse.by_subject - better.by_subject, worse.score - better.score
         leads = []
-        for kept in (gains, np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower"))):
+        for kept in (gains, cut_down(gains)):
             cut = (gains - kept).mean() * n
             error = kept.std(ddof=1) * np.sqrt(n)
             leads.append(total - cut - max(error, self.matters))

@@ -8,7 +8,6 @@ import numpy as np
 
 from geofpca.core import Array
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
@@ -86,12 +85,6 @@ class Evidence:
             np.sort(np.concatenate(a)) for a in zip(*self.parts.gather(_ends), strict=True)
         )
         return first, last[::-1]
-
-    def values_of(self, visits: Visits) -> Array:
-        """In the data's units."""
-        scaling = self.model.scaling
-        time = scaling.domain.start + scaling.domain.length * visits.time
-        return scaling.centre(time) + scaling.spread * visits.value
 
     def at(self, time: float) -> str:
         return f"{self.problem.data.time_name} {self.model.scaling.domain.axis.show(time)}"

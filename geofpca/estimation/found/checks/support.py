@@ -51,7 +51,8 @@ def thin_stretch(seen: Evidence) -> Iterator[str]:
 def overshoot(seen: Evidence) -> Iterator[str]:
     if seen.problem.options.latent:
         return
-    (low, high), mean = seen.tally[:2], seen.model.mean_and_effects(seen.grid)[0]
+    transform, values = seen.model.scaling.transform, seen.tally[:2]
+    (low, high), mean = transform(values), seen.model.mean_and_effects(seen.grid)[0]
     lower, upper = (mean + sign * 2 * np.sqrt(seen.variance) for sign in (-1, 1))
     if (beyond := np.maximum(low - lower, upper - high)).max() > _OVERSHOOT * (high - low):
         k = beyond.argmax()
@@ -62,9 +63,9 @@ def overshoot(seen: Evidence) -> Iterator[str]:
         )
         yield (
             f"The model's spread far exceeds the data's. At {seen.at(seen.grid[k])} "
-            f"its curves run from {lower[k]:.3g} to {upper[k]:.3g}, "
-            f"for values from {low:g} to {high:g}. Too few visits hold them there. Give "
-            f"{remedy}, or keep a narrower range of time."
+            f"its curves run from {transform.inverse(lower[k]):.3g} to "
+            f"{transform.inverse(upper[k]):.3g}, for values from {values[0]:g} to {values[1]:g}. "
+            f"Too few visits hold them there. Give {remedy}, or keep a narrower range of time."
         )
 
 

@@ -33,7 +33,7 @@ def staggered_start(seen: Evidence) -> Iterator[str]:
         return
     share = max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits)
     visits = Visits.join(problem.parts.gather(lambda part: part.draw(share)))
-    values = ((values := seen.values_of(visits)) - values.mean()) / scaling.spread
+    values = ((values := scaling.values_of(visits)) - values.mean()) / scaling.spread
     since = visits.time - visits.spread(visits.time[visits.offsets[:-1]])
     now, then = (_unexplained(visits, time, values) for time in (visits.time, since))
     if then > now * np.exp(-_GAIN) or not since.any():

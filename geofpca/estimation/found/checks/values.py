@@ -1,33 +1,22 @@
 """Checks that the values are of the kind that the model takes them for."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from geofpca.core import Array
-from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.inference.dispersion import dispersion
-from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.noise import Noise
-from geofpca.core.likelihood.objective import Objective
-from geofpca.core.solvers.mean_penalty import FIRST_GUESS
-from geofpca.core.solvers.newton import newton
-from geofpca.core.solvers.starts import optimise
-from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
-from geofpca.errors import counted, option
-from geofpca.estimation.prepared.problem import LEAST_MEAN_SPLINES
-from geofpca.estimation.search.pilot import Pilot
+from geofpca.errors import counted, listing, option
+from geofpca.estimation.search.transforms import best_transform
 
 from .evidence import Evidence, exact
 
-# Logs must gain this much in −2 log L for each visit, like errors that are 12% smaller,
-# and more in all than chance gives. They are tried if a rough estimate reaches half of it.
-_LOG_GAIN, _CLEAR_LOG_GAIN = 0.25, 30.0
-# What is left of normal values beyond a limit is skewed too, but gains well under this a visit.
-_CENSORED_LOG_GAIN = 1.0
+# A transform must gain this much in −2 log L for each visit, like errors that are 12% smaller,
+# and more in all than chance gives. It is tried if a rough estimate reaches half of it.
+_SKEW_GAIN, _CLEAR_SKEW_GAIN = 0.25, 30.0
+_WORDS = {"log": "logarithms", "log1p": "logarithms", "sqrt": "square roots", "logit": "log odds"}
 # Below these, whole numbers are too coarse and too skewed to pass for normal: the mean, the least.
 _SMALL_COUNT, _LEAST_COUNT = 10, 1
 # The noise variance of counts is at least their mean. This share of it leaves room for chance.
@@ -47,6 +36,13 @@ def _steps(part: LongitudinalData) -> tuple[float, int]:
     return float(steps @ steps), len(steps)
 
 
+def _labels(seen: Evidence) -> list[str]:
+    """Those of the grades, if the least and the largest value have one."""
+    data, (low, high) = seen.problem.data, seen.tally[:2]
+    labels = data._source.grade_names(data.outcomes[0])
+    return [*labels.values()] if low in labels and high in labels and len(labels) > 2 else []
+
+
 def _kind(seen: Evidence) -> str:
     """What the values look like: "binary", "counts", "ratings" or "continuous"."""
     low, high, n, at_low, at_high, fractional, total = seen.tally
@@ -54,6 +50,8 @@ def _kind(seen: Evidence) -> str:
         return "continuous"
     if at_low + at_high == n:
         return "binary"
+    if _labels(seen):
+        return "ratings"
     small = 0 <= low <= _LEAST_COUNT and total < _SMALL_COUNT * n
     if fractional or not (small or low == -high):
         return "continuous"
@@ -74,18 +72,20 @@ def discrete(seen: Evidence) -> Iterator[str]:
             "continuous values, so its curves may leave that range and its bands do not hold. "
             f"{coded} {option('family', 'binomial')}."
         )
-    if kind == "counts":
+    if kind == "counts" and not seen.model.scaling.transform:
         yield (
             f"The values look like counts: small whole numbers from {low:g} to {high:g}. The "
             "model is for continuous values, so its bands may reach below zero. Give "
             f"{option('family', 'poisson')}, or 'negative_binomial'."
         )
     if kind == "ratings":
+        numbers = f"whole numbers from {low:g} to {high:g}, which do not vary like counts"
+        what = (
+            f"they have the labels {listing(labels, 6)}" if (labels := _labels(seen)) else numbers
+        )
         yield (
-            f"The values look like ratings: whole numbers from {low:g} to {high:g}, which do not "
-            "vary like counts. There is no ordinal family yet, so the grades were taken as evenly "
-            "spaced. The curves are average grades, and their bands may pass the ends of the "
-            "scale. A family for counts would understate how much subjects differ."
+            f"The values look like ratings: {what}. They were taken as evenly spaced, and their "
+            f"bands may pass the ends of the scale. Give {option('family', 'ordinal')}."
         )
 
 
@@ -165,82 +165,33 @@ def fixed_time(seen: Evidence) -> Iterator[str]:
         )
 
 
-def _gain_by_logs(seen: Evidence, visits: Visits, values: Array, logs: Array) -> float:
-    """In −2 log L, on the pilot sample. It is zero where a rough look shows too little."""
-
-    def rough(y: Array) -> float:
-        """−2 log L for a level of each subject's own, with all else as noise."""
-        level = visits.sum(y) / visits.counts
-        within = ((y - visits.spread(level)) ** 2).mean() + 1e-300
-        return float(
-            (len(y) - len(level)) * np.log(within) + len(level) * np.log(level.var() + 1e-300)
-        )
-
-    if rough(values) - rough(logs) - 2 * logs.sum() < _LOG_GAIN / 2 * len(logs):
-        return 0.0
-    few, model = seen.objective.pilot, seen.model
-    mean = model.design.mean or spline_basis(LEAST_MEAN_SPLINES, False, model.design.basis.warp)
-    standard = replace(visits, value=(logs - logs.mean()) / logs.std())
-    jacobian = 2 * visits.weighed(np.log(model.scaling.spread / logs.std()) - logs).sum()
-    if model.kept:
-        # Its many components would flatter it beside any small rival, so two processes compare.
-        own, other = (
-            Pilot.of(seen.problem, LEAST_MEAN_SPLINES, False, visits=v) for v in (visits, standard)
-        )
-        return float(own.criterion - other.criterion + jacobian)
-    rival = Objective(
-        Cohort.build(replace(model.design, mean=mean), standard),
-        smoothing=few.smoothing or (FIRST_GUESS,),
-        noise=Noise(serial=model.noise.serial),
-    )
-    roughly = partial(newton, tolerance=1.0, straight_above=0)
-    solution = optimise(rival, max(model.point.rank, 1), None, roughly, -np.inf, hasty=True)
-    return float(few.deviance(model.point) - solution.end.loss + jacobian)
-
-
 def skew(seen: Evidence) -> Iterator[str]:
-    low, high, n, at_low, *_ = seen.tally
+    problem, (low, high) = seen.problem, seen.tally[:2]
+    if problem.scaling.transform or problem.options.chooses_transform:
+        return
     # Across less than a factor of three a log is all but straight, and a few grades have no skew.
     if not 0 <= 3 * low < high or _kind(seen) in ("binary", "ratings"):
         return
-    visits = Visits.join(seen.objective.pilot.cohort.map(lambda block: block.visits))
-    values, name = np.maximum(seen.values_of(visits), low), seen.problem.data.value_name
-    if censored := seen.problem.options.censored:
-        values = values[slice(None) if visits.details is None else visits.details[0] == 0]
-    if len(positive := values[values > 1e-9 * high]) < 2 or not np.ptp(positive):
-        return
-    # With a smaller shift the zeros would lie far out, or gain merely by being equal.
-    shift = 0.0 if low else float(f"{np.quantile(positive, at_low / n):.1g}")
-    logs = np.log(values + shift)
-    if censored:
-        if np.log(values.var() / logs.var()) - 2 * logs.mean() < _CENSORED_LOG_GAIN:
-            return
-        why = "as its exact values are very skewed"
-    else:
-        gain = _gain_by_logs(seen, visits, values, logs)
-        if gain < max(_LOG_GAIN * len(logs), _CLEAR_LOG_GAIN):
-            return
-        why = (
-            f"by {gain / 2 / len(logs):.2f} in log-likelihood for each visit. The values are "
-            "skewed, or vary more where they are high"
+    transform, gain, visits = best_transform(problem, _SKEW_GAIN / 2)
+    if gain > max(_SKEW_GAIN * visits, _CLEAR_SKEW_GAIN):
+        name = problem.data.value_name
+        advice = option(
+            "transform",
+            transform.name if problem.options.n_outcomes == 1 else {name: transform.name},
         )
-    what = f"{name} + {shift:g}, since it has {counted(at_low, 'zero')}" if shift else name
-    yield (
-        f"The logarithms of {name} would fit much better, {why}. Take logs of {what}"
-        f"{', limits included' * censored}, and fit again."
-    )
+        yield (
+            f"The {_WORDS[str(transform)]} of {name} would fit much better, by "
+            f"{gain / 2 / visits:.2f} in log-likelihood for each visit. The values are skewed, or "
+            f"vary more where they are high. Give {advice}."
+        )
 
 
 def overdispersion(seen: Evidence) -> Iterator[str]:
     ratio, error = dispersion(seen.objective, seen.model.point)
     if ratio > max(_OVERDISPERSED, 1 + _CLEARLY * error):
         family = seen.problem.options.family
-        remedy = (
-            f"Give {option('family', 'negative_binomial')}."
-            if family == "poisson"
-            else "There is no beta-binomial family yet. Fit the log odds, log((successes + 0.5) / "
-            "(failures + 0.5)), as continuous values with no family and no trials."
-        )
+        wider = "negative_binomial" if family == "poisson" else "beta_binomial"
+        remedy = f"Give {option('family', wider)}."
         remedy += " Or try more components." * bool(seen.problem.options.n_components)
         yield (
             f"The values are overdispersed: around the subjects' curves they vary {ratio:.3g} "

@@ -25,11 +25,14 @@ def outlying(data: Data, objective: Objective, model: Model, limit: float = 0) -
     found, scaling = outliers.find(objective, model.point, limit), model.scaling
     outcome, unit = np.divmod(found.time, STRIDE)
     time: Any = np.empty(len(unit))
-    value, spread = time.copy(), time.copy()
+    value, expected = time.copy(), time.copy()
     for j, own in enumerate(scaling.each):
         rows = outcome == j
-        time[rows], spread[rows] = own.domain.start + own.domain.length * unit[rows], own.spread
-        value[rows] = own.centre(time[rows]) + own.spread * found.value[rows]
+        time[rows] = own.domain.start + own.domain.length * unit[rows]
+        standard = np.array([found.value, found.value - found.error])[:, rows]
+        value[rows], expected[rows] = own.transform.inverse(
+            own.centre(time[rows]) + own.spread * standard
+        )
     if isinstance(data, LongitudinalData):
         time, value = data.times[found.row], data.values[found.row]
     named = {"outcome": np.array(data.outcomes)[outcome.astype(int)]} if scaling.each[1:] else {}
@@ -39,7 +42,7 @@ def outlying(data: Data, objective: Objective, model: Model, limit: float = 0) -
         **named,
         "time": time,
         "value": value,
-        "expected": value - spread * found.error,
+        "expected": expected,
         "residual": found.residual,
     }
 

@@ -1,0 +1,118 @@
+"""Increasing transforms of continuous values: the way there, the way back, and the Jacobian."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import boxcox, expit, inv_boxcox, logit
+
+from geofpca.core import Array
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data
+from geofpca.errors import option
+
+from .families import refuse
+
+# A negative power sends a normal's tail to infinity, so the way back ends at this multiple of the
+# largest value.
+_BEYOND = 100.0
+# The exponential of more than this overflows when it is squared.
+_LARGEST_LOG = 300.0
+
+
+@dataclass(frozen=True)
+class Transform:
+    name: str | float | None = None  # or a Box-Cox power
+    least: float = 0.0  # of the positive values that were fitted
+    most: float = 0.0
+    jacobian: float = 0.0  # what it adds to their −2 log L, each row times any weight as given
+
+    @classmethod
+    def of(cls, name: str | float | None, data: Data) -> "Transform":
+        """For one outcome's data. It refuses values that it cannot take."""
+        if name is None:
+            return cls()
+
+        def ends(part: LongitudinalData) -> tuple[float, float]:
+            y = part.values
+            return y[y > 0].min(initial=np.inf), y.max()
+
+        least, most = np.transpose(data._parts().gather(ends))
+        own = cls(name, float(min(least.min(), np.abs(most).max() or 1)), float(most.max()))
+
+        def total(part: LongitudinalData) -> tuple[float]:
+            terms, weights = own.deviances(part, slice(None)), part._row_weights()
+            return (float(terms.sum() if weights is None else terms @ weights),)
+
+        return replace(own, jacobian=data._parts().sum(total)[0])
+
+    def __bool__(self) -> bool:
+        return self.name is not None
+
+    def __str__(self) -> str:
+        return self.name if isinstance(self.name, str) else f"Box-Cox power {self.name:g}"
+
+    @property
+    def _power(self) -> float:
+        return 0.5 if self.name == "sqrt" else self.name if isinstance(self.name, float) else 0.0
+
+    def __call__(self, y: Any) -> Any:
+        named = {
+            None: np.asarray,
+            "log": np.log,
+            "log1p": np.log1p,
+            "sqrt": np.sqrt,
+            "logit": logit,
+        }
+        return boxcox(y, self.name) if isinstance(self.name, float) else named[self.name](y)
+
+    def inverse(self, z: Any) -> Any:
+        """What lies beyond the transform's range goes to the end of the values'."""
+        if isinstance(power := self.name, float):
+            ends = (-1 / power, None) if power > 0 else (None, self(_BEYOND * self.most))
+            return inv_boxcox(np.clip(z, *ends), power)
+        if self.name in ("log", "log1p"):
+            return (np.exp if self.name == "log" else np.expm1)(np.minimum(z, _LARGEST_LOG))
+        return np.maximum(z, 0) ** 2 if self.name == "sqrt" else expit(z) if self else z
+
+    def log_slope(self, y: Array) -> Array:
+        if self.name == "logit":
+            return -np.log(y * (1 - y))
+        if self.name == "log1p":
+            return -np.log1p(y)
+        # A root is infinitely steep at zero, which stands for anything too small to be recorded.
+        y = np.where(y == 0, self.least / 2, y)
+        return (self._power - 1) * np.log(y) - np.log(2) * (self.name == "sqrt") if self else 0 * y
+
+    def takes(self, y: Array) -> Any:
+        if self.name in (None, "log1p"):
+            return y > (-1 if self else -np.inf)
+        return (y >= 0 if self._power > 0 else y > 0) & ((y < 1) | (self.name != "logit"))
+
+    def checked(self, data: LongitudinalData, rows: Any) -> Array:
+        """The marked rows' values, if it can take them all."""
+        y = data.values[rows]
+        if self and (wrong := ~self.takes(y)).any():
+            why = f"a value that transform={self.name!r} cannot take"
+            refuse(data, rows, wrong, y, why, _remedy(y.min(), y.max(), self.name))
+        return y
+
+    def apply(self, data: LongitudinalData) -> LongitudinalData:
+        return replace(data, values=self(self.checked(data, slice(None)))) if self else data
+
+    def deviances(self, data: LongitudinalData, rows: Any) -> Array:
+        """What it adds to −2 log L in each marked row. A censored one has a chance, no density."""
+        exact = data._details["censored"][rows] == 0 if "censored" in data._details else True
+        return -2 * self.log_slope(self.checked(data, rows)) * exact
+
+
+def _remedy(low: float, high: float, name: Any) -> str:
+    if low <= -1:
+        return (
+            f"None takes values of −1 or less. Give {option('transform', 'none')}, or add "
+            f"{np.ceil(-low):g} to them all and give 'log1p'."
+        )
+    also = ", or 'sqrt'" * bool(low == 0)
+    shares = "Shares must lie strictly between 0 and 1. " * (name == "logit")
+    shares += "Divide percentages by 100. " * bool(shares and low > 0 and 1 < high < 100)
+    return f"{shares}Give {option('transform', 'log' if low > 0 else 'log1p')}{also}."

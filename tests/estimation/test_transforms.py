@@ -1,0 +1,183 @@
+"""Transforms of continuous values, against the same fit of values transformed by hand."""
+
+import helpers
+import numpy as np
+import pandas as pd
+import pytest
+from advice import advice
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import geofpca
+from geofpca import DataError, FitWarning, LongitudinalData
+from geofpca.estimation.prepared.transform import Transform
+
+NORMAL = helpers.table(n=80, visits=(3, 8))
+SKEWED = NORMAL.assign(value=np.exp(NORMAL.value))
+SIZE = {"n_basis": 4, "n_components": 2, "domain": (0, 1)}
+
+
+def fit_of(frame, reading=None, **options):
+    return geofpca.fit(LongitudinalData.from_frame(frame, **reading or {}), **options)
+
+
+@given(
+    name=st.sampled_from(["log", "log1p", "sqrt", "logit", -1.0, 0.25, 2.0]),
+    y=st.floats(0.01, 0.99),
+)
+def test_the_inverse_and_the_slope(name, y):
+    own = Transform(name, 0.01, 1.0)
+    assert own.inverse(own(y)) == pytest.approx(y)
+    slope = (own(y + 1e-7) - own(y - 1e-7)) / 2e-7
+    assert own.log_slope(np.array(y)) == pytest.approx(np.log(slope), abs=1e-5)
+    assert (np.diff(own.inverse(np.linspace(-1e3, 1e3, 21))) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [SIZE, SIZE | {"noise": ["varying", "serial", "heavy"]}, SIZE | {"mean": "local_linear"}, {}],
+    ids=["plain", "noise", "smoother", "default"],
+)
+def test_log_is_the_fit_of_logs_with_the_jacobian(options):
+    fit = fit_of(SKEWED, transform="log", **options)
+    by_hand = fit_of(SKEWED.assign(value=np.log(SKEWED.value)), **options)
+    assert fit.transform == "log"
+    assert fit.data.to_frame().equals(LongitudinalData.from_frame(SKEWED).to_frame())
+    assert fit.predict().equals(by_hand.predict())
+    assert fit.log_likelihood == pytest.approx(by_hand.log_likelihood - NORMAL.value.sum())
+    assert fit.cv_score == pytest.approx(by_hand.cv_score + 2 * NORMAL.value.sum())
+    assert fit.log_density().sum() == pytest.approx(fit.log_likelihood)
+    assert fit.cross_validation.cv_score.sum() == pytest.approx(fit.cv_score)
+    back, plain = fit.predict(response=True, noise=True), by_hand.predict(noise=True)
+    for name in ("estimate", "lower", "upper"):
+        assert_allclose(back[name], np.exp(plain[name]))
+
+
+def test_limits_are_transformed_and_have_no_jacobian_and_weights_count():
+    frame = SKEWED.assign(
+        value=SKEWED.value.clip(1), low=SKEWED.value < 1, w=1 + SKEWED.subject % 3
+    )
+    reading = {"below": "low", "weights": "w"}
+    fit = fit_of(frame, reading, transform="log", **SIZE)
+    frame["value"] = np.log(frame.value)
+    by_hand = fit_of(frame, reading, **SIZE)
+    assert_allclose(fit.predict().upper, by_hand.predict().upper, atol=1e-6)
+    jacobian = (frame.w / frame.w.mean() * frame.value)[~frame.low].sum()
+    assert fit.log_likelihood == pytest.approx(by_hand.log_likelihood - jacobian)
+    scaled = frame.assign(value=10 * np.exp(frame.value))
+    other = fit_of(scaled, reading, transform="log", **SIZE)
+    exact = (frame.w / frame.w.mean())[~frame.low].sum()
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood - exact * np.log(10))
+
+
+def test_a_power_of_one_has_the_plain_likelihood_and_a_half_is_the_root():
+    frame = NORMAL.assign(value=NORMAL.value + 20)
+    scores = [fit_of(frame, transform=own, **SIZE).cv_score for own in (None, 1, "sqrt", 0.5)]
+    assert_allclose(scores[::2], scores[1::2])
+
+
+@pytest.mark.parametrize("name", ["log", "log1p", 0.25])
+def test_population_mean_is_the_average_of_simulated_values(name):
+    fit, rng = fit_of(SKEWED, transform=name, **SIZE), np.random.default_rng(0)
+    sd = np.sqrt(fit.covariance([0.4]).item() + fit.noise_variance)
+    z = rng.normal(fit.mean([0.4]).item(), sd, 10**6)
+    values = {"log": np.exp(z), "log1p": np.expm1(z), 0.25: np.maximum(1 + z / 4, 0) ** 4}[name]
+    assert fit.population_mean([0.4]).item() == pytest.approx(values.mean(), rel=0.01)
+    assert fit.mean([0.4], response=True).item() == pytest.approx(np.median(values), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        (NORMAL.value, None),
+        (NORMAL.value + 10, None),
+        (SKEWED.value, "log"),
+        ((NORMAL.value + 4) ** 2, "sqrt"),
+        (stats.logistic.cdf(NORMAL.value), "logit"),
+        (np.expm1(NORMAL.value + 2).clip(0), "log1p"),
+        ((NORMAL.value + 10).mask(NORMAL.index == 5, 1000), None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_auto_finds_the_scale_on_which_values_are_normal(value, expected):
+    fit = fit_of(NORMAL.assign(value=value), transform="auto", noise="auto", **SIZE)
+    assert fit.transform == expected
+    assert "Transform" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("frame", "expected"), [(SKEWED, "log"), (NORMAL.assign(value=NORMAL.value + 6), None)]
+)
+def test_auto_with_censored_values(frame, expected):
+    limit = frame.value.quantile(0.3)
+    frame = frame.assign(value=frame.value.clip(limit), low=frame.value < limit)
+    assert fit_of(frame, {"below": "low"}, transform="auto", **SIZE).transform == expected
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "entry"),
+    [("log", 0), ("log", -0.5), ("sqrt", -0.5), ("logit", 2), (-1, 0), ("log1p", -3)],
+)
+def test_a_value_that_it_cannot_take_is_named_with_a_transform_that_will_do(name, entry):
+    frame = SKEWED.assign(value=SKEWED.value.mask(SKEWED.index == 0, entry))
+    with pytest.raises(
+        DataError, match=f"transform=.?{name}.* cannot take.* for subject 0"
+    ) as caught:
+        fit_of(frame, transform=name, **SIZE)
+    assert fit_of(frame, **SIZE, **advice(caught.value)[0].keywords).converged
+
+
+def test_new_data_are_checked_too():
+    with pytest.raises(DataError, match="cannot take"):
+        fit_of(SKEWED, transform="log", **SIZE).predict(LongitudinalData.from_frame(NORMAL))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"transform": "exp"}, "transform is 'exp'"),
+        ({"transform": 9}, "Box-Cox power from"),
+        ({"transform": "log", "family": "poisson"}, "has its own link"),
+        ({"transform": "auto", "mean": 0}, "cannot be 'auto'"),
+    ],
+)
+def test_what_does_not_combine_is_named(options, message):
+    with pytest.raises(DataError, match=message):
+        fit_of(SKEWED, **options)
+
+
+def test_a_typo_is_named_in_the_datas_units():
+    frame = SKEWED.assign(value=SKEWED.value.mask(SKEWED.index == 5, 1e9))
+    with pytest.warns(FitWarning, match=r"has 1e\+09"):
+        found = fit_of(frame, transform="log", noise="heavy", **SIZE).outliers()
+    assert found.expected[0] == pytest.approx(SKEWED.value[5], rel=2)
+
+
+def test_each_outcome_has_its_own_and_is_saved_with_it(tmp_path):
+    other = helpers.table(n=80, visits=(3, 8), noise=0.5)
+    table = pd.concat(
+        [SKEWED.assign(outcome="a"), other.assign(outcome="b", value=other.value + 9)]
+    )
+    fit = fit_of(table, {"outcome": "outcome"}, transform="auto", **SIZE)
+    assert fit.transform == {"a": "log", "b": None}
+    assert fit.log_density().sum() == pytest.approx(fit.log_likelihood)
+    fit.save(tmp_path / "fit.nc")
+    saved = geofpca.load(tmp_path / "fit.nc")
+    assert repr(saved) == repr(fit)
+    assert saved.predict(response=True).equals(fit.predict(response=True))
+    pruned = saved.prune(0.5)
+    assert pruned.transform == fit.transform
+    assert pruned.log_density().sum() == pytest.approx(pruned.log_likelihood)
+
+
+def test_dask_gives_the_same():
+    dd = pytest.importorskip("dask.dataframe")
+    data = geofpca.DistributedData.from_dask(dd.from_pandas(SKEWED, npartitions=3))
+    remote, local = (
+        geofpca.fit(data, transform="auto", **SIZE),
+        fit_of(SKEWED, transform="log", **SIZE),
+    )
+    assert remote.cv_score == pytest.approx(local.cv_score)
