@@ -76,6 +76,12 @@ READING: dict[str, dict[str, Any]] = {
         "metavar": "NAME=TIME",
         "help": "times for the names of visits, such as Baseline=0",
     },
+    "grades": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "[OUTCOME=]LABEL",
+        "help": "a rating's labels from the lowest to the highest, such as none mild severe",
+    },
     "header": _FLAG | {"help": "with no header, columns are given by position from 1"},
     "fill_down": _FLAG | {"help": "an empty subject is the one in the row above"},
     "duplicates": {"choices": ["warn", "drop", "keep"], "help": "what to do about copied rows"},
@@ -164,6 +170,19 @@ SAMPLING: dict[str, dict[str, Any]] = {
 }
 
 
+def _grades(words: list[str]) -> Any:
+    """In `pain=none mild severe`, an outcome's name holds until the next. >=3 is a label."""
+    found: dict[str, list[str]] = {}
+    name = ""
+    for word in words:
+        if re.match(r"[^=]*[^=<>]=", word):
+            name, word = _pair(word)
+        elif not name:
+            return words
+        found.setdefault(name, []).append(word)
+    return found
+
+
 def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     found = {name: value for name in options if (value := getattr(args, name)) is not None}
     if "where" in found:
@@ -171,6 +190,8 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
         found["where"] = {name: [e for n, e in pairs if n == name] for name, _ in pairs}
     if "time_labels" in found:
         found["time_labels"] = dict(found["time_labels"])
+    if "grades" in found:
+        found["grades"] = _grades(found["grades"])
     for name in {"scale", "family", "transform", *DETAILS} & set(found):
         entries = found[name]
         if all(isinstance(entry, tuple) for entry in entries):

@@ -113,6 +113,9 @@ class LongitudinalData(Described):
             A column with one sampling weight for each subject.
         time_labels
             Times for the names of visits, such as {"Baseline": 0}. "Week 4" needs none.
+        grades
+            A rating's labels from the lowest to the highest, or a dictionary of them by outcome.
+            They are held as 0, 1, 2 and so on. Ordered categories need none.
         missing
             Codes that stand for a missing entry.
         duplicates
@@ -262,7 +265,7 @@ class LongitudinalData(Described):
             },
             **({} if self._kinds is None else {self._source.outcome_column: self._outcome_column}),
             self.time_name: self._axis.decode(self.times),
-            self.value_name: self.values,
+            self.value_name: self._entries,
         }
         for held, own in self._details.items():
             name, sign = self._source.written(held)
@@ -274,6 +277,20 @@ class LongitudinalData(Described):
             columns |= {name: own.array for name, own in self._visit_covariates.items()}
         described = self._covariates.drop(columns=list(columns), errors="ignore")
         return pd.DataFrame(columns).join(described.iloc[owner].reset_index(drop=True))
+
+    @property
+    def _entries(self) -> Any:
+        """The values, with grades as their labels."""
+        entries = self.values
+        for k, name in enumerate(self.outcomes):
+            if labels := self._source.grade_labels(name):
+                rows = self._places == k
+                own = pd.Categorical.from_codes(self.values[rows].astype(int), labels, ordered=True)
+                if self._kinds is None:
+                    return own
+                entries = entries.astype(object)
+                entries[rows] = own
+        return entries
 
     def between(self, start: Any = None, end: Any = None) -> Self:
         """The visits from `start` to `end`, both included. A warning counts the rest."""

@@ -14,7 +14,7 @@ import pandas as pd
 
 from geofpca.core import Array
 from geofpca.core.parts import Parts
-from geofpca.errors import DataError, DataWarning, counted, require, warn
+from geofpca.errors import DataError, DataWarning, counted, listing, require, warn
 from geofpca.limits import check_outcomes
 
 from .container import LongitudinalData
@@ -22,6 +22,7 @@ from .partitions import by_subject, read_parquet
 from .source import Described, Source
 from .tables.assembly import Cleaning, Rules, assemble
 from .tables.doubts import Doubt, report
+from .tables.grades import give_order
 from .tables.roles import EmptyData, Roles
 from .tables.timeaxis import Span, TimeAxis
 
@@ -133,6 +134,21 @@ def _of_outcome(part: LongitudinalData, name: str) -> _Loaded:
         return _Loaded(None, {}, failure=str(error))
 
 
+def _agreed(sources: Sequence[Source], names: Sequence[tuple[str, ...]]) -> Source:
+    """One for all the partitions, each of which may lack some of the outcomes."""
+    for name in (outcomes := sorted(set().union(*names))):
+        having = (source for source, own in zip(sources, names, strict=True) if name in own)
+        if len(kinds := {source.levels.get(name, ()) for source in having}) > 1:
+            raise DataError(
+                f"The partitions hold different labels as values of {name!r}, among them "
+                f"{listing(sorted(set().union(*kinds)))}. List them all in "
+                f"{give_order(name if outcomes[1:] else None)}."
+            )
+    levels = {name: own for source in sources for name, own in source.levels.items()}
+    scales = {name: own for source in sources for name, own in source.scales.items()}
+    return replace(sources[0], left_out={}, levels=levels, scales=scales)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DistributedData(Described):
     """Longitudinal data in partitions of whole subjects. Build one with a `from_` method.
@@ -211,10 +227,6 @@ class DistributedData(Described):
                 f"Column {sources[0].time!r} holds different kinds or units of time in different "
                 "partitions. Make them alike, or give time_unit."
             )
-        if len({tuple(map(tuple, s.levels.items())) for s in sources}) > 1:
-            raise DataError(
-                "The partitions hold different labels as values. Convert them to 0 and 1."
-            )
         outcomes = names[0] if len(set(names)) == 1 else tuple(sorted(set().union(*names)))
         check_outcomes(len(outcomes), {sources[0].outcome_column: list(outcomes[:2])})
         report(doubt for note in notes for doubt in note.doubts)
@@ -228,7 +240,7 @@ class DistributedData(Described):
             _outcomes=outcomes,
             _censored=sum(censored, Counter()),
             _axis=axes[0],
-            _source=(source or replace(sources[0], left_out={})).losing(n.left_out for n in notes),
+            _source=(source or _agreed(sources, names)).losing(n.left_out for n in notes),
             _held=filled(loaded.items).apply(lambda part: part.data),
             _recipe=recipe if recipe.lost else filled(recipe.tasks(lambda part: load(part).data)),
         )

@@ -12,6 +12,7 @@ from geofpca.errors import listed, require
 from .files.arrow import ParquetParts
 from .tables.columns import caseless, pick
 from .tables.foreign import as_hint
+from .tables.grades import categories
 from .tables.hints import hint
 from .tables.identity import is_telling
 from .tables.roles import Roles, written
@@ -61,6 +62,10 @@ def _kinds(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
     )
 
 
+def _order(column: pd.Series) -> pd.Series:
+    return pd.Series([repr(categories(column))] * (len(column) > 0), dtype=object)
+
+
 def _portable(column: pd.Series) -> pd.Series:
     """An unused column, in the one type that can always be joined to other partitions'."""
     return hint(lambda: as_hint(column).astype(object), column.index, column.name).astype(object)
@@ -97,6 +102,11 @@ def by_subject(frame: Any, roles: Roles) -> Any:
         frame = frame.reset_index()
     frame = frame[_needed(list(frame.columns), roles)]
     # The declared types are only the first partition's.
+    for name in roles.values:
+        if isinstance(kind := frame._meta.dtypes.get(name), pd.CategoricalDtype) and kind.ordered:
+            orders = frame[name].map_partitions(_order, meta=(None, object)).compute()
+            # Categories that differ between partitions give no one order.
+            frame = frame.astype({name: object}) if orders.nunique() > 1 else frame
     meta = pd.DataFrame({"column": [], "kind": []}, dtype=object)
     seen = frame[roles.subjects].map_partitions(_kinds, roles.subjects, meta=meta).compute()
     kinds = {name: set(seen.kind[seen.column == k]) for k, name in enumerate(roles.subjects)}

@@ -9,6 +9,9 @@ from geofpca.errors import counted
 
 from .details import DETAILS, keywords
 
+# A rating's values with their labels, from the lowest grade to the highest.
+Scale = tuple[tuple[float, Any], ...]
+
 
 @dataclass(frozen=True)
 class Source:
@@ -21,8 +24,10 @@ class Source:
     reading: Mapping[str, Any] = field(default_factory=dict)
     # The number of rows that were "incomplete", "copied" or "out-of-range".
     left_out: Mapping[str, int] = field(default_factory=dict)
-    # For each outcome of two labels, those that stand for 0 and 1.
+    # For each outcome that came as labels, those that stand for 0, 1 and so on.
     levels: Mapping[str, Any] = field(default_factory=dict)
+    # For each outcome whose grades were declared, whether it came as labels or as numbers.
+    scales: Mapping[str, Scale] = field(default_factory=dict)
 
     @property
     def subject_columns(self) -> list[str]:
@@ -35,7 +40,7 @@ class Source:
     @property
     def sole_outcome(self) -> str:
         """Its name as the dictionaries here have it, which an outcome column may have given."""
-        by_outcome = self.levels, *(self.reading.get(role) for role in DETAILS)
+        by_outcome = self.levels, self.scales, *(self.reading.get(role) for role in DETAILS)
         keys = (key for own in by_outcome if isinstance(own, Mapping) for key in own)
         return str(next(keys, self.value))
 
@@ -47,9 +52,15 @@ class Source:
         given = (self.reading[role] for role in keywords(held) if role in self.reading)
         return any(not isinstance(own, Mapping) or outcome in map(str, own) for own in given)
 
-    def grade_names(self, outcome: str) -> dict[float, str]:
+    def grade_names(self, outcome: str) -> dict[float, Any]:
         """The label of each of the outcome's values, in their order, if it has labels."""
-        return dict(enumerate(self.levels.get(outcome, ())))
+        return dict(self.scales.get(outcome) or enumerate(self.levels.get(outcome, ())))
+
+    def grade_labels(self, outcome: str) -> tuple[str, ...]:
+        """Its labels, unless they are two that came without `grades` and so pass for 0 and 1."""
+        labels, given = tuple(self.levels.get(outcome, ())), self.reading.get("grades")
+        asked = outcome in given if isinstance(given, Mapping) else bool(given)
+        return labels if asked or labels[2:] else ()
 
     def written(self, held: str) -> tuple[str, int]:
         """The column's name and sign for a detail: the user's, unless two keywords gave it."""

@@ -96,6 +96,22 @@ CASES = {
     "a word among numbers": Case(table(value="1 2 lost 4"), [values(1, 2, 4)]),
     "a long note among numbers": Case(table(value=[1, 2, "clotted, " * 6 + "x"]), [values(1, 2)]),
     "a dash and a word": Case(table(value="1 2 -nd- 4"), [values(1, 2, 4)]),
+    "three words among numbers": Case(
+        table(value="1 2 lost 4 spilt 5 clotted"), [values(1, 2, 4, 5)],
+        mended=table(value="1 2 lost 4 5"),
+    ),
+    "labels in no order": Case(
+        table(value="b a c"), [values(0, 2, 1)], mended=table(value="LOWEST HIGHEST ...")
+    ),
+    "one outcome's labels": Case(
+        table(value="b a c", other="5 6 7"), [values(0, 2, 1, 5, 6, 7)],
+        {"value": ["value", "other"]}, mended=table(value="LOWEST HIGHEST ...", other="5 6 7"),
+    ),
+    "a label that is no grade": Case(table(value="b a c"), [values(1, 0)], {"grades": ["a", "b"]}),
+    "a category for no answer": Case(
+        DATED.assign(value=pd.Categorical(["b", "Refused"], ["a", "b", "Refused"], True)),
+        [values(1)],
+    ),
     "a code": Case(table(value="1 2 -999 4"), [values(1, 2, 4)]),
     "a limit": Case(table(value="<1 2 3"), [{"_censored": {("value", -1): 1}}]),
     "categories of numbers": Case(

@@ -22,10 +22,11 @@ from geofpca.data.tables.columns import (
     coded,
     distinct,
     merge_spellings,
-    refuse_grades,
+    refuse_labels,
     spaced,
 )
 from geofpca.data.tables.doubts import report
+from geofpca.data.tables.grades import categories
 from geofpca.data.tables.identity import rounded
 from geofpca.data.tables.values import is_yes_or_no, without_signs
 from geofpca.errors import DataError, option
@@ -200,7 +201,7 @@ class Cells:
             if example.casefold().lstrip("+-") in ("inf", "infinity"):
                 as_numbers(texts[wrong].iloc[:1])
             if not remedy and not typed.any():
-                refuse_grades(texts, ~_matches(texts, _ANY_STYLE.pattern))
+                refuse_labels(texts, ~_matches(texts, _ANY_STYLE.pattern))
             if not remedy and LIMIT.match(example):
                 raise DataError(f"{cell(texts, wrong)}, which is not a number. {AT_A_LIMIT}")
             raise DataError(
@@ -214,31 +215,45 @@ class Cells:
         numbers[filled] = [float(text.translate(plain)) for text in texts.tolist()]
         return as_numbers(pd.Series(numbers, column.index, name=column.name))
 
-    def values(self, column: pd.Series, signed: bool) -> Any:
-        """As `numbers`, but two labels and limits such as <50 stay text, for the container."""
+    def values(self, column: pd.Series, signed: bool, graded: bool = False) -> Any:
+        """As `numbers`, but labels and limits such as <50 stay as they are, for the container.
+
+        Where some grades are words, "none" or a dash may be one, and is not taken as missing.
+        """
+        if (order := categories(column)) and all(map(_WHOLE.fullmatch, order)):
+            return column.array
         bare, sides = without_signs(column) if signed else (column, np.zeros(1))
         try:
-            numbers = self.numbers(bare)
+            numbers = self._with_words(bare) if graded else self.numbers(bare)
         except DataError:
-            texts = by_distinct(partial(self.gapped, gaps=_NO_LABEL), bare)
-            words = texts.notna() & ~by_distinct(lambda own: [*map(is_number, own)], texts)
-            kinds = texts[words].unique()
-            if words.sum() == texts.count() and len({*map(str.casefold, kinds)}) in (2, 3):
-                return (
-                    column.array
-                    if isinstance(column.dtype, pd.CategoricalDtype)
-                    else texts.to_numpy(object)
-                )
-            if not len(kinds) or not all(map(is_yes_or_no, kinds)):
+            texts, words = self._words(bare)
+            kinds = {*map(str.casefold, texts[words].unique())}
+            mixed, categorical = words.sum() < texts.count(), column.dtype == "category"
+            if (order and kinds) or (categorical and len(kinds) > 1 and not mixed):
+                return column.array
+            # One or two words among numbers are likelier to be notes than labels.
+            stray = mixed and len(kinds) < 3
+            if not kinds or (stray and not all(map(is_yes_or_no, kinds))):
                 raise
-            numbers = self.numbers(bare.astype(object).mask(words.to_numpy()))
-            numbers = np.where(words, texts.to_numpy(object), numbers.astype(object))
+            numbers = self._with_words(bare)
         if not sides.any():
             return numbers
         entries = numbers.astype(object)
         for side, sign in ((-1, "<"), (1, ">")):
             entries[sides == side] = [f"{sign}{number}" for number in entries[sides == side]]
         return entries
+
+    def _words(self, column: pd.Series) -> tuple[pd.Series, pd.Series]:
+        """The cells as text, and which are neither missing nor numbers."""
+        texts = by_distinct(partial(self.gapped, gaps=_NO_LABEL), column)
+        return texts, texts.notna() & ~by_distinct(lambda own: [*map(is_number, own)], texts)
+
+    def _with_words(self, column: pd.Series) -> Any:
+        texts, words = self._words(column)
+        if words.sum() == texts.count():
+            return texts.to_numpy(object, copy=True)
+        numbers = self.numbers(column.astype(object).mask(words.to_numpy()))
+        return np.where(words, texts.to_numpy(object), numbers.astype(object))
 
     def labels(self, column: pd.Series) -> pd.Series:
         """Text, or whole numbers if writing them as such loses nothing. So 007 and 7 differ."""

@@ -130,6 +130,7 @@ class Request:
     wide: bool
     header: bool | None
     time_labels: Mapping[str, float] | None
+    grades: Any  # as `check_grades` gives them
     time_unit: str | None
     missing: Any
     decimal: str | None
@@ -169,6 +170,13 @@ class Request:
         """The columns that hold times, with the visits' first."""
         others = (own for (role, _), own in self.optional.items() if ROLES[role].holds == "times")
         return [self.time, *others]
+
+    def words(self, value: str | None = None) -> set[str]:
+        """The grades that are no numbers, which this column of values or any may hold."""
+        each = self.grades if isinstance(self.grades, dict) else {value: self.grades or ()}
+        shared = value is None or ("outcome", None) in self.optional
+        labels = (label for name, own in each.items() if shared or name == value for label in own)
+        return {caseless(label) for label in labels if not is_number(label)}
 
     @property
     def _named(self) -> list[str]:

@@ -12,6 +12,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.assembly import Rules
 from geofpca.data.tables.columns import by_distinct
 from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.grades import Order, check_grades
 from geofpca.data.tables.roles import Columns, Roles, filled_down, rows_where
 from geofpca.errors import DataError, check_choice, listed
 from geofpca.limits import check_cells
@@ -93,6 +94,7 @@ def read(
     origin: str | None = None,
     where: Mapping[str, Any] | None = None,
     time_labels: Mapping[str, float] | None = None,
+    grades: Order = None,
     header: bool | None = None,
     fill_down: bool = False,
     missing: str | float | Iterable[str | float] = (),
@@ -142,13 +144,17 @@ def read(
         check_choice("decimal", decimal, (".", ","))
     roles, name = Roles.of(arguments), by_position if header is False else str
     codes = [to_text(code) for code in listed(missing)]
-    rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case)
-    request = Request.of(roles, name, arguments | {"missing": codes})
+    rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case, grades)
+    request = Request.of(
+        roles, name, arguments | {"missing": codes, "grades": check_grades(grades)}
+    )
     columns, repeats, about = _visits(Path(path).expanduser(), request, fill_down)
     reading = roles.reading(name) | _layout(request, fill_down)
     if repeats and duplicates == "warn":
         report(repeats)
         rules, reading = replace(rules, duplicates="keep"), reading | {"duplicates": "warn"}
     unit, gaps = time_unit or about.get("time_unit"), about.get("likely_gaps", {})
-    rules = replace(rules, time_unit=unit, likely_gaps=gaps)
+    rules = replace(
+        rules, time_unit=unit, likely_gaps=gaps, value_labels=about.get("value_labels", {})
+    )
     return LongitudinalData._from_columns(columns, rules, **reading)

@@ -139,7 +139,7 @@ def _kinds(
     top: list[Row], columns: list[int], places: Places, request: Request, delimiter: str
 ) -> tuple[dict[int, bulk.Kind], str]:
     """What the first rows say that pandas may make of the columns, and their decimal mark."""
-    if request.wide or (request.where and delimiter != ","):
+    if request.wide or request.words() or (request.where and delimiter != ","):
         return {}, "."
     rows = [cells for _, cells in top if len(cells) > columns[-1] and not COMMENT.match(cells[0])]
     gaps = gap_spellings(request.missing)

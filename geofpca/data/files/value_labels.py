@@ -1,11 +1,11 @@
 """What the labels of a file's codes say: categories, visits and missing entries."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from geofpca.data.tables.codes import is_no_answer
 from geofpca.data.tables.columns import caseless
 from geofpca.data.tables.doubts import Doubt, report
 from geofpca.data.tables.roles import written
@@ -16,12 +16,6 @@ from .cells import to_text
 from .header import Request
 
 Labels = dict[Any, str]
-
-_NO_ANSWER = re.compile(
-    r"refus|declin|missing|unknown|skip|invalid|inapplicable|(n.t|not) know"
-    r"|no (answer|response|data)"
-    r"|not (applicable|available|asked|answered|done|measured|recorded|stated)|^(n/?a|dk)$"
-)
 
 
 def _likely_gaps(column: pd.Series, labels: Labels) -> Labels:
@@ -39,7 +33,7 @@ def _likely_gaps(column: pd.Series, labels: Labels) -> Labels:
     return {
         float(code): labels[code]
         for code in set(column.dropna()) & set(labels)
-        if _NO_ANSWER.search(caseless(labels[code])) or is_apart(code)
+        if is_no_answer(labels[code]) or is_apart(code)
     }
 
 
@@ -54,7 +48,7 @@ def _as_categories(column: pd.Series, labels: Labels, request: Request) -> pd.Se
 def _is_categorical(column: pd.Series, labels: Labels) -> bool:
     """Whether the labels name the groups, and not just a few special values of a number."""
     distinct = set(column.dropna())
-    named = [c for c in distinct & set(labels) if not _NO_ANSWER.search(caseless(labels[c]))]
+    named = [c for c in distinct & set(labels) if not is_no_answer(labels[c])]
     return distinct <= set(labels) or (bool(named) and len(distinct) <= max(4, 2 * len(named)))
 
 
@@ -79,6 +73,8 @@ def _labelled(column: pd.Series, labels: Labels, role: str, request: Request) ->
     column = column.mask(column.isin([c for c, t in labels.items() if caseless(t) in declared]))
     if role == request.time:
         return _visits(column, labels, request)
+    if role in request.values and request.words(role) & {*map(caseless, labels.values())}:
+        return _as_categories(column, labels, request).astype(object)
     if role in request.categorical or (
         role in request.covariates and _is_categorical(column, labels)
     ):
@@ -87,16 +83,18 @@ def _labelled(column: pd.Series, labels: Labels, role: str, request: Request) ->
 
 
 def apply(table: pd.DataFrame, labels: Mapping[str, Labels], request: Request) -> pd.DataFrame:
-    """Use each column's labels. The attributes `likely_gaps` and `aliases` pass on the rest."""
+    """Use each column's labels. The table's attributes pass on the rest."""
     gaps: dict[str, Labels] = {}
+    scales: dict[str, Labels] = {}
     aliases = {}
     for j, role in request.roles(list(table.columns)).items():
         name = table.columns[j]
         if (own := labels.get(name)) and table[name].dtype.kind not in "mM":
             table[name] = _labelled(table[name], own, role, request)
             gaps[role] = gaps.get(role, {}) | _likely_gaps(table[name], own)
+            scales[role] = scales.get(role, {}) | own
             # A condition may name the code or its label.
             texts = {written(code): text for code, text in own.items()}
             aliases[role] = texts | {text: code for code, text in texts.items()}
-    table.attrs = {"likely_gaps": gaps, "aliases": aliases}
+    table.attrs = {"likely_gaps": gaps, "value_labels": scales, "aliases": aliases}
     return table

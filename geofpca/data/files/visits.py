@@ -9,6 +9,7 @@ import pandas as pd
 
 from geofpca.data.details import ROLES
 from geofpca.data.tables.doubts import Doubt
+from geofpca.data.tables.grades import categories, has_words
 from geofpca.data.tables.hints import attempt
 from geofpca.data.tables.identity import ways_apart
 from geofpca.data.tables.roles import Columns
@@ -85,14 +86,21 @@ def _stacked(
     table: pd.DataFrame, places: Places, request: Request, cells: Cells
 ) -> tuple[Any, Any, pd.Series, Any]:
     """The column, row, time and value of a wide table's filled cells, parsed all together."""
-    values = table.iloc[:, places.values].to_numpy().T
+    values, first = table.iloc[:, places.values].to_numpy().T, table.iloc[:, places.values[0]]
+    ordered = (
+        len(order := categories(first)) > 2
+        and has_words(pd.Series(order))
+        and all(categories(table.iloc[:, j]) == order for j in places.values)
+    )
+    graded = bool(request.words())
     paired = [j for j in places.times if isinstance(j, int)]
     headed = [j for j in places.times if not isinstance(j, int)]
     if paired:
         times = table.iloc[:, paired].to_numpy().T
     else:
         times = np.broadcast_to(np.array(headed, object)[:, :1], values.shape)
-    kept = _filled(values) | (bool(paired) and _filled(times))
+    kept = pd.notna(values) if graded or ordered else _filled(values)
+    kept |= bool(paired) and _filled(times)
     # Every heading is then read, and a subject with no visit is reported.
     kept[0] = kept[:, 0] = True
     columns, rows = np.nonzero(kept)
@@ -110,8 +118,11 @@ def _stacked(
         times,
         table.columns[paired] if paired else [name for _, name in headed],
     )
+    if ordered:
+        stacked = pd.Series(values[kept], table.index[rows], first.dtype, request.values[0])
+        return columns, rows, time, cells.values(stacked, request.signed, graded)
     value = parsed(
-        lambda own: np.concatenate([cells.values(c, request.signed) for c in own]),
+        lambda own: np.concatenate([cells.values(c, request.signed, graded) for c in own]),
         values,
         table.columns[places.values],
     )
@@ -121,10 +132,10 @@ def _stacked(
 def long_columns(table: pd.DataFrame, places: Places, request: Request, cells: Cells) -> Columns:
     written = [table.iloc[:, j] for j in places.times]
     time = as_times(written, cells, request.date_format, bool(request.time_labels))
-    values = [
-        pd.Series(cells.values(table.iloc[:, j], request.signed), table.index, None, name, False)
-        for j, name in zip(places.values, request.values, strict=True)
-    ]
+    values = []
+    for j, name in zip(places.values, request.values, strict=True):
+        entries = cells.values(table.iloc[:, j], request.signed, bool(request.words(name)))
+        values.append(pd.Series(entries, table.index, None, name, False))
     time = time.set_axis(table.index).rename(request.time)
     return _described(table, places, request, cells)._replace(time=time, values=values)
 

@@ -11,11 +11,12 @@ import pandas as pd
 from geofpca.core import Array, Indices
 from geofpca.core.visits import even_cuts
 from geofpca.data.details import DETAILS, ROLES, TRAITS, keywords
-from geofpca.data.source import Source
+from geofpca.data.source import Scale, Source
 from geofpca.errors import DataError, check_choice, counted, listed, listing, option
 from geofpca.limits import check_outcomes, check_rows
 
 from . import codes as coding
+from . import grades as grading
 from . import identity
 from .columns import (
     as_covariate,
@@ -45,6 +46,7 @@ class Cleaning(TypedDict, total=False):
     """The keywords that `LongitudinalData.from_frame` shares with every other way in."""
 
     time_labels: Mapping[str, float] | None
+    grades: grading.Order
     missing: Any
     duplicates: str
     ignore_case: bool | None
@@ -58,12 +60,15 @@ class Rules:
     missing: Any = ()
     duplicates: str = "warn"
     ignore_case: bool | None = None
-    # For each column, the numbers that a file has labelled as if they were missing.
+    grades: grading.Order = None
+    # For each column, a file's labels, and the numbers that it labels as if they were missing.
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     likely_gaps: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("duplicates", self.duplicates, ("warn", "drop", "keep"))
         check_labels(self.time_labels or {})
+        object.__setattr__(self, "grades", grading.check_grades(self.grades))
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -72,6 +77,7 @@ class Rules:
             name: given
             for name, given, usual in (
                 ("time_labels", check_labels(self.time_labels or {}), {}),
+                ("grades", self.grades, None),
                 ("missing", sorted(map(str, listed(self.missing))), []),
                 ("duplicates", self.duplicates, "warn"),
                 ("ignore_case", self.ignore_case, None),
@@ -104,6 +110,7 @@ class _Table:
         self.missing = coding.Missing.of(listed(rules.missing))
         self.naming = [str(column.name) for column in columns.subject]
         self.levels: dict[str, tuple[str, ...]] = {}
+        self.scales: dict[str, Scale] = {}
         self.codes, self.labels = self._subjects(columns.subject)
         self.written, self.times = self._times(columns.time, rules.time_unit)
         self.axis, self.times, self.starts = self._clock(self.times)
@@ -140,20 +147,55 @@ class _Table:
 
     def _value(self, column: pd.Series, outcome: str, rows: Any = slice(None)) -> Array:
         """Two rows: the numbers, and the sides of any signs."""
-        column, sides = self.missing.in_text(column.iloc[rows]), None
-        if self.columns.signed:
-            column, sides = without_signs(column)
+        given = self.missing.in_text(column.iloc[rows])
+        if isinstance(given.dtype, pd.CategoricalDtype) and len(kinds := given.cat.categories) > 2:
+            given = given.cat.set_categories([k for k in kinds if not self.missing.holds(k)])
+        column, sides = without_signs(given) if self.columns.signed else (given, None)
         column, levels = two_labels(column)
-        self.levels |= {outcome: levels} if levels else {}
+        asked = grading.grades_of(self.rules.grades, outcome)
+        order = [own for own in asked or grading.categories(given) if not self.missing.holds(own)]
+        if asked or (order[1:] and column.dtype.kind == "O" and grading.has_words(column)):
+            numbers = self._graded(given, outcome, order, bool(asked))
+            return np.array([numbers] + [np.zeros(len(numbers))] * self.columns.signed)
+        try:
+            numbers = self._plain(column)
+        except DataError:
+            grading.refuse_words(
+                column, self.missing, None if self.columns.one_outcome else outcome
+            )
+            raise
         flags = {whose: own[rows] for (role, whose), own in self.details.items() if role in _SIDES}
         limits = flags.get(outcome, flags.get(None, sides))
-        numbers = self._undeclared(column, self._plain(column), limits)
+        self._undeclared(column, numbers, limits)
+        labels = self.rules.value_labels.get(outcome, self.rules.value_labels.get(given.name, {}))
+        scale = grading.as_scale(order) or grading.labelled(numbers, labels, self.missing)
+        if levels:
+            self.levels[outcome] = levels
+            scale = tuple(enumerate(order)) if [*map(caseless, order)] == [*levels] else ()
+        self.scales |= {outcome: scale} if scale else {}
         return numbers[None] if sides is None else np.array([numbers, sides])
+
+    def _graded(self, column: pd.Series, outcome: str, order: list[str], asked: bool) -> Array:
+        """Each entry's place in the order. Numbers that rise with it stay as they are."""
+        shared = isinstance(self.rules.grades, list) and not self.columns.one_outcome
+        found = grading.places(column, order, self.missing, shared)
+        if not asked:
+            self.doubts += grading.unanswered(column, order, found)
+        if (scale := grading.as_scale(order)) and scale == tuple(sorted(scale)):
+            self.scales[outcome] = scale
+            return np.interp(found, range(len(scale)), [number for number, _ in scale])
+        self.levels[outcome], self.scales[outcome] = tuple(order), tuple(enumerate(order))
+        return found
 
     def _values(self) -> tuple[tuple[str, ...], Any, list[Array]]:
         """The outcomes' names, each row's outcome if a column says it, and the columns' values."""
         if (outcome := self.columns.get("outcome")) is None:
             own = {str(column.name): column for column in self.columns.values}
+            graded = self.rules.grades if isinstance(self.rules.grades, dict) else {}
+            if unknown := sorted({*graded} - {*map(written, own)}):
+                raise DataError(
+                    f"grades names {listing(unknown)}, but the outcomes are {listing(own)}."
+                )
             return tuple(own), None, [self._value(column, name) for name, column in own.items()]
         kinds, labels = as_labels(self._spelt(merge_spellings(outcome, spaced)))
         check_outcomes(len(labels), {outcome.name: [*map(written, labels[:2])]})
@@ -361,7 +403,8 @@ def _source(table: _Table, reading: Mapping[str, Any]) -> Source:
     named |= {"origin": None} if "origin" in named else {}
     value = "value" if columns.values[1:] else str(columns.values[0].name)
     named |= {**table.rules.reading, **reading}
-    return Source(", ".join(table.naming), str(columns.time.name), value, named, {}, table.levels)
+    names = ", ".join(table.naming), str(columns.time.name), value
+    return Source(*names, named, {}, table.levels, table.scales)
 
 
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:

@@ -11,7 +11,7 @@ import pandas as pd
 from geofpca.core import Array
 from geofpca.errors import listing, option
 
-from .columns import by_distinct, caseless
+from .columns import by_distinct, caseless, to_number
 from .doubts import Doubt
 from .timeaxis import TimeAxis
 
@@ -32,6 +32,15 @@ _PLACEHOLDERS = pd.to_datetime(
 _PLACEHOLDERS = np.append(
     _PLACEHOLDERS, np.array(["0001-01-01", "1582-10-14", "9999-09-09", "9999-12-31"], "M8[D]")
 )
+_NO_ANSWER = re.compile(
+    r"refus|declin|missing|unknown|skip|invalid|inapplicable|(n.t|not) know"
+    r"|no (answer|response|data)"
+    r"|not (applicable|available|asked|answered|done|measured|recorded|stated)|^(n/?a|dk)$"
+)
+
+
+def is_no_answer(label: str) -> bool:
+    return bool(_NO_ANSWER.search(caseless(label)))
 
 
 def _gap(code: float, rest: Array) -> float:
@@ -57,6 +66,9 @@ class Missing:
         numbers = [t.replace(",", ".") for t in texts if re.fullmatch(r"-?\d+([.,]\d*)?", t, re.A)]
         dates = [t[:10] for t in texts if re.match(r"\d{4}-(0[1-9]|1[012])-[0-3]\d", t, re.A)]
         return cls(texts, _either_precision(np.array(numbers, float)), np.array(dates, "M8[D]"))
+
+    def holds(self, entry: Any) -> bool:
+        return caseless(str(entry)) in self.texts or to_number(entry) in self.numbers
 
     def in_text(self, column: pd.Series) -> pd.Series:
         """Without the codes that are words. Numbers are left for when they have been parsed."""

@@ -20,7 +20,6 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 LIMIT = re.compile(r"\s*([<>≤≥])=?\s*")
-GRADES = "If they are grades, code them as numbers in their order: there is no ordinal family yet."
 _CORRECT = "Correct it, or mark it as missing."
 AT_A_LIMIT = f"If it is a value beyond a limit of detection, give {option('censored', True)}."
 # Left to itself, pandas sizes a hash table for every row to be different.
@@ -70,14 +69,14 @@ def cell(column: pd.Series, wrong: Any) -> str:
     return f"Column {column.name!r} holds {quoted(column.iloc[rows[0]])} in {where}"
 
 
-def _number(entry: object) -> float:
+def to_number(entry: object) -> float:
     try:
         return float(entry) if not isinstance(entry, complex | np.complexfloating) else np.nan  # type: ignore[arg-type]
     except (TypeError, ValueError, OverflowError):
         return np.nan
 
 
-def refuse_grades(column: pd.Series, words: Any) -> None:
+def refuse_labels(column: pd.Series, words: Any) -> None:
     """Where most entries are such `words`, calling them missing would throw the data away."""
     labels = sorted({entry for entry in column[words] if isinstance(entry, str)})
     if len(labels) > max(2, column[~words].dropna().astype(str).nunique()) and not any(
@@ -85,7 +84,7 @@ def refuse_grades(column: pd.Series, words: Any) -> None:
     ):
         raise DataError(
             f"Column {column.name!r} holds labels ({listing(labels, 6)}), which are not numbers. "
-            f"{GRADES} Otherwise check that it is the right column."
+            "Check that it is the right column."
         )
 
 
@@ -94,10 +93,12 @@ def as_numbers(column: pd.Series, remedy: str = _CORRECT) -> Array:
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
     else:
-        numbers = by_distinct(lambda own: np.array([*map(_number, own)], float), column).to_numpy()
+        numbers = by_distinct(
+            lambda own: np.array([*map(to_number, own)], float), column
+        ).to_numpy()
         if (text := np.isnan(numbers) & column.notna().to_numpy()).any():
             if remedy == _CORRECT:
-                refuse_grades(column, text)
+                refuse_labels(column, text)
             remedy = AT_A_LIMIT if LIMIT.match(str(column[text].iloc[0])) else remedy
             raise DataError(f"{cell(column, text)}, which is not a number. {remedy}")
     if (infinite := np.isinf(numbers)).any():
@@ -257,7 +258,7 @@ def as_covariate(column: pd.Series) -> pd.Series:
             f"from it, as age counts from birth, give {option('origin', column.name)}."
         )
     # Numbers with a little text among them are a mistake, not categories.
-    numeric = sum(isinstance(e, str | float | int) and np.isfinite(_number(e)) for e in kinds)
+    numeric = sum(isinstance(e, str | float | int) and np.isfinite(to_number(e)) for e in kinds)
     if len(kinds) / 2 < numeric < len(kinds) and numeric > 5:
         as_numbers(column, "Correct it or, if these are categories, use astype('category').")
     return by_distinct(lambda own: own.map(str, na_action="ignore").astype("category"), column)

@@ -92,9 +92,13 @@ def _converted(series: "nw.Series[Any]") -> pd.Series:
         gaps = series.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), gaps))
     if isinstance(series.dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories))
+        return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories, ordered=True))
     if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
-        coded = series.to_native().to_pandas()
+        coded, chunks = series.to_native().to_pandas(), series.to_native().chunks
+        orders = [own.dictionary for own in chunks if len(own.dictionary)]
+        # Joined, the labels come as they were first met, which is no order.
+        if coded.cat.ordered and not all(own.equals(orders[0]) for own in orders):
+            coded = coded.cat.as_unordered()
         return coded if coded.cat.categories.is_unique else coded.astype(object)
     if series.dtype == nw.Categorical or series.dtype.is_nested():
         return pd.Series(series.to_list(), dtype=object)

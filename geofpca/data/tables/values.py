@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geofpca.core import Array
-from geofpca.errors import DataError, listing
 
-from .columns import GRADES, LIMIT, by_distinct, caseless, distinct
+from .columns import LIMIT, by_distinct, caseless, distinct
 
 _WORDS = {
     word: float(event)
@@ -52,12 +51,6 @@ def two_labels(column: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
     if (named := not all(map(is_yes_or_no, words))) or (
         len(words) == 2 and len({*map(codes.get, words)}) == 1
     ):
-        if len(words) == 3:
-            raise DataError(
-                f"Column {column.name!r} holds {listing(words)}, which are not numbers. Two labels "
-                "can be a binary outcome, but not a third. Merge it, or mark it as missing. "
-                f"{GRADES}"
-            )
         if len(words) != 2:
             return column, ()
         words = words if categorical else sorted(words, key=lambda w: (codes.get(w, 0.5), w))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.details import DETAILS, keywords
 from geofpca.data.distributed import Data
 from geofpca.data.source import Source
+from geofpca.data.tables.columns import caseless
+from geofpca.data.tables.grades import give_order
 from geofpca.errors import DataError, DataWarning, listing, option, warn
 from geofpca.estimation.prepared.families import role_of
 from geofpca.estimation.prepared.scaling import Scaling
@@ -105,14 +108,35 @@ def _unused(data: Data, model: Model) -> Iterator[str]:
             yield f"These data have {held}, which a fit of family={model.families[0]!r} ignores."
 
 
-def _labels(data: Data, name: str, source: Source, known: str) -> Iterator[str]:
-    labels, theirs = data._source.levels.get(name), source.levels.get(known)
-    if labels and theirs and tuple(labels) != tuple(theirs):
+def _coding(names: Mapping[float, Any]) -> str:
+    return ", ".join(f"{value:g} for {label!r}" for value, label in names.items())
+
+
+def _conflict(ours: Mapping[float, Any], theirs: Mapping[float, Any], reworded: bool) -> bool:
+    """Whether a label has two numbers or, unless it may be `reworded`, a number two labels."""
+    new, old = ({k: caseless(str(label)) for k, label in own.items()} for own in (ours, theirs))
+    return any(
+        label in old.values() or (value in old and not reworded)
+        for value, label in new.items() - old.items()
+    )
+
+
+def _labels(data: Data, name: str, own: Scaling, source: Source, known: str) -> Iterator[str]:
+    labels, theirs = data._source.levels.get(name, ()), source.levels.get(known, ())
+    new, old = data._source.grade_names(name), source.grade_names(known)
+    rated = own.family == "ordinal" or bool(labels[2:] or theirs[2:])
+    order = give_order(name if data.outcomes[1:] else None, theirs)
+    remedy = f"Give its labels, with {order}." if theirs else "Convert them to the fit's numbers."
+    if (rated or (labels and theirs)) and _conflict(new, old, not (labels or theirs)):
         raise DataError(
-            f"In {name!r}, 0 and 1 stand for {listing(labels)}, but in the fit for "
-            f"{listing(theirs)}. Convert them to 0 and 1, or to categories in the fit's order."
+            f"The values of {name!r} are {_coding(new)}, but the fit's are {_coding(old)}. {remedy}"
         )
-    if labels and not theirs:
+    if (source.grade_labels(known) and not new) or (labels[2:] and not old):
+        came, had = ("labels", "numbers") if labels else ("numbers", f"labels ({listing(theirs)})")
+        raise DataError(
+            f"The values of {name!r} were read as {came}, but the fit's were {had}. {remedy}"
+        )
+    if labels and not theirs and not (rated and old):
         yield (
             f"In {name!r}, {labels[0]!r} is taken as 0 and {labels[1]!r} as 1, but the fit's "
             "values had no such labels to confirm that. Convert them to 0 and 1."
@@ -158,6 +182,7 @@ def check_new(data: Data, model: Model, source: Source, fitted: Data | None = No
         pairs = [(data.outcomes[0], source.sole_outcome, model.scaling)]
         doubts += _identity(data, model, source, fitted)
     for name, known, own in pairs:
-        doubts += [*_labels(data, name, source, known), *_details(data, name, own, source, known)]
+        doubts += _labels(data, name, own, source, known)
+        doubts += _details(data, name, own, source, known)
     for message in doubts:
         warn(message, DataWarning)

@@ -10,6 +10,7 @@ from geofpca.core.likelihood.families import FAMILIES
 from geofpca.data.container import LongitudinalData
 from geofpca.data.details import DETAILS
 from geofpca.data.distributed import Data
+from geofpca.data.tables.grades import give_order
 from geofpca.errors import DataError, DataWarning, counted, listing, option, quoted, warn
 
 # Each costs a parameter, and so many are as good as continuous.
@@ -104,6 +105,17 @@ def _graded(data: Data) -> tuple[float, Grades]:
             "family='ordinal'. Leave the family out, or merge them into fewer grades."
         )
     scale: dict[float, Any] = data._source.grade_names(name)
+    if scale and name not in data._source.scales:
+        raise DataError(
+            f"The order of {listing(scale.values())} in {name!r} is unknown. Build the data with "
+            f"{give_order(name)}."
+        )
+    if [*scale] != sorted(scale):
+        raise DataError(
+            f"The categories of {name!r} run {listing(scale.values())}, but were read as numbers, "
+            "which have another order. Build the data with the order that is meant, such as "
+            f"{give_order(name, [*map(str, scale.values())])}."
+        )
     # Whole numbers show their scale only if most of it is used.
     if not (scale or (values % 1).any()) and np.ptp(values) < 2 * len(values) - 2:
         scale = {k: k for k in range(int(values[0]), int(values[-1]))}
@@ -121,6 +133,11 @@ def level(data: Data, family: str) -> tuple[float, Grades]:
     """The link of one outcome's average, and any grades. It refuses values that say nothing."""
     if family == "ordinal":
         return _graded(data)
+    if family != "gaussian" and len(labels := data._source.levels.get(data.outcomes[0], ())) > 2:
+        raise DataError(
+            f"{data.outcomes[0]!r} holds grades ({listing(labels)}), which family={family!r} would "
+            f"take for counts. Give {option('family', 'ordinal')}."
+        )
 
     def totals(part: LongitudinalData) -> tuple[float, float, int]:
         size = sizes(part, slice(None), family)
