@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .core import Array, Indices
 from .core.geometry.parameters import Point
@@ -26,11 +27,11 @@ from .data.distributed import Data
 from .data.source import Source
 from .data.tables.timeaxis import SECONDS, TimeAxis
 from .estimation.asked.workers import Workers, one_blas_thread
-from .estimation.found.model import Model
+from .estimation.found.model import DISPERSED, Model
 from .estimation.prepared.covariates import Covariate
 from .estimation.prepared.families import role_of
 from .estimation.prepared.problem import in_memory
-from .results import summary
+from .results import population, summary
 from .results.assumed import Assumed
 from .results.fit import Fit
 from .results.labels import Labels
@@ -38,6 +39,7 @@ from .results.netcdf import write as write_netcdf
 
 __all__ = [
     "DETAILS",
+    "DISPERSED",
     "FREEDOM",
     "ROLES",
     "SECONDS",
@@ -133,6 +135,36 @@ class Inside:
         """Whether no outcome is Gaussian, so that there is no noise and no outlier."""
         return "gaussian" not in self.model.families
 
+    @property
+    def transformed(self) -> bool:
+        """Whether any outcome has a transform."""
+        return any(own.own.transform for own in self.model.each)
+
+    @property
+    def scale_name(self) -> str:
+        """Of one outcome's transform or link. It is empty if the curves are in the data's units."""
+        name = self.model.own.transform.name or self.model.family.link
+        return name.replace("identity", "") if isinstance(name, str) else "Box-Cox"
+
+    @property
+    def has_average(self) -> bool:
+        """Whether one outcome's is finite. A negative power sends a normal's tail to infinity."""
+        return not (isinstance(power := self.model.own.transform.name, float) and power < 0)
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """The labels of each rated outcome's grades."""
+        return self.fit._ratings.levels
+
+    def grade_shares(self) -> xr.DataArray:
+        """One rating's, along `time` and `level`, averaged as in `population_mean`."""
+        of, subjects = population.average(self.model, self.fit._data, (), population.grade_chances)
+        coords = self.labels.coords(("time",), times := self.labels.times(None))
+        coords["level"] = self.levels[self.fit.outcomes[0]]
+        return xr.DataArray(
+            of(self.model, times), coords, [*coords], "share", {"subjects": subjects}
+        )
+
     def sizes(self, data: LongitudinalData) -> Array:
         """What turns one outcome's values into proportions or rates. It is 1 for Gaussian ones."""
         role, ones = role_of(self.model.own.family) or "", np.ones(data.n_observations)
@@ -201,16 +233,19 @@ def pieces_of(data: LongitudinalData, most: int) -> list[LongitudinalData]:
 
 
 def habits_of(source: Source, axis: TimeAxis) -> tuple[Any, ...]:
-    """What bare times and values do not show: where time counts from, and any two labels."""
-    return axis.relative, "origin" in source.reading, dict(source.levels)
+    """What bare times and values do not show: where time counts from, and any labels."""
+    return axis.relative, "origin" in source.reading, dict(source.levels), dict(source.scales)
 
 
 def with_habits(data: LongitudinalData, habits: tuple[Any, ...]) -> LongitudinalData:
-    relative, origin, levels = habits
-    if not data.outcomes[1:]:
-        levels = dict(zip([data.value_name], levels.values(), strict=False))
+    relative, origin, *labels = habits
+    # Rows that an older version pickled have no scales.
+    labels = [*labels, {}][:2]
+    if data.outcomes == (data.value_name,):
+        labels = [dict(zip(data.outcomes, own.values(), strict=False)) for own in labels]
+    levels, scales = ({name: own[name] for name in data.outcomes if name in own} for own in labels)
     reading = {**data._source.reading, **({"origin": None} if origin else {})}
-    source = replace(data._source, reading=reading, levels=levels)
+    source = replace(data._source, reading=reading, levels=levels, scales=scales)
     return replace(data, _source=source, _axis=replace(data._axis, relative=relative))
 
 

@@ -10,6 +10,7 @@ selection = fonts.lettered(checks.selection)
 correlation = fonts.lettered(curves.correlation)
 covariance = fonts.lettered(curves.covariance)
 eigenfunctions = fonts.lettered(curves.eigenfunctions)
+grades = fonts.lettered(curves.grades)
 mean = fonts.lettered(curves.mean)
 modes = fonts.lettered(curves.modes)
 outcome_shares = fonts.lettered(curves.outcome_shares)
@@ -27,6 +28,7 @@ __all__ = [
     "effect",
     "eigenfunctions",
     "follow_up",
+    "grades",
     "groups",
     "mean",
     "modes",

@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from geofpca import Fit, LongitudinalData
@@ -13,14 +15,6 @@ from geofpca.internal import Array, Indices, Inside
 
 from . import style
 from .panels import by_outcome
-
-
-def mean_name(fit: Fit) -> str:
-    """Whose curve `fit.mean` is."""
-    adjusted = bool(Inside(fit).on_mean)
-    if Inside(fit).linked:
-        return "Typical" + " reference" * adjusted + " subject"
-    return "Reference subject's mean" if adjusted else "Mean"
 
 
 def row_weights(data: LongitudinalData) -> Array:
@@ -38,42 +32,84 @@ def _intervals(fit: Fit, level: float | None) -> xr.Dataset | None:
 
 
 @by_outcome
-def mean(fit: Fit, *, level: float | None = 0.95, ax: Axes | None = None) -> Axes:
+def mean(
+    fit: Fit, *, level: float | None = 0.95, response: bool = True, ax: Axes | None = None
+) -> Axes:
     """The observations, if the fit has them, and the mean with its pointwise band.
 
-    With a link or covariates that is the typical or the reference subject's. A second curve is then
-    the population's average, which is the one that the observations follow.
+    With a link or covariates that is the typical or the reference subject's, and under a transform
+    the median. A second curve is then the population's average, which the observations follow.
+    `response=False` draws on the scale of the transform or the link, without that curve.
     """
-    ax, curve, inside = style.axes(ax), fit.mean(response=True), Inside(fit)
+    ax, scale, inside = style.axes(ax), style.Scale(fit, response), Inside(fit)
+    curve = fit.mean(response=scale.response)
     if inside.has_observations:
         data, times = style.observations(fit, None)
-        if inside.linked:
+        if not inside.linked:
+            exact, values = (sides := style.sides(data)) == 0, scale.values(data.values)
+            style.dots(ax, times[exact], values[exact])
+            style.marks(ax, times, values, sides, style.COLOURS[1], alpha=0.4)
+        elif scale.response:
             weights = row_weights(data)
             style.averages(ax, data, times, weights * data.values, weights * inside.sizes(data))
-        else:
-            exact = (sides := style.sides(data)) == 0
-            style.dots(ax, times[exact], data.values[exact])
-            style.marks(ax, times, data.values, sides, style.COLOURS[1], alpha=0.4)
     time = style.label_time(ax, curve.time)
     # The legend says whose average it is.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        average = fit.population_mean()
-    if inside.linked or np.abs(average - curve).max() > 1e-6 * np.ptp(curve.values):
+        average = fit.population_mean() if scale.response and inside.has_average else curve
+    if (inside.linked and scale.response) or np.abs(average - curve).max() > 1e-6 * np.ptp(
+        curve.values
+    ):
         of_all = average.attrs["subjects"] == "all"
         label = "Population average" if of_all else "Average of reference subjects"
         ax.plot(time, average, "--", color=style.COLOURS[1], lw=2, label=label, zorder=3)
-    ax.plot(time, curve, color=style.COLOURS[0], lw=2, label=mean_name(fit))
+    ax.plot(time, curve, color=style.COLOURS[0], lw=2, label=scale.centre)
     if bounds := _intervals(fit, level):
         ax.fill_between(
             time,
-            *inside.model.response.of(bounds.mean_function.values.T),
+            *scale.curves(bounds.mean_function.values.T),
             color=style.COLOURS[0],
             alpha=0.3,
             lw=0,
             label=f"{level:.0%} band",
         )
-    ax.set_ylabel(style.response_name(fit))
+    scale.label(ax)
     ax.legend()
+    return ax
+
+
+@partial(by_outcome, family="ordinal")
+def grades(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each grade's share of the population over time, stacked from the lowest.
+
+    Dots are the observed shares, stacked likewise, so each belongs at the top of its grade's area.
+    """
+    ax, inside = style.axes(ax), Inside(fit)
+    # The title says whose shares they are.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        shares = inside.grade_shares()
+    if shares.attrs["subjects"] != "all":
+        ax.set_title("Reference subjects", loc="right", fontsize="small")
+    labels = [style.literal(level, 16) for level in shares.level.values]
+    # They darken steadily, so their order survives in grey and for the colour-blind.
+    colours = colormaps["viridis"](np.linspace(0.97, 0.25, len(labels)))
+    time = style.label_time(ax, shares.time)
+    ax.stackplot(time, 100 * shares.values.T, labels=labels, colors=colours, ec="white", lw=0.8)
+    if inside.has_observations:
+        data, times = style.observations(fit, None)
+        (bins, middles), weights = style.stretches(data, times), row_weights(data)
+        for grade, colour in zip(inside.model.own.grades.values[:-1], colours, strict=False):
+            seen = np.bincount(bins, weights * (data.values <= grade)) / np.bincount(bins, weights)
+            ax.plot(middles, 100 * seen, "o:", color="black", mfc=colour, lw=0.8, clip_on=False)
+        ax.plot([], "o:", color="black", mfc="white", lw=0.8, label="Observed")
+    ax.set(ylabel="Cumulative share (%)", ylim=(0, 100), xlim=time[[0, -1]])
+    ax.legend(
+        title=style.literal(fit.outcomes[0], 16),
+        loc="upper left",
+        bbox_to_anchor=(1.02, 1),
+        fontsize="small",
+        ncols=1 + len(labels) // 14,
+        reverse=True,
+    )
     return ax
 
 
@@ -132,23 +168,24 @@ def eigenfunctions(
             ax.fill_between(time, *band.T, color=look["color"], alpha=0.15, lw=0)
     if bounds and (doubtful := sorted(set(components) & set(bounds.attrs["doubtful"]))):
         ax.set_title(f"Unreliable bands: {listing(doubtful)}", loc="right", fontsize="small")
-    ax.set_ylabel("Eigenfunction")
+    scale = Inside(fit).scale_name
+    ax.set_ylabel("Eigenfunction" + f" ({scale} scale)" * bool(scale))
     ax.legend(title="Component", ncols=min(2, len(components)), fontsize="small")
     return ax
 
 
 @by_outcome
-def modes(fit: Fit, component: int = 1, *, ax: Axes | None = None) -> Axes:
+def modes(fit: Fit, component: int = 1, *, response: bool = True, ax: Axes | None = None) -> Axes:
     """The curves of subjects two standard deviations above and below the mean on one component."""
     style.check_component(fit, component)
-    ax, centre = style.axes(ax), fit.mean()
+    ax, scale, centre = style.axes(ax), style.Scale(fit, response), fit.mean()
     step = (2 * fit.eigenvalues**0.5 * fit.eigenfunctions()).sel(component=component)
     time = style.label_time(ax, centre.time)
-    high, middle, low = Inside(fit).model.response.of([centre + step, centre, centre - step])
+    high, middle, low = scale.curves([centre + step, centre, centre - step])
     ax.plot(time, high, "--", color=style.COLOURS[1], label="+2 sd")
-    ax.plot(time, middle, color="black", label=mean_name(fit))
+    ax.plot(time, middle, color="black", label=scale.centre)
     ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label="−2 sd")
-    ax.set_ylabel(style.response_name(fit))
+    scale.label(ax)
     ax.legend(title=f"Component {component}", fontsize="small")
     return ax
 
@@ -178,16 +215,18 @@ def _surface(surface: xr.DataArray, label: str, limit: float, ax: Axes | None) -
 
 def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The covariance of the curves between any two times. Several outcomes are scaled."""
-    surface, label = fit.covariance(), f"Covariance of {style.latent_name(fit)}"
+    surface = fit.covariance()
     if fit.outcomes[1:]:
         surface = surface / fit.scale / fit.scale.rename(outcome="outcome_2")
-        label = "Covariance of the scaled outcomes"
-    return _surface(surface, label, float(surface.max()) or 1, ax)
+    name = "the scaled outcomes" if fit.outcomes[1:] else style.latent_name(fit)
+    return _surface(surface, f"Covariance of {name}", float(surface.max()) or 1, ax)
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The correlation of the curves between any two times. It is blank where they do not vary."""
-    return _surface(fit.correlation(), "Correlation", 1, ax)
+    own = not fit.outcomes[1:] and Inside(fit).scale_name
+    label = f"Correlation of {style.latent_name(fit)}" if own else "Correlation"
+    return _surface(fit.correlation(), label, 1, ax)
 
 
 def outcome_shares(fit: Fit, *, components: int | None = None, ax: Axes | None = None) -> Axes:

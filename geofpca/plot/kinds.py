@@ -17,7 +17,12 @@ _MOST_BANDS = 4
 
 @by_outcome
 def effect(
-    fit: Fit, covariate: str | None = None, *, level: float | None = 0.95, ax: Axes | None = None
+    fit: Fit,
+    covariate: str | None = None,
+    *,
+    level: float | None = 0.95,
+    response: bool = True,
+    ax: Axes | None = None,
 ) -> Axes:
     """The mean of each category with its band, or at a number's 10th and 90th percentiles."""
     if not (known := Inside(fit).on_mean):
@@ -26,9 +31,9 @@ def effect(
         raise DataError(
             f"{quoted(covariate)} has no effect on the mean. These do: {listing(known)}."
         )
-    ax, kinds = style.axes(ax), own.examples
+    ax, scale, kinds = style.axes(ax), style.Scale(fit, response), own.examples
     for index, kind in enumerate(kinds):
-        curve = fit.mean(covariates={covariate: kind}, response=True, level=level or 0.95)
+        curve = fit.mean(covariates={covariate: kind}, response=scale.response, level=level or 0.95)
         time, look = style.label_time(ax, curve.time), style.line(index)
         ax.plot(
             time,
@@ -39,20 +44,22 @@ def effect(
         )
         if level and "lower" in curve.coords and len(kinds) <= _MOST_BANDS:
             ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
-    ax.set_ylabel(style.response_name(fit))
+    scale.label(ax)
     ax.legend(title=style.literal(covariate), fontsize="small", ncols=1 + len(kinds) // 7)
     return ax
 
 
 @by_outcome
-def groups(fit: Fit, groups: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
+def groups(
+    fit: Fit, groups: xr.Dataset | None = None, *, response: bool = True, ax: Axes | None = None
+) -> Axes:
     """The curves of `geofpca.cluster(fit)`, over the visits of each group's likeliest members."""
     groups = cluster(Inside(fit).whole) if groups is None else groups
     if not isinstance(groups, xr.Dataset) or not np.array_equal(
         np.ravel(groups.attrs.get("eigenvalues", ())), fit.eigenvalues
     ):
         raise DataError("groups must be what geofpca.cluster gave for this fit.")
-    ax, inside = style.axes(ax), Inside(fit)
+    ax, scale, inside = style.axes(ax), style.Scale(fit, response), Inside(fit)
     curves = groups.curve.sel(outcome=fit.outcomes[0]) if "outcome" in groups.dims else groups.curve
     if inside.has_observations and not inside.linked and "group" in groups:
         data, times = style.observations(fit, None)
@@ -61,12 +68,12 @@ def groups(fit: Fit, groups: xr.Dataset | None = None, *, ax: Axes | None = None
             members = np.repeat(groups.group.values[places], np.diff(data.offsets))
             colours = np.array([style.line(k)["color"] for k in range(len(curves))])
             shown = style.thinned(len(times), 5000)
-            own = times[shown], data.values[shown]
+            own = times[shown], scale.values(data.values[shown])
             ax.scatter(*own, 8, colours[members[shown] - 1], alpha=0.25, linewidths=0)
     time = style.label_time(ax, curves.time)
     for index, (curve, share) in enumerate(zip(curves.values, groups.share.values, strict=True)):
         label, look = f"{index + 1} ({share:.0%})", style.line(index)
-        ax.plot(time, inside.model.response.of(curve), lw=2.5, label=label, **look)
-    ax.set_ylabel(style.response_name(fit))
+        ax.plot(time, scale.curves(curve), lw=2.5, label=label, **look)
+    scale.label(ax)
     ax.legend(title="Group", fontsize="small", ncols=1 + len(curves) // 4)
     return ax

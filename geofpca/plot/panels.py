@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from geofpca import Fit
-from geofpca.errors import DataError, check_choice
+from geofpca.errors import DataError, check_choice, listing
 from geofpca.internal import Inside
 
 from . import style
@@ -38,27 +38,35 @@ def _panels(ax: Axes | None, count: int) -> list[Axes]:
     return [figure.add_subplot(grid[k]) for k in range(count)]
 
 
-def by_outcome(draw: Callable[..., Axes]) -> Callable[..., Axes]:
-    """Adds the keyword `outcome`. Without it each outcome gets a panel, and the first is given."""
+def by_outcome(draw: Callable[..., Axes], family: str | None = None) -> Callable[..., Axes]:
+    """Adds the keyword `outcome`. Without it each outcome gets a panel, and the first is given.
+
+    With a `family`, the plot is for its outcomes alone.
+    """
 
     @wraps(draw)
     def drawn(fit: Fit, *arguments: Any, outcome: str | None = None, **options: Any) -> Axes:
         each = dict(zip(fit.outcomes, Inside(fit).each, strict=True))
         if outcome is not None:
             check_choice("outcome", outcome, fit.outcomes)
-        if outcome is not None or len(each) == 1:
-            return draw(each[outcome or fit.outcomes[0]], *arguments, **options)
+            each = {outcome: each[outcome]}
+        if not (kept := {name: own for name, own in each.items() if family in (None, own.family)}):
+            raise DataError(f"This plot needs family={family!r}, and {listing(each)} had another.")
+        if len(each := kept) == 1:
+            return draw(*each.values(), *arguments, **options)
         if data := options.get("data"):
             Inside(fit).observations(data, "This plot")
             each = {name: own for name, own in each.items() if name in data.outcomes}
         axes, explained = _panels(options.pop("ax", None), len(each)), set[str]()
         for (name, own), ax in zip(each.items(), axes, strict=True):
             draw(own, *arguments, **options | {"ax": ax})
-            if ax.get_ylabel() != style.response_name(own):
+            if ax.get_ylabel() not in (style.response_name(own), style.latent_name(own)):
                 ax.set_title(style.literal(name), loc="left", fontsize="medium")
             labels = set(ax.get_legend_handles_labels()[1])
-            if labels <= explained and (legend := ax.get_legend()):
-                legend.remove()
+            if legend := ax.get_legend():
+                labels.add(legend.get_title().get_text())
+                if labels <= explained:
+                    legend.remove()
             explained |= labels
         return axes[0]
 

@@ -16,6 +16,12 @@ from geofpca.internal import SECONDS, Inside, details_of, time_axis
 # Okabe and Ito's colours. Lines differ in dashes too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
+# So few times get an observed average each, if each has so many visits.
+_FEW_TIMES, _SHARED = 25, 10
+# More labels of grades than this would touch.
+_MOST_TICKS = 12
+# Curves that come back from a transform can soar. Its axis ends at this multiple of the data's top.
+_HEADROOM = 1.25
 
 
 def line(index: int) -> dict[str, Any]:
@@ -62,13 +68,57 @@ def value_name(fit: Fit) -> str:
 
 def response_name(fit: Fit) -> str:
     """Of one outcome's values, as proportions or rates if it has a link."""
-    link = Inside(fit).model.family.link
+    link = "" if Inside(fit).levels else Inside(fit).model.family.link
     return {"logit": "Probability of ", "log": "Rate of "}.get(link, "") + value_name(fit)
 
 
 def latent_name(fit: Fit) -> str:
-    link = Inside(fit).model.family.link
-    return {"logit": "log odds of ", "log": "log rate of "}.get(link, "") + value_name(fit)
+    """Of one outcome's curves on the model's scale."""
+    model, name = Inside(fit).model, value_name(fit)
+    if own := model.own.transform.name:
+        return f"{own}({name})" if isinstance(own, str) else f"Box-Cox({name}, {own:g})"
+    above = "".join(f" above {literal(own[0], 16)}" for own in Inside(fit).levels.values())
+    return (
+        {"logit": "log odds of ", "log": "log rate of "}.get(model.family.link, "") + name + above
+    )
+
+
+class Scale:
+    """Of one outcome's vertical axis: the data's units if `response`, and else the model's."""
+
+    def __init__(self, fit: Fit, response: bool) -> None:
+        self._fit, self._inside = fit, Inside(fit)
+        self.response = response or not self._inside.scale_name
+        self._most = self._inside.model.own.transform.most
+
+    def curves(self, latent: Any) -> Any:
+        return self._inside.model.response.of(latent) if self.response else latent
+
+    def values(self, values: Any) -> Any:
+        """Of visits. Those of a family have no place on its link's scale, so they are NaN."""
+        if self.response:
+            self._most = values.max(initial=self._most)
+            return values
+        return values * np.nan if self._inside.linked else self._inside.model.own.transform(values)
+
+    @property
+    def centre(self) -> str:
+        """What `fit.mean` is on this scale."""
+        adjusted = bool(self._inside.on_mean)
+        if self._inside.linked:
+            return "Typical" + " reference" * adjusted + " subject"
+        name = "median" if self.response and self._inside.transformed else "mean"
+        return f"Reference subject's {name}" if adjusted else name.title()
+
+    def label(self, ax: Axes) -> None:
+        """Once all is drawn."""
+        low, top = ax.dataLim.intervaly[0], _HEADROOM * self._most
+        if self.response and self._inside.transformed and max(low, 0) < top < ax.dataLim.y1:
+            ax.set_ylim(low - (top - low) / 20, top)
+        ax.set_ylabel((response_name if self.response else latent_name)(self._fit))
+        for levels in self._inside.levels.values() if self.response else ():
+            grades, step = self._inside.model.own.grades.values, -(-len(levels) // _MOST_TICKS)
+            ax.set_yticks(grades[::step], [literal(own, 16) for own in levels[::step]])
 
 
 def observations(fit: Fit, data: LongitudinalData | None) -> tuple[LongitudinalData, Any]:
@@ -106,12 +156,19 @@ def sides(data: LongitudinalData) -> Any:
     return details_of(data).get("censored", np.zeros(data.n_observations))
 
 
-def averages(ax: Axes, data: LongitudinalData, x: Any, y: Any, sizes: Any) -> None:
-    """Of y over sizes, in a dozen stretches of time that have equally many visits."""
-    edges = np.unique(np.quantile(data.times, np.arange(12) / 12, method="lower"))
+def stretches(data: LongitudinalData, x: Any) -> tuple[Any, Any]:
+    """Each row's bin, and the bins' middles: the shared times, or a dozen of as many visits."""
+    edges, counts = np.unique(data.times, return_counts=True)
+    if len(edges) > _FEW_TIMES or counts.min() < _SHARED:
+        edges = np.unique(np.quantile(data.times, np.arange(12) / 12, method="lower"))
     bins = np.searchsorted(edges, data.times, "right") - 1
     order, counts = np.argsort(data.times), np.bincount(bins)
-    middles = x[order[counts.cumsum() - counts // 2 - 1]]
+    return bins, x[order[counts.cumsum() - counts // 2 - 1]]
+
+
+def averages(ax: Axes, data: LongitudinalData, x: Any, y: Any, sizes: Any) -> None:
+    """Of y over sizes, in `stretches`."""
+    bins, middles = stretches(data, x)
     pooled = np.bincount(bins, y) / np.bincount(bins, sizes)
     ax.plot(middles, pooled, "o", color="0.3", markersize=4, label="Observed average")
 

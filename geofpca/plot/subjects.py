@@ -11,7 +11,6 @@ from geofpca.errors import DataError, listed, listing
 from geofpca.internal import Inside, one_subject, time_axis
 
 from . import style
-from .curves import mean_name
 from .panels import by_outcome
 
 
@@ -45,6 +44,7 @@ def trajectories(
     *,
     data: LongitudinalData | None = None,
     level: float = 0.95,
+    response: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Subjects' visits and curves with bands. By default a low, a middling and a high one."""
@@ -63,21 +63,22 @@ def trajectories(
         )
         if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
             raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
-    ax, centre = style.axes(ax), fit.mean(response=True)
+    ax, scale = style.axes(ax), style.Scale(fit, response)
+    centre = fit.mean(response=scale.response)
     time = style.label_time(ax, centre.time)
-    ax.plot(time, centre, color="0.6", lw=1, label=mean_name(fit))
+    ax.plot(time, centre, color="0.6", lw=1, label=scale.centre)
     values, sides = data.values / np.where(own, Inside(fit).sizes(data), 1), style.sides(data)
     for index, i in enumerate(places):
         curve, look = (
-            fit.predict(one_subject(data, i), level=level, response=True).isel(subject=0),
+            fit.predict(one_subject(data, i), level=level, response=scale.response).isel(subject=0),
             style.line(index),
         )
         rows = data.offsets[i] + np.flatnonzero(own[data.offsets[i] : data.offsets[i + 1]])
         ax.plot(time, curve.estimate, label=style.literal(data.subjects[i], 24), **look)
         ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
-        style.marks(ax, times[rows], values[rows], sides[rows], look["color"])
-        rows = rows[sides[rows] == 0]
-        ax.plot(times[rows], values[rows], "os^Dv"[index % 5], color=look["color"], markersize=4)
-    ax.set_ylabel(style.response_name(fit))
+        x, y, exact = times[rows], scale.values(values[rows]), sides[rows] == 0
+        style.marks(ax, x, y, sides[rows], look["color"])
+        ax.plot(x[exact], y[exact], "os^Dv"[index % 5], color=look["color"], markersize=4)
+    scale.label(ax)
     ax.legend(title=style.literal(data.subject_name), fontsize="small", ncols=2)
     return ax

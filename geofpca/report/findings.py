@@ -19,7 +19,8 @@ _NOISE = {
 
 
 def _mean(fit: Fit) -> str:
-    inside, curve = Inside(fit), fit.population_mean()
+    inside, average = Inside(fit), fit.population_mean()
+    curve = fit.mean(response=True) if inside.transformed else average
     values, times = curve.values, inside.axis.encode(curve.time.values)
     ends = sorted(values[[0, -1]])
     turns = [
@@ -35,10 +36,23 @@ def _mean(fit: Fit) -> str:
         f", {verb} to {at[k]}".replace("peaks to", "peaks at") for k, verb in sorted(turns)
     )
     kinds = {"logit": "population's probability", "log": "population's rate"}
-    kind = kinds.get(inside.model.family.link, "population's " * bool(inside.on_mean) + "mean")
+    kind, after = "population's " * bool(inside.on_mean) + "mean", ""
+    if inside.transformed:
+        kind = "reference subject's " * bool(inside.on_mean) + "median"
+        first, last = average.values[[0, -1]]
+        after = (
+            f" The population's average goes from {first:.3g} to {last:.3g}."
+            if inside.has_average
+            else " A negative power gives no finite average."
+        )
+    elif grades := inside.model.own.grades.values:
+        if (levels := inside.levels[fit.outcomes[0]]) != list(grades):
+            after = f" That counts {levels[0]} as {grades[0]:g} and {levels[-1]} as {grades[-1]:g}."
+    else:
+        kind = kinds.get(inside.model.family.link, kind)
     return (
         f"Over {inside.source.time}, the {kind} of {fit.outcomes[0]} starts from {at[0]}{middle} "
-        f"and ends with {at[-1]}."
+        f"and ends with {at[-1]}.{after}"
     )
 
 
@@ -99,7 +113,7 @@ def _of_one(fit: Fit) -> list[str]:
         *_of_small(fit),
     ]
     if linked:
-        return [*sentences, f"The components are on the {Inside(fit).model.family.link} scale."]
+        return sentences
     parts = " and ".join(text for name, text in _NOISE.items() if name in fit.noise)
     if (dropped := sum(shares[3:])) > 0.005:
         sentences.append(
@@ -125,6 +139,16 @@ def _of_several(fit: Fit) -> list[str]:
                 f"{main.outcomes[0]} ({shares.max():.0%}), where it {_shape(main, k)}."
             )
     return sentences + _of_small(fit)
+
+
+def _of_scales(fit: Fit) -> list[str]:
+    names = {own.outcomes[0]: name for own in Inside(fit).each if (name := Inside(own).scale_name)}
+    scales = (
+        f"on the {name} scale" + f" for {outcome}" * bool(fit.outcomes[1:])
+        for outcome, name in names.items()
+    )
+    noise = " and the noise" * (set(Inside(fit).model.families) == {"gaussian"})
+    return [f"The components{noise} are {', and '.join(scales)}."] * bool(names)
 
 
 def _of_effects(fit: Fit) -> list[str]:
@@ -154,7 +178,7 @@ def _of_groups(groups: xr.Dataset | None) -> list[str]:
 
 def findings(fit: Fit, groups: xr.Dataset | None = None) -> str:
     sentences = _of_several(fit) if fit.outcomes[1:] else _of_one(fit)
-    sentences += [*_of_estimator(fit), *_of_effects(fit), *_of_groups(groups)]
+    sentences += [*_of_scales(fit), *_of_estimator(fit), *_of_effects(fit), *_of_groups(groups)]
     if Inside(fit).linked:
         return " ".join(sentences)
     count = fit.outliers().sizes["observation"]

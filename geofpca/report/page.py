@@ -33,7 +33,7 @@ def page(
 ) -> str:
     """With `notes` as warnings at the top, and the fit's intervals and groups if it has any."""
     sections: dict[str, Sequence[tables.Table | figures.Picture]] = {
-        "Summary": tables.components(fit, bounds),
+        "Summary": [*tables.components(fit, bounds), *tables.parameters(fit, bounds)],
         "Covariates": [*tables.tests(fit), *tables.effects(fit, bounds), *figures.effects(fit)],
         "Mean and covariance": figures.population(fit),
         "Components": figures.components(fit),

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from geofpca import Fit, FitWarning
@@ -44,6 +45,42 @@ def components(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
     return [Table(rows, caption)]
 
 
+def parameters(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
+    """Of the families that have thresholds or a dispersion."""
+    if not bounds:
+        return []
+    tables = []
+    for own in Inside(fit).each:
+        name, model = own.outcomes[0], Inside(own).model
+        ends = bounds.sel(outcome=name) if fit.outcomes[1:] else bounds
+        if Inside(own).levels:
+            labels = own.thresholds.threshold.values
+            found = {
+                f"Threshold {label}": (value, ends.thresholds.sel(threshold=label))
+                for label, value in zip(labels, model.thresholds, strict=True)
+            }
+            caption = (
+                f"Where the curve of {name} passes a threshold, the grades above it are as likely "
+                "as those below."
+            )
+        elif np.isfinite(model.dispersion):
+            found = {"Dispersion": (model.dispersion, ends.dispersion)}
+            plain = "binomial" if model.family.link == "logit" else "Poisson"
+            caption = f"With no dispersion, {name} would vary about its curve as a {plain} does."
+        else:
+            continue
+        rows = [
+            {
+                "Parameter": label,
+                "Estimate": f"{value:.3g}",
+                "95% interval": _interval(interval) if interval.any() else "fixed",
+            }
+            for label, (value, interval) in found.items()
+        ]
+        tables.append(Table(rows, caption))
+    return tables
+
+
 def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
     if not bounds:
         return []
@@ -74,8 +111,10 @@ def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
         for term, on, size, ends in found
     ]
     caption = "For one unit of each covariate. Effects on the mean are at the middle of the domain."
-    if set(Inside(fit).model.families) != {"gaussian"}:
+    if set(Inside(fit).model.families) - {"gaussian", "ordinal"}:
         caption += " For probabilities they are log odds ratios, and for rates log ratios."
+    caption += " For ratings they are log odds ratios of a higher grade." * bool(Inside(fit).levels)
+    caption += " Under a transform they are on its scale." * Inside(fit).transformed
     return [Table(rows, caption)] if rows else []
 
 
@@ -153,6 +192,7 @@ def outliers(fit: Fit) -> list[Table]:
         for row in found[:_MOST_OUTLIERS].itertuples()
     ]
     caption = "Outliers: visits far from what the subject's others predict, in standard deviations."
+    caption += " Residuals are on the scale of any transform." * Inside(fit).transformed
     caption += f" All {len(found):,} are in outliers.csv." * (len(found) > len(rows))
     return [Table(rows, caption)] if rows else []
 

@@ -16,6 +16,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, FitWarning, listing, warn
 from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.response import chances
 
 from .assumed import Assumed
 
@@ -26,6 +27,9 @@ _PIECES, _LATTICE = 200, 200_000
 # It keeps the step at a time that has so many visits, and at least this many for each subject.
 _SHARED, _SHARED_SHARE = 5, 0.01
 
+# What is averaged, from a model, times and encoded covariates. Its first axis is the covariates'.
+Quantity = Callable[[Model, Array, Array], Array]
+
 
 class Tabulated(NamedTuple):
     """One outcome's average, as its excess over that of subjects like the reference."""
@@ -34,18 +38,24 @@ class Tabulated(NamedTuple):
     excess: Array
 
 
-def _of_reference(model: Model, times: Array) -> Array:
-    return model.expected(times, np.zeros((1, 1, len(model.scaling.encoding.terms))))[0]
+def grade_chances(model: Model, times: Array, covariates: Array) -> Array:
+    return chances(model.thresholds, *model.marginal(times, covariates))
 
 
-def _of_all(parts: Parts[LongitudinalData], model: Model, times: Array) -> Array:
+def _of_reference(model: Model, times: Array, of: Quantity = Model.expected) -> Array:
+    return of(model, times, np.zeros((1, 1, len(model.scaling.encoding.terms))))[0]
+
+
+def _of_all(
+    parts: Parts[LongitudinalData], model: Model, times: Array, of: Quantity = Model.expected
+) -> Array:
     def sums(data: LongitudinalData) -> tuple[Array, float]:
         covariates = Assumed(model, times, {}).encoded(data)
         weights: NDArray[Any] = np.ones(data.n_subjects) if data._weights is None else data._weights
         if covariates.shape[1] == 1:
             covariates, kinds = np.unique(covariates, axis=0, return_inverse=True)
             weights = np.bincount(kinds.ravel(), weights)
-        return weights @ model.expected(times, covariates), weights.sum()
+        return np.tensordot(weights, of(model, times, covariates), 1), weights.sum()
 
     def of_part(part: LongitudinalData) -> tuple[Array, ...]:
         cuts = even_cuts(part.n_subjects, 1 + _AT_ONCE // len(times))
@@ -96,15 +106,15 @@ def _interpolated(saved: Sequence[Tabulated], model: Model, times: Array) -> Arr
 
 
 def average(
-    model: Model, data: Data | None, saved: Sequence[Tabulated]
+    model: Model, data: Data | None, saved: Sequence[Tabulated], of: Quantity = Model.expected
 ) -> tuple[Callable[[Model, Array], Array], str]:
     """What gives an outcome's average at some times, and whose it is: "all" or "reference"."""
     if not (names := _matters(model)):
-        return _of_reference, "all"
+        return partial(_of_reference, of=of), "all"
     if data is not None:
         # Data on Dask may have gone with their client.
         with suppress(DataError):
-            return partial(_of_all, data._parts()), "all"
+            return partial(_of_all, data._parts(), of=of), "all"
     if saved:
         return partial(_interpolated, saved), "all"
     # Files before format 3 do not have it.
@@ -113,4 +123,4 @@ def average(
         "and is that of subjects like fit.reference. Ask the fit that has its data.",
         FitWarning,
     )
-    return _of_reference, "reference"
+    return partial(_of_reference, of=of), "reference"

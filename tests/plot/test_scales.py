@@ -1,0 +1,121 @@
+"""Plots of transformed values and of ratings."""
+
+from functools import cache
+
+import helpers
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import geofpca
+from geofpca import LongitudinalData, plot
+from geofpca.report.findings import findings
+
+MODEL = {"n_basis": 3, "n_components": 1, "constant_effects": "arm"}
+LABELS = ["none", "mild", "$\\bad$", "awful"]
+
+
+@cache
+def of_logs(transform):
+    """Without a transform, the logs are taken by hand."""
+    frame = helpers.of_family("censored", n=40)[0].assign(arm=lambda f: f.subject % 2 == 0)
+    frame["value"] = np.exp(frame.value) if transform else frame.value
+    data = LongitudinalData.from_frame(frame, censored="side", covariates=["arm"])
+    return geofpca.fit(data, transform=transform, **MODEL)
+
+
+def heights(ax):
+    return [np.asarray(line.get_ydata()) for line in ax.lines if "average" not in line.get_label()]
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+@pytest.mark.parametrize("name", ["mean", "effect", "modes", "trajectories", "groups"])
+def test_both_scales_show_what_logs_taken_by_hand_do(name):
+    def drawn(fit, **options):
+        groups = [geofpca.cluster(fit, 1)] if name == "groups" else []
+        ax = getattr(plot, name)(fit, *groups, **options)
+        # The visits of groups are scattered, and bands are filled.
+        areas = [
+            own.get_offsets() if groups else own.get_paths()[0].vertices for own in ax.collections
+        ]
+        return ax.get_ylabel(), np.concatenate([*heights(ax), *(own[:, 1] for own in areas)])
+
+    by_hand, fit = drawn(of_logs(None))[1], of_logs("log")
+    (label, values), (log_label, logs) = drawn(fit), drawn(fit, response=False)
+    assert (label, log_label) == ("value", "log(value)")
+    assert_allclose(logs, by_hand, atol=1e-6)
+    assert_allclose(np.log(values), by_hand, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_the_median_is_told_from_the_average():
+    fit = of_logs("log")
+    lines = {line.get_label(): line.get_ydata() for line in plot.mean(fit).lines}
+    assert_allclose(lines["Reference subject's median"], median := np.exp(fit.mean().values))
+    assert_allclose(lines["Population average"], average := fit.population_mean().values)
+    assert f"median of value starts from {median[0]:.3g}" in (text := findings(fit))
+    assert f"average goes from {average[0]:.3g}" in text
+    assert "on the log scale" in text
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_a_negative_power_has_no_average_and_does_not_flatten_the_data():
+    fit = of_logs(-1)
+    assert "no finite average" in findings(fit)
+    assert "Population average" not in plot.mean(fit).get_legend_handles_labels()[1]
+    ax = plot.trajectories(fit)
+    assert 1 < ax.get_ylim()[1] / fit.data.values.max() < 1.3 < ax.dataLim.y1 / ax.get_ylim()[1]
+
+
+@pytest.fixture(scope="module")
+def rated():
+    frame = helpers.of_family("rated", n=100)[0]
+    frame = frame.assign(
+        time=(4 * frame.time).round() / 4, arm=frame.subject % 2, weight=1 + frame.subject % 3
+    ).drop_duplicates(["subject", "time"])
+    frame["rank"] = (frame.value - 2 + frame.arm + 2 * (frame.subject % 5 < 2)).clip(0, 3)
+    frame["value"] = np.array(LABELS)[frame["rank"]]
+    data = LongitudinalData.from_frame(frame, grades=LABELS, covariates=["arm"], weights="weight")
+    return frame, geofpca.fit(data, family="ordinal", **MODEL)
+
+
+def test_grades_are_shares_of_the_whole_population(rated):
+    frame, fit = rated
+    ax, subjects = plot.grades(fit), frame.groupby("subject").first()
+    ax.figure.canvas.draw()
+    # At the first time, by Gauss's rule and from the public estimates.
+    nodes, masses = np.polynomial.hermite_e.hermegauss(60)
+    means = fit.mean().values[0] + fit.effects().values[0, 0] * (
+        subjects.arm - fit.reference["arm"]
+    )
+    curves = np.add.outer(means.to_numpy(), np.sqrt(fit.covariance().values[0, 0]) * nodes)
+    for k, threshold in enumerate(fit.thresholds.values):
+        below = np.average(expit(threshold - curves) @ masses / masses.sum(), 0, subjects.weight)
+        x, y = ax.collections[k].get_paths()[0].vertices.T
+        assert_allclose(y[x == 0].max(), 100 * below, rtol=1e-6)
+        seen = [
+            (time, 100 * np.average(own["rank"] <= k, weights=own.weight))
+            for time, own in frame.groupby("time")
+        ]
+        assert_allclose(ax.lines[k].get_xydata(), seen)
+    greys = [own.get_facecolor()[0, :3] @ [0.3, 0.59, 0.11] for own in ax.collections]
+    assert np.diff(greys).max() < -0.1
+
+
+def test_grades_without_the_data_say_whose_they_are(rated, cd4_fit, tmp_path):
+    rated[1].save(path := tmp_path / "fit.nc", include_data=False)
+    ax = plot.grades(geofpca.load(path))
+    assert (ax.get_title("right"), len(ax.lines)) == ("Reference subjects", 0)
+    with pytest.raises(geofpca.DataError, match="needs family='ordinal'"):
+        plot.grades(cd4_fit)
+
+
+@pytest.mark.parametrize("draw", [plot.mean, plot.effect, plot.modes, plot.trajectories])
+def test_a_ratings_axis_has_its_labels(rated, draw):
+    ax = draw(rated[1])
+    ax.figure.canvas.draw()
+    assert [own.get_text().replace(r"\$", "$") for own in ax.get_yticklabels()] == LABELS
+    assert list(ax.get_yticks()) == [0, 1, 2, 3]
+    assert all(((own >= 0) & (own <= 3)).all() for own in heights(ax))
+    assert draw(rated[1], response=False).get_ylabel() == "log odds of value above none"
