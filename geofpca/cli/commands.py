@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from importlib import import_module
-from itertools import chain
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +27,8 @@ _OF_FIT = [
     *("fit.nc", "report.html", "eigenvalues.csv", "noise_variance.csv", "mean.csv"),
     *("eigenfunctions.csv", "selection.csv", "choices.csv", "outliers.csv", "noise_sd.csv"),
 ]
-_OF_SUBJECTS = {
-    kind: [f"{name}.{kind}" for name in ("scores", "trajectories", "subjects") if kind != "none"]
-    for kind in ("csv", "parquet", "none")
-}
+# Only ratings have the last.
+_OF_SUBJECTS = "scores", "trajectories", "subjects", "probabilities"
 # The tables that only some fits have, and the options that lead to them.
 _OPTIONAL = {
     "effects.csv": {"constant_effects", "varying_effects"},
@@ -38,7 +36,8 @@ _OPTIONAL = {
     "effect_tests.csv": {"constant_effects", "varying_effects", "eigenvalue_effects"},
     "category_means.csv": {"constant_effects", "varying_effects"},
     **{name: {"groups"} for name in ("groups.csv", "group_curves.csv", "groups.nc")},
-    "response.csv": {"family"},
+    "response.csv": {"family", "transform"},
+    **{name: {"ordinal"} for name in ("thresholds.csv", "grade_shares.csv")},
     "dispersion.csv": {"family"},
     "outcomes.csv": {"several"},
     "outcome_shares.csv": {"several"},
@@ -52,13 +51,18 @@ def _stage(name: str) -> AbstractContextManager[Any]:
 
 
 def _folder(
-    args: Namespace, names: list[str], inputs: list[str], optional: Iterable[str] = ()
+    args: Namespace,
+    names: list[str],
+    inputs: list[str],
+    optional: Iterable[str],
+    rated: bool = False,
 ) -> Folder:
     """For these files and the subjects' tables. An earlier run may have left `optional` ones."""
-    if args.subject_tables == "parquet":
+    if (kind := args.subject_tables) == "parquet":
         require("pyarrow", "files")
-    names = names + _OF_SUBJECTS[args.subject_tables]
-    outdated = [*optional, *chain(*_OF_SUBJECTS.values())]
+    own = () if kind == "none" else _OF_SUBJECTS if rated else _OF_SUBJECTS[:-1]
+    names = names + [f"{name}.{kind}" for name in own]
+    outdated = [*optional, *map(".".join, product(_OF_SUBJECTS, ("csv", "parquet")))]
     return Folder.choose(args.out, args.command, names, args.overwrite, inputs, outdated)
 
 
@@ -71,6 +75,10 @@ def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
     if args.censored or args.below:
         # Either replaces the fit's censoring, whichever way that was given.
         options |= {role: None for role in ("censored", "below") if not getattr(args, role)}
+    if not args.grades and isinstance(grades := options.get("grades"), dict):
+        # The fit's, of which this file may lack some outcomes.
+        held = grades if options.get("outcome") else listed(options["value"])
+        options["grades"] = {name: grades[name] for name in held if name in grades}
     with _stage("Reading"):
         data = geofpca.read(args.file, **options)
     return data.between(*_times(args.between, data)) if args.between else data
@@ -157,6 +165,8 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
             ).items():
                 if f"{name}.csv" in folder.names:
                     tables.write([table], result, drafts / f"{name}.csv", parts)
+            if "grade_shares.csv" in folder.names:
+                tables.write(tables.grade_shares(result), result, drafts / "grade_shares.csv", ())
         if args.subject_tables != "none":
             response = bool(vars(args).get("response"))
             _write_subjects(result, result.data, drafts, args.subject_tables, response=response)
@@ -185,7 +195,9 @@ def demo(args: Namespace, notes: list[str]) -> None:
 def fit(args: Namespace, notes: list[str]) -> None:
     options = given(args, FITTING)
     asked = {*options, *["several"] * bool(args.outcome or (args.value or [])[1:])}
-    folder = _folder(args, _names(args, asked), [args.file], _OPTIONAL)
+    family = options.get("family", "gaussian")
+    asked |= {*family.values()} if isinstance(family, dict) else {family}
+    folder = _folder(args, _names(args, asked), [args.file], _OPTIONAL, "ordinal" in asked)
     if options.get("penalty") == ["auto"]:
         options["penalty"] = "auto"
     covariates = [name for key in options if key.endswith("_effects") for name in options[key]]
@@ -206,15 +218,24 @@ def _saved_groups(path: Path) -> xr.Dataset:
     return xr.load_dataset(path.expanduser(), engine="h5netcdf", decode_timedelta=False)
 
 
+def _grades(saved: geofpca.Fit) -> Any:
+    """The fit's order of labels, of which a further file may hold only some."""
+    source, model = Inside(saved).source, Inside(saved).model
+    rated = source.scales if "ordinal" in model.families else ()
+    grades = {n: own for n, own in source.levels.items() if n in rated or source.grade_labels(n)}
+    return grades if model.several else next(iter(grades.values()), None)
+
+
 def predict(args: Namespace, notes: list[str]) -> None:
-    folder = _folder(args, ["groups.csv"] * args.groups, [args.fit, args.file], ["groups.csv"])
+    saved = geofpca.load(args.fit)
+    names, rated = ["groups.csv"] * args.groups, bool(Inside(saved).levels)
+    folder = _folder(args, names, [args.fit, args.file], ["groups.csv"], rated)
     if (folder.path / "fit.nc").exists():
         raise geofpca.DataError(
             f"{folder.path} holds a fit and its own tables. Give another --out."
         )
     if len(dict(args.covariates or ())) < len(args.covariates or ()):
         raise geofpca.DataError("--covariates takes one value of each, which holds at all times.")
-    saved = geofpca.load(args.fit)
     groups = _saved_groups(Path(args.fit).with_name("groups.nc")) if args.groups else None
     # The file is read as the fit's own data were, unless options say otherwise.
     source, changing = Inside(saved).source, Inside(saved).model.scaling.encoding.changing
@@ -224,6 +245,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
         "subject": source.subject_columns,
         "time": source.time,
         "weights": None,
+        "grades": _grades(saved),
         "time_unit": saved.time_unit,
         "since_first_visit": Inside(saved).axis.relative,
         "covariates": [name for name in saved.reference if name not in changing],

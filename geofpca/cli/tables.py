@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from geofpca import Fit
-from geofpca.internal import Inside, pieces_of
+from geofpca.internal import DISPERSED, Inside, pieces_of
 
 from .folder import PARQUET_MARK
 
@@ -33,7 +33,12 @@ def _defused(entry: Any) -> Any:
 
 def _frame(table: xr.Dataset, fit: Fit, parts: Sequence[str]) -> pd.DataFrame:
     """One row for each combination of the table's dimensions. `parts` name a subject together."""
-    frame = table.to_dataframe()
+    if {"level", "threshold"} & {*table.dims}:
+        # Each of several ratings is missing at the others' grades.
+        first = next(iter(table.values()))
+        frame = table.to_dataframe(first.dims).dropna(subset=first.name)
+    else:
+        frame = table.to_dataframe()
     frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index(drop=not table.dims)
     if "time" in frame and frame["time"].dtype.kind == "m":
         frame["time"] = Inside(fit).axis.encode(frame["time"])
@@ -116,8 +121,9 @@ def lacking(fit: Fit) -> list[str]:
     categories = any(covariate.levels for covariate in Inside(fit).on_mean.values())
     return [
         *["noise_variance", "noise_sd", "outliers"] * ("gaussian" not in families),
-        *["dispersion"] * ("negative_binomial" not in families),
-        *["response"] * (families == {"gaussian"}),
+        *["dispersion"] * families.isdisjoint(DISPERSED),
+        *["response"] * (families == {"gaussian"} and not Inside(fit).transformed),
+        *["thresholds"] * ("ordinal" not in families),
         *["effect_tests"] * (not Inside(fit).at_optimum),
         *["category_means"] * (not (Inside(fit).at_optimum and categories)),
     ]
@@ -131,6 +137,7 @@ def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
     by_family: dict[str, Callable[[], xr.Dataset]] = {
         "noise_variance": lambda: number("noise_variance"),
         "dispersion": lambda: number("dispersion"),
+        "thresholds": lambda: with_bounds(fit.thresholds, bounds),
         "noise_sd": lambda: fit.noise_sd().to_dataset(),
         "outliers": fit.outliers,
         "response": lambda: xr.Dataset(
@@ -172,6 +179,15 @@ def of_covariates(fit: Fit) -> dict[str, xr.Dataset]:
     return tables
 
 
+def grade_shares(fit: Fit) -> Iterator[xr.Dataset]:
+    for own in Inside(fit).each:
+        if Inside(own).levels:
+            shares = Inside(own).grade_shares()
+            yield (
+                shares if own is fit else shares.expand_dims(outcome=[*own.outcomes])
+            ).to_dataset()
+
+
 def memberships(groups: xr.Dataset) -> xr.Dataset:
     chances = {
         f"probability_{own.cluster.item()}": own.drop_vars("cluster")
@@ -184,21 +200,28 @@ def of_subjects(
     fit: Fit, data: Any, time: Any = None, **options: Any
 ) -> dict[str, Iterator[xr.Dataset]]:
     """Each table in pieces, so that a large cohort's never lies in memory whole."""
-    curves = data.n_subjects * len(fit.outcomes)
+    # A rating has a curve of chances for each grade.
+    each = max(len(fit.outcomes), sum(map(len, (levels := Inside(fit).levels).values())))
+    curves = data.n_subjects * each
     if time is None:
         grid = fit.mean().time.values
         time = grid[:: next((k for k in (2, 5, 10) if curves * 100 <= k * _MOST_ROWS), 25)]
     pieces = pieces_of(
         Inside(fit).observations(data, "A table"),
-        _AT_ONCE // max(len(time) * len(fit.outcomes), 10) + 1,
+        _AT_ONCE // max(len(time) * each, 10) + 1,
     )
 
     def densities(piece: Any) -> xr.Dataset:
         visits = "subject", np.diff(piece.offsets)
         return fit.log_density(piece).reset_coords().assign(visits=visits)
 
+    def chances(piece: Any) -> xr.Dataset:
+        found = fit.probabilities(piece, time, covariates=options.get("covariates"))
+        return found.to_dataset(name="probability")
+
     return {
         "scores": map(fit.scores, pieces),
         "trajectories": (fit.predict(piece, time, **options) for piece in pieces),
         "subjects": map(densities, pieces),
+        **({"probabilities": map(chances, pieces)} if levels else {}),
     }
