@@ -12,12 +12,12 @@ from geofpca.errors import check_level, counted, option
 from geofpca.internal import Array, Inside
 
 from . import compat, draws
+from .parameters import levels_of, thresholds_of
 from .recheck import recheck
 from .wording import MAX_PARETO_K, summary
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _DRAW = ("chain", "draw")
-_OF_NOISE = {"noise_variance": "gaussian", "dispersion": "negative_binomial"}
 _SOURCE = xr.DataArray(["mle", "posterior"], dims="source", name="source")
 
 
@@ -62,7 +62,9 @@ def _estimates(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
         fit.eigenvalue_effects,
     ]
     found: dict[Any, Any] = {array.name: array for array in curves if array.size}
-    found |= {name: getattr(fit, name) for name, f in _OF_NOISE.items() if f in model.families}
+    found |= {name: getattr(fit, name) for name in levels_of(model)}
+    if "ordinal" in model.families:
+        found["thresholds"] = thresholds_of(fit)
     if serial := [own for own in model.each if own.own_noise[0].serial]:
         share, reach = np.transpose(
             [n.correlation(theta) for n, theta in (o.own_noise for o in serial)]
@@ -196,7 +198,9 @@ def _side_by_side(
         result[name] = xr.concat([mle[name], centre[name]], _SOURCE)
         both = xr.concat([ours[name], theirs[name]], _SOURCE)
         result[f"{name}_interval"] = both.transpose(..., "bound")
-        spread = varying[name].std(_DRAW, skipna=False) if name in varying else np.inf
+        spread = (
+            varying[name].std(_DRAW, skipna=False).fillna(np.inf) if name in varying else np.inf
+        )
         result[f"{name}_difference"] = (mle[name] - centre[name]) / spread
     return result
 
@@ -242,10 +246,10 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
     scaled = mle.eigenfunctions / fit.scale**2 if fit.outcomes[1:] else mle.eigenfunctions
     flipped = (posterior.eigenfunctions * scaled).sum(along) < 0
     posterior["eigenfunctions"] = posterior.eigenfunctions * (1 - 2 * flipped)
-    # A known mean or noise is the same in every draw, so it has no spread and no diagnostics.
+    # A known mean or noise and a first threshold never move, so they have no diagnostics.
     spread = posterior.max(_DRAW, skipna=False) - posterior.min(_DRAW, skipna=False)
-    fixed = [name for name in mle if not (spread[name] > 1e-12 * abs(mle[name])).any()]
-    varying = posterior.drop_vars(set(fixed) - {"eigenvalues"})
+    moves = (spread > 1e-12 * abs(mle)).assign(eigenvalues=True)
+    varying = posterior.where(moves).drop_vars([name for name in mle if not moves[name].any()])
 
     shapes, where = _shapes(fit, mle.eigenfunctions, posterior, level)
     major = {"component": slice(judged := _judged(fit))}

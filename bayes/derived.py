@@ -152,7 +152,9 @@ class Derived:
 
     def by_visit(self) -> xr.Dataset:
         if self._fast:
-            return self._by_visit(self._left_out.logpdf(self._space.rows.value))
+            rows = self._space.rows
+            found = self._left_out.logpdf(rows.there(rows.value)) + rows.jacobian(rows.value)
+            return self._by_visit(found)
         with _quietly():
             idata = compat.container({"posterior": self._free})
             options = {"extend_inferencedata": False, "progressbar": False}
@@ -166,7 +168,7 @@ class Derived:
         if layout == "visit":
             # Without a size, SciPy would drop the axis of a single chain.
             size = *self._flat.shape[:2], len(self._space.rows.value)
-            return self._by_visit(self._left_out.rvs(size, self._generator))
+            return self._by_visit(self._space.rows.back(self._left_out.rvs(size, self._generator)))
         (values,) = for_each(
             lambda flat, own: [self._marginal.simulate(flat, self._generator, own)],
             self._flat,

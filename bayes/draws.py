@@ -20,6 +20,7 @@ NUMBERS = (
     "eigenvalues",
     "noise_variance",
     "dispersion",
+    "thresholds",
     "serial_share",
     "serial_range",
     "eigenvalue_effects",

@@ -49,12 +49,14 @@ class Marginal:
     def with_gradients(self, flat: Array, value: Array) -> tuple[Array, Array]:
         """Each subject's log density of these values, and its gradient."""
         point, cohort, rows = self.point(flat), self._cohort, self._rows
+        moved: Any = 0.0
         if not np.array_equal(value, rows.value):
-            visits = replace(self._block.visits, value=(value - rows.centre) / rows.spread)
-            cohort = Cohort.build(cohort.design, visits)
+            standard = (rows.there(value) - rows.centre) / rows.spread
+            cohort = Cohort.build(cohort.design, replace(self._block.visits, value=standard))
+            moved = np.add.reduceat(rows.jacobian(value) - rows.jacobian(rows.value), rows.starts)
         likelihood = self._noise.likelihood
         F, gradients = cohort.join(lambda b: ((t := likelihood(b, point)).value, t.gradients()))
-        return -(F + self._constant) / 2, -gradients / 2
+        return moved - (F + self._constant) / 2, -gradients / 2
 
     def weights(self, flat: Array, generator: np.random.Generator) -> Array:
         """A draw of each subject's weights of L's columns given its visits, (subject, r)."""
@@ -78,15 +80,16 @@ class Marginal:
         curve = rows.predictors @ point.beta + (
             rows.functions @ point.L * weights[rows.subject]
         ).sum(1)
-        return rows.centre + curve + errors * np.sqrt(point.noise * relative) * rows.spread
+        errors *= np.sqrt(point.noise * relative) * rows.spread
+        return rows.back(rows.centre + curve + errors)
 
     def left_out(self, flat: Array) -> tuple[Array, Array]:
-        """The mean and sd of each value, given its subject's others."""
+        """The mean and sd of each value after any transform, given its subject's others."""
         point, visits, rows = self.point(flat), self._block.visits, self._rows
         trends, weights = self._noise.trends(visits.time), np.ones(len(rows.value))
         K = self._noise.precision(visits.gaps, trends, point.theta, weights)
         left = LeftOut.of(visits, *self._block.loadings(point), K, point.noise)
-        return rows.value - left.error * rows.spread, rows.spread / np.sqrt(left.d)
+        return rows.there(rows.value) - left.error * rows.spread, rows.spread / np.sqrt(left.d)
 
 
 class LogDensities(Op):

@@ -46,8 +46,8 @@ def model(
 ) -> pm.Model:
     """The PyMC model with the data, basis, mean, covariates, noise, penalty and prior of `fit`.
 
-    Its observed variable is `value`. `eigenvalues`, `noise_variance` and `loadings` are
-    deterministic variables in the data's units.
+    Its observed variable is `value`, in the data's units. `eigenvalues`, `noise_variance` and
+    `loadings` are deterministic variables in the fit's, which are those after any transform.
 
     Parameters
     ----------

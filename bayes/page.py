@@ -22,7 +22,11 @@ _MEANINGS = {
 
 def page(fit: Fit, idata: Any, comparison: xr.Dataset, notes: Sequence[str]) -> str:
     about, attrs = Inside(fit).summary, comparison.attrs
-    facts = {name: about.facts[name] for name in ("Data", "Model")} | wording.facts(comparison)
+    facts = {name: about.facts[name] for name in ("Data", "Model")}
+    each = zip(fit.outcomes, Inside(fit).model.scaling.each, strict=True)
+    if named := [f"{own.transform} of {name}" for name, own in each if own.transform]:
+        facts["Transform"] = f"{', '.join(named)}, the scale of the curves and the noise"
+    facts |= wording.facts(comparison)
     numbers = Table(
         wording.numbers(comparison),
         f"Estimates with {attrs['level']:.0%} intervals. The difference is the MLE less the "

@@ -1,15 +1,20 @@
 """The parameters and their priors as PyMC variables, which both forms of the model share."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from geofpca import Fit
 from geofpca.internal import Array, Model, Shrinkage
 
 from .compat import subject_labels
 from .prior import Coordinates, ridge_covariance
+
+# Of the gap between two thresholds. A grade so wide can hold 85% of the visits at one curve.
+_GAP_SD = 5.0
 
 
 class Curves(NamedTuple):
@@ -22,17 +27,35 @@ class Curves(NamedTuple):
 
 
 class Noises(NamedTuple):
-    """The first has an entry for every outcome, and the last two for those with serial noise."""
+    """`sd` and `thresholds` are by outcome, and `share` and `reach` by serial outcome."""
 
     sd: Any  # or the root of the dispersion, or 1 where there is neither
     trend: Any
     share: Any
     reach: Any
+    gaps: Any  # between the thresholds of all the ratings
+    thresholds: list[Any]
 
 
 def _noisy(model: Model) -> list[int]:
     """The outcomes whose noise or dispersion is estimated."""
     return [j for j, noise in enumerate(model.noise.each) if not noise.known]
+
+
+def levels_of(model: Model) -> dict[str, Array]:
+    """Which of these the fit has, each with 1 for the outcomes that have it and else NaN."""
+    names = "noise_variance", "dispersion"
+    found = {name: 1 + 0 * np.array([getattr(own, name) for own in model.each]) for name in names}
+    return {name: marks for name, marks in found.items() if (marks == 1).any()}
+
+
+def thresholds_of(fit: Fit) -> Any:
+    """With a row of NaN for each outcome that is no rating."""
+    return fit.thresholds.reindex(outcome=[*fit.outcomes]) if fit.outcomes[1:] else fit.thresholds
+
+
+def _gaps(model: Model) -> list[Array]:
+    return [np.diff(own.thresholds) for own in model.each]
 
 
 def serial_outcomes(model: Model) -> list[int]:
@@ -62,6 +85,8 @@ def coords(space: Coordinates) -> dict[str, Any]:
         "outcome": fit.outcomes if model.several else (),
         "noisy_outcome": [fit.outcomes[j] for j in _noisy(model) if model.several],
         "serial_outcome": [fit.outcomes[j] for j in serial_outcomes(model)],
+        "gap": np.arange(sum(map(len, _gaps(model)))),
+        "threshold": fit.thresholds.threshold.values if "ordinal" in model.families else (),
     }
     return {name: labels for name, labels in found.items() if len(labels)}
 
@@ -133,6 +158,24 @@ def curves(space: Coordinates) -> Curves:
     return Curves(L, axes, beta, gamma)
 
 
+def _ratings(space: Coordinates) -> tuple[Any, list[Any]]:
+    """All the gaps, and each outcome's thresholds."""
+    ends = np.cumsum([0, *map(len, _gaps(space.model))])
+    gaps = pm.HalfNormal("threshold_gaps", _GAP_SD, dims="gap") if ends[-1] else pt.zeros(0)
+    each = [
+        np.tri(b - a + 1, b - a, -1) @ gaps[a:b] if b > a else pt.zeros(1)
+        for a, b in pairwise(ends)
+    ]
+    if "ordinal" in space.model.families:
+        fitted = thresholds_of(space.fit)
+        # Among several ratings' labels, one's own need not lie together or in order.
+        table = np.atleast_2d(fitted.values)
+        ranks = np.where(np.isnan(table), 0, table.argsort().argsort())
+        found = pt.stack([own[k] for own, k in zip(each, ranks, strict=True)]) + 0 * table
+        pm.Deterministic("thresholds", found.reshape(fitted.shape), dims=fitted.dims)
+    return gaps, each
+
+
 def noises(space: Coordinates) -> Noises:
     model, rows, (trends, ranges) = space.model, space.rows, _limits(space.model)
     sd = pt.as_tensor(np.sqrt([noise.known or 1.0 for noise in model.noise.each]))
@@ -152,13 +195,12 @@ def noises(space: Coordinates) -> Noises:
     marks = rows.outcome == np.arange(len(model.each))[:, None]
     relative = marks @ pt.exp(rows.trends @ trend) / marks.sum(1) if trends.size else 1
     level = sd**2 * relative * np.array([own.own.spread for own in model.each]) ** 2
-    for name, family in (("noise_variance", "gaussian"), ("dispersion", "negative_binomial")):
-        if model.several and family in model.families:
-            own = np.where(np.array(model.families) == family, 1, np.nan)
+    for name, own in levels_of(model).items():
+        if model.several:
             pm.Deterministic(name, level * own, dims="outcome")
-        elif family in model.families:
+        else:
             pm.Deterministic(name, level[0])
-    return Noises(sd, trend, share, reach)
+    return Noises(sd, trend, share, reach, *_ratings(space))
 
 
 def flattened(curve: Curves, noise: Noises) -> Any:
@@ -168,7 +210,8 @@ def flattened(curve: Curves, noise: Noises) -> Any:
     levels = 2 * pt.log(noise.sd)
     pairs = pt.stack([pt.log(noise.share / (1 - noise.share)), pt.log(noise.reach)], axis=1)
     parts = L.T, levels[:1], curve.beta, curve.gamma, levels[1:] - levels[0], noise.trend, pairs
-    return pt.concatenate([part.ravel() for part in parts])
+    # No fit has both serial noise and a rating, so their parts of θ never alternate.
+    return pt.concatenate([part.ravel() for part in (*parts, noise.gaps)])
 
 
 def estimates(space: Coordinates) -> dict[str, Array]:
@@ -197,5 +240,6 @@ def estimates(space: Coordinates) -> dict[str, Array]:
         "noise_trend": trend.clip(*trends + inward),
         "serial_share": share,
         "serial_log_range": np.log(reach).clip(*ranges + inward),
+        "threshold_gaps": np.concatenate(_gaps(model)),
     }
     return {name: value for name, value in found.items() if value.size}

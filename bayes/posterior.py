@@ -24,7 +24,7 @@ EXTRAS = ("scores", "trajectories", "posterior_predictive", "prior_predictive")
 _WORKING = {
     *("entries", "anchors_squared", "mean_z", "gamma", "noise_sd", "serial_log_range"),
     *("standard_scores", "serial_shocks", "loadings", "mean_coefficients", "log_likelihood"),
-    *("scores", "parameters", "factor"),
+    *("scores", "parameters", "factor", "threshold_gaps"),
 }
 
 
@@ -98,8 +98,8 @@ def sample(
 ) -> Any:
     """Sample the posterior of `model(fit)` by NUTS, each chain from its own random start.
 
-    It returns what the installed ArviZ takes natively. The draws are in the data's units, at
-    `time`, with the eigenfunctions' signs aligned to the fit.
+    It returns what the installed ArviZ takes natively. The draws are in the fit's units, at
+    `time`, with the eigenfunctions' signs aligned to it. Predictive draws are in the data's.
 
     Parameters
     ----------

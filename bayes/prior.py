@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.linalg import cholesky
 from scipy.linalg import block_diag
+from scipy.special import expit
 
 from geofpca import DataError, Fit, FitWarning
 from geofpca.errors import is_number, listing, option, quoted, warn
@@ -33,7 +34,7 @@ class Priors:
         fit has a ridge, that is their prior, and this multiplies its standard deviations.
     noise_sd
         The scale of the half-normal prior on the noise's standard deviation, or on the root of a
-        negative binomial's dispersion.
+        dispersion.
     mean_sd
         The standard deviation of each coefficient of a joint mean, before its smoothness prior.
     effect_sd
@@ -56,12 +57,17 @@ def _weighted(model: Model, rows: Rows, times: Array) -> Array:
     weights, level = np.empty(len(times)), rows.centre + rows.predictors @ model.point.beta
     for j, own in enumerate(model.each):
         mine = rows.outcome == j
-        expected = own.family.response(level[mine].clip(-5, 20))
+        eta, size = level[mine].clip(-5, 20), rows.size[mine]
         if own.own.family == "gaussian":
             weights[mine] = 1 / own.noise_variances(times[mine])
+        elif own.family.link == "log":
+            weights[mine] = size * np.exp(eta)
         else:
-            binomial = own.own.family == "binomial"
-            weights[mine] = rows.size[mine] * expected * (1 - binomial * expected)
+            # A rating's information, which for two grades is p(1 − p).
+            below = expit(np.append(0, own.thresholds[1:]) - eta[:, None])
+            each = (1 - (np.diff(below, prepend=0, append=1) ** 3).sum(1)) / 3
+            alpha = np.nan_to_num(own.dispersion)
+            weights[mine] = each * size * (1 + alpha) / (1 + alpha * size)
     return np.hstack([rows.functions, rows.predictors]) * np.sqrt(weights)[:, None]
 
 

@@ -5,6 +5,7 @@ weight is integrated out by importance sampling, and so are the scores for censo
 families.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,9 @@ class Recheck(NamedTuple):
 class _Visits(NamedTuple):
     """The fitted model, at each visit."""
 
+    y: Array  # the value, after any transform
+    size: Array
+    side: Array
     mean: Array
     loadings: Array  # (visit, r), of scores with unit variance
     white: Array  # the sd of the independent noise, or the t's scale
@@ -44,21 +48,27 @@ class _Visits(NamedTuple):
     reach: Array  # its range
     heavy: Array
     dispersion: Array
+    below: Array  # the thresholds around a rating's grade
+    above: Array
 
     @classmethod
     def of(cls, fit: Fit, rows: Rows) -> "_Visits":
-        model, found = Inside(fit).model, np.empty((5, len(rows.value)))
+        model, found = Inside(fit).model, np.zeros((7, len(rows.value)))
         for j, own in enumerate(model.each):
             mine, (noise, theta) = rows.outcome == j, own.own_noise
             share, reach = noise.correlation(theta)
             # The fit gives its log-likelihood at the scale that Newton's method found.
             variance = own.noise_variances(fit.data.times[mine]) / own.t_scale
             found[:2, mine] = np.sqrt(np.outer([1 - share, share], variance))
-            found[2:, mine] = np.array([reach, noise.heavy, own.dispersion])[:, None]
+            found[2:5, mine] = np.array([reach, noise.heavy, own.dispersion])[:, None]
+            if grades := own.own.grades.values:
+                rank = np.searchsorted(grades, rows.value[mine])
+                found[5:, mine] = np.r_[-np.inf, own.thresholds, np.inf][[rank, rank + 1]]
         point, loadings = model.point, rows.functions @ model.point.L
         if point.gamma.size:
             loadings *= np.exp(rows.covariates @ point.gamma.T / 2)[rows.subject]
-        return cls(rows.centre + rows.predictors @ point.beta, loadings, *found)
+        mean = rows.centre + rows.predictors @ point.beta
+        return cls(rows.there(rows.value), rows.size, rows.side, mean, loadings, *found)
 
 
 def _shared(rows: Rows, visits: _Visits, own: Any) -> Array:
@@ -75,7 +85,7 @@ def _normal(y: Array, shared: Array, white: Array) -> Array:
 
 
 def _gaussian(rows: Rows, visits: _Visits, own: Any, generator: np.random.Generator) -> Array:
-    y, shared = (rows.value - visits.mean)[own], _shared(rows, visits, own)
+    y, shared = (visits.y - visits.mean)[own], _shared(rows, visits, own)
     if not visits.heavy.any():
         return _normal(y, shared, visits.white[own] ** 2)
     white = visits.white[own, None] ** 2 * np.exp(-_LOG_WEIGHTS * visits.heavy[own, None])
@@ -102,29 +112,45 @@ def _gaussian(rows: Rows, visits: _Visits, own: Any, generator: np.random.Genera
     return logsumexp(logs, axis=0) - np.log(_DRAWS)
 
 
+def _rate(eta: Array, v: _Visits) -> Array:
+    return v.size * np.exp(eta.clip(-60, 60))
+
+
+def _censored(eta: Array, v: _Visits) -> Array:
+    z = (eta - v.y) / v.white
+    return np.where(v.side, stats.norm.logcdf(v.side * z), stats.norm.logpdf(v.y, eta, v.white))
+
+
+def _rating(eta: Array, v: _Visits) -> Array:
+    # In the nearer tail, where chances do not round to one.
+    sign = np.where(v.below > eta, -1, 1)
+    return np.log(abs(expit(sign * (v.above - eta)) - expit(sign * (v.below - eta))) + 1e-300)
+
+
+# The log densities of visits, given their curves.
+_DENSITIES: dict[str, Callable[[Array, _Visits], Array]] = {
+    "gaussian": _censored,
+    # By the rarer side, whose chance does not round to one.
+    "binomial": lambda eta, v: stats.binom.logpmf(
+        np.where(eta > 0, v.size - v.y, v.y), v.size, expit(-abs(eta))
+    ),
+    "poisson": lambda eta, v: stats.poisson.logpmf(v.y, _rate(eta, v)),
+    "negative_binomial": lambda eta, v: stats.nbinom.logpmf(
+        v.y, 1 / v.dispersion, 1 / (1 + v.dispersion * _rate(eta, v))
+    ),
+    "beta_binomial": lambda eta, v: stats.betabinom.logpmf(
+        v.y, v.size, *expit([eta.clip(-60, 60), -eta.clip(-60, 60)]) / v.dispersion
+    ),
+    "ordinal": _rating,
+}
+
+
 def _given_curve(rows: Rows, visits: _Visits, at: Any, curve: Array) -> Array:
     """The log densities of the rows `at`, for each of their curves (row, node)."""
     found = np.empty_like(curve)
-    for family, side in {*zip(rows.family[at], rows.side[at], strict=True)}:
-        mine = (rows.family[at] == family) & (rows.side[at] == side)
-        eta, (y, size, sd, alpha) = (
-            curve[mine],
-            (a[at[mine], None] for a in (rows.value, rows.size, visits.white, visits.dispersion)),
-        )
-        if family == "gaussian" and side:
-            found[mine] = stats.norm.logcdf(side * (eta - y) / sd)
-        elif family == "gaussian":
-            found[mine] = stats.norm.logpdf(y, eta, sd)
-        elif family == "binomial":
-            # By the rarer side, whose chance does not round to one.
-            found[mine] = stats.binom.logpmf(np.where(eta > 0, size - y, y), size, expit(-abs(eta)))
-        else:
-            rate = size * np.exp(eta.clip(-60, 60))
-            found[mine] = (
-                stats.poisson.logpmf(y, rate)
-                if family == "poisson"
-                else stats.nbinom.logpmf(y, 1 / alpha, 1 / (1 + alpha * rate))
-            )
+    for family in set(rows.family[at]):
+        mine = rows.family[at] == family
+        found[mine] = _DENSITIES[family](curve[mine], _Visits(*(a[at[mine], None] for a in visits)))
     return found
 
 
@@ -178,6 +204,7 @@ def recheck(fit: Fit) -> Recheck:
                     if model.noise.integrated
                     else _gaussian(rows, visits, own, generator)
                 )
+    runs += np.add.reduceat(rows.jacobian(rows.value), rows.starts)
     if exact:
         return Recheck(runs[0], _ROUNDING * len(rows.value))
     error = np.sqrt(runs.var(0, ddof=1).sum() / _RUNS)

@@ -12,6 +12,7 @@ _NUMBERS = {
     "eigenvalues": "Eigenvalue",
     "noise_variance": "Noise variance",
     "dispersion": "Dispersion",
+    "thresholds": "Threshold",
     "serial_share": "Serial share",
     "serial_range": "Serial range",
 }
@@ -33,12 +34,13 @@ def numbers(result: xr.Dataset) -> list[dict[str, str]]:
         differences = result[f"{name}_difference"]
         for index in np.ndindex(differences.shape):
             own = result.isel(dict(zip(differences.dims, index, strict=True)))
-            if np.isnan(own[name][0]):
+            # A rating's first threshold is zero by definition.
+            if np.isnan(own[name][0]) or (name == "thresholds" and own[name][0] == 0):
                 continue
             labels = [
                 str(own[dim].item())
                 for dim in differences.dims
-                if dim == "component" or "outcome" in result.dims
+                if dim in ("component", "threshold") or "outcome" in result.dims
             ]
             mle, posterior = (
                 _cell(own[name].values[j], *own[f"{name}_interval"].values[j]) for j in (0, 1)

@@ -7,10 +7,11 @@ from functools import cache
 import dense
 import helpers
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from scipy.special import logsumexp
 
 import geofpca
@@ -23,19 +24,62 @@ with warnings.catch_warnings(action="ignore"):
     import pymc as pm
     import pytensor
     from geofpca.bayes import compat
-    from geofpca.bayes.recheck import recheck
+    from geofpca.bayes.fast import Marginal
+    from geofpca.bayes.graph import build
+    from geofpca.bayes.page import page
+    from geofpca.bayes.prior import Coordinates
+    from geofpca.bayes.recheck import _given_curve, _Visits, recheck
+    from geofpca.bayes.rows import Rows
     from pymc.model.transform.conditioning import remove_value_transforms
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 SIZE = {"n_basis": 3, "n_components": 2}
-FAMILIES = "binary", "trials", "poisson", "dispersed", "censored"
+FAMILIES = "binary", "trials", "poisson", "dispersed", "censored", "rated", "reads"
 EXACT = "effects", "doses", "noise", "outcomes"
 DRAW = "chain", "draw"
+# Each with values that it can take. Roots get zeros too.
+TRANSFORMS = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "logit": special.expit,
+    "sqrt": lambda y: y.clip(0) ** 2,
+    0.25: lambda y: y.clip(0) ** 4,
+    -0.5: np.exp,
+}
+
+
+@cache
+def transformed(name, noise="constant"):
+    frame = helpers.table(n=30)
+    data = LongitudinalData.from_frame(frame.assign(value=TRANSFORMS[name](frame.value)))
+    return geofpca.fit(data, transform=name, noise=noise, **SIZE)
+
+
+def assorted():
+    """Ratings whose labels interleave, around logs with censoring, and shares."""
+    kinds = {
+        "pain": "rated",
+        "titre": "censored",
+        "gait": "rated",
+        "reads": "reads",
+        "ill": "binary",
+    }
+    frames = {name: helpers.of_family(kind, n=20)[0] for name, kind in kinds.items()}
+    frames["titre"]["value"] = np.exp(frames["titre"].value)
+    frames["gait"]["value"] = helpers.of_family("poisson", n=20)[0].value.clip(0, 2)
+    table = pd.concat(f.assign(outcome=name, age=f.subject % 7) for name, f in frames.items())
+    roles = {"trials": {"reads": "size"}, "censored": {"titre": "side"}, "covariates": ["age"]}
+    data = LongitudinalData.from_frame(table, outcome="outcome", **roles)
+    family = dict.fromkeys(["pain", "gait", "ill"], "ordinal") | {"reads": "beta_binomial"}
+    options = {"transform": {"titre": "log"}, "noise": {"titre": "varying"}}
+    return geofpca.fit(data, family=family, constant_effects="age", **options, **SIZE)
 
 
 @cache
 def fit_of(kind):
+    if kind == "assorted":
+        return assorted()
     if kind in FAMILIES:
         frame, reading, options = helpers.of_family(kind, n=40)
         return geofpca.fit(LongitudinalData.from_frame(frame, **reading), **SIZE, **options)
@@ -97,7 +141,7 @@ def test_the_plain_form_has_the_fits_mean_and_covariance(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [*FAMILIES, "mixed"])
+@pytest.mark.parametrize("kind", [*FAMILIES, "mixed", "assorted"])
 def test_the_plain_form_integrates_to_the_fits_likelihood(kind):
     fit = fit_of(kind)
     model, owner = (
@@ -137,12 +181,70 @@ def test_the_fast_form_has_the_fits_likelihood(kind):
     assert_allclose(noise, fit.noise_variance, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [*EXACT, *FAMILIES, "mixed"])
+@pytest.mark.parametrize("kind", [*EXACT, *FAMILIES, "mixed", "assorted"])
 def test_the_recheck_finds_each_subjects_log_density(kind):
     fit = fit_of(kind)
     again = recheck(fit)
     assert_allclose(again.log_density, fit.log_density(), atol=1e-8 if kind in EXACT else 0.01)
-    assert abs(again.log_density.sum() - fit.log_likelihood) < again.tolerance < 2
+    assert abs(again.log_density.sum() - fit.log_likelihood) < again.tolerance
+    assert again.tolerance < 0.0053 * fit.data.n_observations
+
+
+def test_the_plain_form_has_the_rechecks_density_at_each_visit():
+    fit = fit_of("assorted")
+    model, rows = bayes.model(fit), Rows.of(fit)
+    logs = [pm.logp(own, model.rvs_to_values[own]) for own in model.observed_RVs]
+    z = np.random.default_rng(0).normal(size=(20, 2))
+    curve, *found = at_mle(fit, model, [model["curve"], *logs])(z)
+    at = np.concatenate([model.coords[f"observation{own.name[5:]}"] for own in model.observed_RVs])
+    given = _given_curve(rows, _Visits.of(fit, rows), at, curve[at, None])[:, 0]
+    assert_allclose(np.concatenate(found), given + rows.jacobian(rows.value)[at], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_a_transform_has_its_jacobian_and_its_way_back(name):
+    fit = transformed(name)
+    y, rows, own = fit.data.values, Rows.of(fit), fit._model.scaling.transform
+    assert_allclose(recheck(fit).log_density, fit.log_density(), atol=1e-8)
+    z = np.linspace(-8, 8, len(y))
+    assert_allclose(rows.back(z), own.inverse(z), atol=1e-12)
+
+    fast = bayes.model(fit)
+    found = at_mle(fit, fast, pm.logp(fast["value"], y / 2))()
+    assert_allclose(found, fit.log_density(replace(fit.data, values=y / 2)), atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "noise"), [("sqrt", "constant"), (-0.5, "heavy")])
+def test_the_plain_form_is_a_density_of_the_values_as_they_are(name, noise):
+    fit = transformed(name, noise)
+    y, model, own = fit.data.values, bayes.model(fit, form="plain"), fit._model.scaling.transform
+    found = at_mle(fit, model, pm.logp(model["value"], y))(np.zeros((30, 2)))
+    law = stats.t(4) if noise == "heavy" else stats.norm
+    mean, sd = fit._model.mean_and_effects(fit.data.times)[0], np.sqrt(fit.noise_variance)
+    assert_allclose(found, law.logpdf((own(y) - mean) / sd) - np.log(sd) + own.log_slope(y))
+
+
+def test_thresholds_have_the_fits_labels_and_its_place_among_the_parameters():
+    fit = fit_of("assorted")
+    model = build(space := Coordinates.of(fit, None), None)
+    names = "thresholds", "dispersion", "parameters"
+    thresholds, dispersion, flat = at_mle(fit, model, [model[name] for name in names])()
+    found = xr.DataArray(thresholds, [(d, [*model.coords[d]]) for d in ("outcome", "threshold")])
+    xr.testing.assert_allclose(found.dropna("outcome", how="all"), fit.thresholds)
+    assert_allclose(dispersion, fit.dispersion)
+    assert_allclose(Marginal(space).log_density(flat), fit.log_density(), atol=1e-4)
+
+
+def test_a_rating_is_drawn_in_its_own_grades_with_the_chances_of_its_density():
+    frame = helpers.of_family("rated", n=40)[0]
+    data = LongitudinalData.from_frame(frame.assign(value=frame.value**2 / 2))
+    fit, grades = geofpca.fit(data, family="ordinal", **SIZE), [0.5, 2, 4.5, 8]
+    model = pm.do(bayes.model(fit), bayes.mle_point(fit) | {"standard_scores": np.ones((40, 2))})
+    with compat.uncompiled():
+        drawn = pm.draw(model["value"], 100, random_seed=1)
+        chances = [np.exp(pm.logp(model["value"], 0 * data.values + k).eval()) for k in grades]
+    assert_allclose(np.sum(chances, 0), 1)
+    assert_allclose([np.mean(drawn == k) for k in grades], np.mean(chances, 1), atol=0.012)
 
 
 def test_the_recheck_integrates_heavy_tails():
@@ -157,7 +259,7 @@ def test_the_recheck_integrates_heavy_tails():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["noise", "heavy", "mixed", "censored", "dispersed"])
+@pytest.mark.parametrize("kind", ["noise", "heavy", "mixed", "censored", "dispersed", "assorted"])
 def test_the_plain_form_has_gradients_and_needs_no_core(kind, monkeypatch):
     fit = fit_of(kind)
     monkeypatch.setattr(Likelihood, "__init__", None)
@@ -247,6 +349,40 @@ def test_an_edited_model_of_mixed_outcomes_is_sampled_and_compared():
     assert comparison.noise_variance_difference.sel(outcome="a") > 3
     assert "Noise variance a" in comparison.summary
     assert len(bayes.plot(comparison).axes) == 7
+
+
+@pytest.mark.slow
+def test_ratings_shares_and_censored_logs_are_sampled_together():
+    fit = fit_of("assorted")
+    options = {"draws": 40, "tune": 120, "chains": 2, "random_seed": 1}
+    idata = bayes.sample(fit, include=["posterior_predictive", "prior_predictive"], **options)
+    assert_allclose(idata.observed_data["value"], fit.data.values)
+    outcome = idata.observed_data["observation_outcome"].values
+    for group in (idata.prior_predictive, idata.posterior_predictive):
+        drawn = group["value"].values
+        assert set(drawn[..., outcome == "pain"].flat) == {1, 2, 3, 4}
+        assert 0 <= drawn[..., outcome == "titre"].min() < drawn.max() < np.inf
+    assert np.corrcoef(drawn.mean((0, 1)), fit.data.values)[0, 1] > 0.9
+    comparison = bayes.compare(fit, idata)
+    assert np.isfinite(comparison.r_hat)
+    assert abs(comparison.thresholds_difference).max() < 2
+    assert abs(comparison.dispersion_difference.sel(outcome="reads")) < 2
+    html = page(fit, idata, comparison, [])
+    assert "log of titre" in html
+    assert "Threshold gait 1|2" in html
+    assert "Threshold pain 1|2" not in html
+
+
+@pytest.mark.slow
+def test_the_fast_form_gives_a_transform_by_visit_in_the_datas_units():
+    fit = transformed("log")
+    by_hand = geofpca.fit(replace(fit.data, values=np.log(fit.data.values)), **SIZE)
+    options = {"draws": 150, "tune": 150, "chains": 1, "form": "fast", "random_seed": 1}
+    ours, theirs = (bayes.sample(own, **options) for own in (fit, by_hand))
+    gaps = ours.log_likelihood["value"].mean(DRAW) - theirs.log_likelihood["value"].mean(DRAW)
+    assert abs(gaps + by_hand.data.values).mean() < 0.05
+    medians = [i.posterior_predictive["value"].median(DRAW) for i in (ours, theirs)]
+    assert abs(np.log(medians[0]) - medians[1]).mean() < 0.1
 
 
 def test_what_cannot_be_sampled_is_named():
