@@ -17,6 +17,8 @@ from geofpca.core.geometry.basis import Basis
 RANKS = 99
 DIAGNOSTICS = ("r_hat", "ess_bulk", "divergences", "verdict")
 KINDS = ("heavy", "two outcomes", "censored", "binary", "serial")
+VALUES = ("logs", "rated", "overdispersed")
+SMALL = {"n": 60, "draws": 500, "tune": 400, "chains": 2, "layout": "subject"}
 
 
 def reference_fit(name, folder):
@@ -94,9 +96,9 @@ def forms(seed):
     return [row | sizes for row in rows]
 
 
-def of_kind(kind):
-    """200 subjects with 4 to 9 visits and two components, and the options that fit them."""
-    rng, n = np.random.default_rng(0), 200
+def of_kind(kind, n):
+    """Subjects with 4 to 9 visits and two components, and the options that fit them."""
+    rng = np.random.default_rng(0)
     subject = np.repeat(np.arange(n), rng.integers(4, 10, n))
     times, (z, w) = rng.random(len(subject)), rng.normal(size=(2, n))[:, subject]
     curve = np.sin(3 * times) + 1.5 * z + 0.9 * w * 2**0.5 * np.cos(np.pi * times)
@@ -115,17 +117,26 @@ def of_kind(kind):
         reading = {"outcome": np.where(second, "b", "a")}
     elif kind == "censored":
         values, reading = values.clip(0), {"censored": -1 * (values < 0)}
+    elif kind == "logs":
+        values, options = np.exp(values), {"transform": "log"}
+    elif kind == "rated":
+        values = np.digitize(curve + rng.logistic(size=len(times)), [-1, 0.5, 2]) + 1
+        options = {"family": "ordinal"}
+    elif kind == "overdispersed":
+        trials = rng.integers(10, 50, len(times))
+        values = rng.binomial(trials, rng.beta(12 * expit(curve), 12 * expit(-curve)))
+        reading, options = {"trials": trials}, {"family": "beta_binomial"}
     else:
         values, options = rng.binomial(1, expit(curve)), {"family": "binomial"}
     return geofpca.LongitudinalData.from_arrays(subject, times, values, **reading), options
 
 
-def kinds(kind):
+def kinds(kind, n=200, **size):
     from geofpca import bayes
 
-    data, options = of_kind(kind)
+    data, options = of_kind(kind, n)
     fit = geofpca.fit(data, **{"n_basis": 4, "n_components": 2} | options)
-    result = bayes.compare(fit, bayes.sample(fit, form="plain", random_seed=1))
+    result = bayes.compare(fit, bayes.sample(fit, form="plain", random_seed=1, **size))
     print(f"\n{kind}\n{result.summary}", flush=True)
     gaps = {name: float(abs(a).max()) for name, a in result.items() if name.endswith("_difference")}
     numbers = [gap for name, gap in gaps.items() if "time" not in result[name].dims]
@@ -162,9 +173,8 @@ def efficiency(folder):
 
 def main():
     parser = arguments(__doc__, 200)
-    parser.add_argument(
-        "part", choices=["diagnostics", "forms", "shrunk", "kinds", "calibration", "efficiency"]
-    )
+    parts = ["diagnostics", "forms", "shrunk", "kinds", "values", "calibration", "efficiency"]
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--data", metavar="FOLDER", help="holds macs_cd4.csv and authors_easy.csv")
     args = parser.parse_args()
     if args.part == "diagnostics":
@@ -185,8 +195,9 @@ def main():
             {"shrinkage": 10, "form": "plain", "draws": 300, "chains": 2},
         ]
         show("The bundled CD4 data", run(shrunk, tasks, args).set_index("form").round(3))
-    elif args.part == "kinds":
-        table = run(kinds, [{"kind": kind} for kind in KINDS], args).set_index("kind")
+    elif args.part in ("kinds", "values"):
+        names, size = (KINDS, {}) if args.part == "kinds" else (VALUES, SMALL)
+        table = run(kinds, [{"kind": kind} | size for kind in names], args).set_index("kind")
         show("The plain form, with the MLE's largest gaps in posterior sd", table.round(3))
     elif args.part == "calibration":
         ranks = run(calibration, [{"seed": seed} for seed in range(args.replicates)], args).drop(
