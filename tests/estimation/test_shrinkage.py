@@ -177,3 +177,9 @@ def test_the_mean_does_not_swing_across_a_gap_and_its_band_widens_there():
     assert abs(fit.mean(gap) - 2 * np.sin(3 * gap)).max() < 2
     inside, outside = (fit.intervals(time=t).mean_function.diff("bound").max() for t in (gap, seen))
     assert inside > 4 * outside
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_much_noise_does_not_give_a_smooth_mean_many_splines(seed):
+    fit = fit_of(helpers.table(seed, 200, noise=3), n_components=1, noise="constant")
+    assert fit._model.design.mean.size <= 20

@@ -93,8 +93,9 @@ class Pilot:
         )
         most = _MOST_MEAN_OF_MANY if many or own.varying else _MOST_MEAN
         most = min(most, len(np.unique(pilot.visits.time)) + 2) if free else 0
-        for smoothnesses in SMOOTHNESSES[:1], SMOOTHNESSES[:1], SMOOTHNESSES:
-            pilot._fit_mean(most)
+        for turn, smoothnesses in enumerate((SMOOTHNESSES[:1], SMOOTHNESSES[:1], SMOOTHNESSES)):
+            # Beside a mere guess at the noise, every wiggle of the mean could look real.
+            pilot._fit_mean(most if turn else 0)
             objective = pilot._around_mean(noise)
             fits = (replace(pilot.process, smoothness=s).fitted(objective) for s in smoothnesses)
             pilot.criterion, pilot.process = min(fits, key=lambda fit: fit[0])
