@@ -58,3 +58,24 @@ def test_ratings_have_tables_that_go_with_them(tmp_path):
     assert not {"thresholds", "probabilities", "grade_shares"} & {*tables}
     assert main(words) == 0
     assert not path.exists()
+
+
+def test_each_of_several_outcomes_has_its_own_kind(tmp_path):
+    frame, rng = helpers.of_family("rated", n=50)[0], np.random.default_rng(0)
+    level = helpers.table(0, 50, (4, 9), noise=0.3).value
+    frame = frame.assign(
+        a=np.exp(level),
+        b=np.exp(level + rng.normal(0, 0.5, len(frame))),
+        c=np.digitize(level + rng.logistic(size=len(frame)), [0, 2]),
+    )
+    options = "--value a b c value --transform a=log --transform b=auto "
+    fit, tables = fitted(frame, tmp_path, options + "--family c=ordinal --family value=ordinal")
+    assert fit.transform == {"a": "log", "b": "log", "c": None, "value": None}
+    assert list(tables["thresholds"].threshold) == ["0|1", "1|2", "1|2", "2|3", "3|4"]
+    assert tables["probabilities"].notna().all(axis=None)
+    for name, column in (("probabilities", "probability"), ("grade_shares", "share")):
+        rows = tables[name].groupby([*tables[name].columns.drop(["level", column])])
+        assert_allclose(rows[column].sum(), 1)
+    panels = geofpca.plot.grades(fit).figure.axes
+    assert [len(ax.get_legend().texts) for ax in panels] == [4, 5]
+    assert geofpca.plot.mean(fit, outcome="value").get_yticks().tolist() == [1, 2, 3, 4]
