@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose
 from scipy.special import digamma, gammaln, polygamma
 
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.likelihood import families, integrated
+from geofpca.core.likelihood import integrated
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.families import FAMILIES
+from geofpca.core.likelihood.gamma import log_rising
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 
@@ -99,7 +100,7 @@ def test_quadrature_is_exact_for_exact_values(seed, rank):
     assert values[0] == pytest.approx(values[1], abs=1e-8)
 
 
-@given(x=st.floats(1e-20, 1e8))
-def test_the_quick_gamma_functions_are_scipys(x):
-    expected = gammaln(x), digamma(x), polygamma(1, x)
-    assert_allclose(families._log_gamma(np.array(x)), expected, rtol=1e-9, atol=1e-10)
+@given(x=st.floats(1e-20, 1e4), steps=st.integers(0, 10**5))
+def test_the_quick_gamma_functions_are_scipys(x, steps):
+    high, low = (np.array([gammaln(z), digamma(z), polygamma(1, z)]) for z in (x + steps, x))
+    assert_allclose(log_rising(np.array([x]), steps)[:, 0], high - low, rtol=1e-9, atol=3e-8)

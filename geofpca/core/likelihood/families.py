@@ -14,11 +14,10 @@ from scipy.special import expit, log_ndtr
 
 from geofpca.core import Array
 
+from .gamma import log_rising
+
 # No count is anywhere near the exponential of this, and sums of such terms do not overflow.
 _LARGEST_LOG = 60.0
-# Stirling's series for log Γ and its derivatives, in 1/x². From x = 6 on it has eleven digits.
-_STIRLING, _POWERS = 1 / np.array([[1188, -1680, 1260, -360, 12]]), np.arange(9, 0, -2)
-_SERIES = _STIRLING * [_POWERS**0, _POWERS, _POWERS * (_POWERS + 1)]
 
 
 class Terms(NamedTuple):
@@ -35,26 +34,6 @@ class Terms(NamedTuple):
 def _with_one_s(*terms: Array) -> Terms:
     F, slope, bend, by_s, by_both, by_s_twice = terms
     return Terms(F, slope, bend, by_s[None], by_both[None], by_s_twice[None, None])
-
-
-def _log_gamma(x: Array) -> tuple[Array, Array, Array]:
-    """With its first two derivatives, several times faster than SciPy gives the three."""
-    # x(x + 1)…(x + 5) is w(w + 4)(w + 6).
-    w, rise, z = x * (x + 5), 2 * x + 5, x + 6
-    a, b, c = 1 / w, 1 / (w + 4), 1 / (w + 6)
-    inverse, log, total = 1 / z, np.log(z), a + b + c
-    square = inverse * inverse
-    plain, first, second = (np.polyval(own, square) for own in _SERIES)
-    return (
-        (z - 0.5) * log - z + inverse * plain + np.log(a * b * c * np.sqrt(2 * np.pi)),
-        log - inverse / 2 - square * first - rise * total,
-        inverse + square * (0.5 + inverse * second) + rise**2 * (a * a + b * b + c * c) - 2 * total,
-    )
-
-
-def _log_rising(x: Array, steps: Array) -> list[Array]:
-    """log Γ(x + steps) − log Γ(x), and its first two derivatives in x."""
-    return [high - low for high, low in zip(_log_gamma(x + steps), _log_gamma(x), strict=True)]
 
 
 def _logistic(eta: Array, y: Array, trials: Array) -> tuple[Terms, Array, Array]:
@@ -83,7 +62,7 @@ def _negative_binomial(eta: Array, y: Array, size: Array, s: Array) -> Terms:
     """In η + s it is a binomial with y + 1/α trials."""
     k = np.exp(-s[0])
     (F, slope, bend, *_), p, softplus = _logistic(eta + s[0], y, y + k)
-    rising, first, second = _log_rising(k, y)
+    rising, first, second = log_rising(k, y)
     by_k, pull = 2 * k * (first - softplus), 2 * k * p
     twice = bend - 2 * pull - by_k - 2 * k * k * second
     return _with_one_s(F - 2 * rising, slope, bend, slope + by_k, bend - pull, twice)
@@ -94,9 +73,10 @@ def _beta_binomial(eta: Array, y: Array, trials: Array, s: Array) -> Terms:
     q = 1 / (1 + odds)
     p = odds * q
     a, b = k * p, k * q
-    (A, by_a, in_a), (B, by_b, in_b), (K, by_k, in_k) = map(
-        _log_rising, (a, b, k), (y, trials - y, trials)
+    (A, B), (by_a, by_b), (in_a, in_b) = log_rising(
+        np.array([a, b]), np.reshape([y, trials - y], (2, *[1] * (eta.ndim - 1), -1))
     )
+    K, by_k, in_k = log_rising(k, trials)
     in_a, in_b, move = a * in_a, b * in_b, 2 * a * q
     slope, by_s = move * (by_b - by_a), 2 * (a * by_a + b * by_b - k * by_k)
     return _with_one_s(
@@ -115,21 +95,18 @@ def _ordinal(eta: Array, y: Array, top: Array, s: Array) -> Terms:
     The chance is the product of three: that of a success at the threshold below, that of a failure
     at the one above, and 1 − exp(−gap) for the gap between them.
     """
-    above, below = 1.0 * (y > 0), 1.0 * (y < top)
-    low, high = _logistic(eta - s[0], above, above)[0], _logistic(eta - s[1], 0 * y, below)[0]
-    inner = above * below
-    gap = np.where(inner, s[1] - s[0], 1)
-    pull = 2 * inner / np.expm1(np.minimum(gap, _LARGEST_LOG))
-    stiff = pull * (1 + pull / 2)
-    across = np.broadcast_to(-stiff, eta.shape)
-    return Terms(
-        low.F + high.F - 2 * inner * np.log(-np.expm1(-gap)),
-        low.slope + high.slope,
-        low.bend + high.bend,
-        np.array([pull - low.slope, -pull - high.slope]),
-        -np.array([low.bend, high.bend]),
-        np.array([[low.bend + stiff, across], [across, high.bend + stiff]]),
-    )
+    above, below, gap = y > 0, y < top, np.minimum(s[1] - s[0], _LARGEST_LOG)
+    inner, odds = above & below, np.exp((eta - s[0]).clip(-2 * _LARGEST_LOG, 2 * _LARGEST_LOG))
+    # The odds of a lower grade and of a higher one, and then twice those chances.
+    low, high = above / odds, odds * (below * np.exp(-gap))
+    not_low, not_high = 1 / (1 + low), 1 / (1 + high)
+    low, high = 2 * low * not_low, 2 * high * not_high
+    between = np.where(inner, -np.expm1(-gap), 1)
+    pull = 2 * (1 / between - 1)
+    F, bends = -2 * np.log(not_low * not_high * between), np.array([low * not_low, high * not_high])
+    twice = np.multiply.outer([[1, -1], [-1, 1]], np.broadcast_to(pull * (1 + pull / 2), eta.shape))
+    twice[[0, 1], [0, 1]] += bends
+    return Terms(F, high - low, bends.sum(0), np.array([pull + low, -pull - high]), -bends, twice)
 
 
 def _gaussian(eta: Array, y: Array, side: Array, s: Array) -> Terms:
