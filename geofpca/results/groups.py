@@ -1,5 +1,7 @@
 """Groups of trajectories: `geofpca.cluster`."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,14 @@ from geofpca.core import Array
 from geofpca.core.inference import mixture
 from geofpca.core.inference.mixture import Evidence, Mixture
 from geofpca.data.container import LongitudinalData
-from geofpca.errors import DataError, FitWarning, check_count, counted, warn
+from geofpca.errors import DataError, FitWarning, check_count, counted, option, warn
+from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import one_blas_thread
+from geofpca.estimation.estimate import estimate
 from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.outcomes import prepare
 from geofpca.estimation.prepared.problem import in_memory
+from geofpca.estimation.search.transforms import with_transforms
 
 from .fit import Fit
 
@@ -21,6 +27,8 @@ from .fit import Fit
 _MOST_GROUPS, _PATIENCE = 10, 2
 # Fewer subjects than this, or with weights effective ones, are outliers and no group.
 _LEAST_MEMBERS = 5
+# Enough splines for the components in which groups show, and few enough to need no prior.
+_MODEST_BASIS = 6
 
 
 def _used(model: Model) -> int:
@@ -62,6 +70,38 @@ def _search(evidence: Evidence, wanted: int | None, seed: int) -> tuple[Mixture,
     }
     table = xr.Dataset({k: ("n_groups", own) for k, own in columns.items()}, {"n_groups": [*found]})
     return found[best][1], table
+
+
+def _explained_by_skew(fit: Fit, count: int, seed: int) -> Iterator[str]:
+    """Whether a transform fits clearly better, and under it there are fewer groups."""
+    model, data = fit._model, fit.data
+    sizes = [min(own.block[1].size, _MODEST_BASIS) for own in model.each]
+    plain: dict[str, Any] = {
+        "mean": "joint",
+        "method": "newton",
+        "start": "auto",
+        "cv": "paper",
+        "ridge": 0.0,
+    }
+    plain |= {"mean_n_basis": None, "noise_variance": None, "mean_tension": 0.0}
+    asked = []
+    for own, size in zip(model.each, sizes, strict=True):
+        options = replace(fit._options, noise=(), shrinkage=0.0, **own.own.kind, **plain)
+        rank, choice = min(_used(model), sum(sizes)), own.choice
+        options = options.settled(size, rank, 0.0, choice.knots, ("heavy",) * choice.heavy)
+        free = "auto" if own.own.family == "gaussian" else None
+        asked.append(Specification(options, None, None, None, own.own.transform.name or free))
+    asked = with_transforms(data, asked, 1)
+    each = zip(data.outcomes, asked, model.each, strict=True)
+    if new := {n: a.transform for n, a, own in each if a.transform and not own.own.transform}:
+        other = estimate(prepare(data, asked))[1]
+        left = len(_search(_evidence(other, data), None, seed)[0].means) if other.point.rank else 1
+        if left < count:
+            yield (
+                f"The {count} groups may be only skew: transformed values fit clearly better, and "
+                f"show {counted(left, 'group')}. Fit again with "
+                f"{option('transform', new if model.several else next(iter(new.values())))}."
+            )
 
 
 def _described(fit: Fit, own: Mixture, time: Any) -> xr.Dataset:
@@ -117,7 +157,7 @@ def cluster(
     """Groups of trajectories, as a Gaussian mixture of the subjects' true scores.
 
     It gives each subject's likeliest `group` and the `probability` of each, and along `cluster`
-    each group's `share` and `curve`. Skewed values can look like groups.
+    each group's `share` and `curve`. A warning says where a transform explains the groups.
 
     Parameters
     ----------
@@ -155,6 +195,9 @@ def cluster(
             if table.too_small.all():
                 few = counted(_LEAST_MEMBERS, "subject")
                 warn(f"A group has fewer than {few}, and may be only outliers.", FitWarning)
+            if (count := len(found.means)) > 1:
+                for message in _explained_by_skew(fit, count, seed):
+                    warn(message, FitWarning)
         own = _mixture(model, groups)
         chances = own.probabilities(_evidence(model, subjects))
     groups = groups.drop_dims("subject", errors="ignore")

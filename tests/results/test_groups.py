@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from advice import advice
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -167,3 +168,20 @@ def test_the_gradient_equals_finite_differences(seed, r, shared):
     change = (up.objective(evidence)[0] - down.objective(evidence)[0]) / 2
     expected = sum(map(np.vdot, at.objective(evidence)[1], step))
     assert change == pytest.approx(expected, rel=1e-5, abs=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore:The logarithms")
+def test_skew_is_not_sold_as_groups_and_the_advice_works():
+    frame, size = helpers.table(n=200, visits=(4, 8)), {"n_basis": 4, "n_components": 2}
+    data = geofpca.LongitudinalData.from_frame(frame.assign(value=np.exp(frame.value / 2)))
+    with pytest.warns(geofpca.FitWarning, match="may be only skew.*show 1 group") as caught:
+        assert geofpca.cluster(geofpca.fit(data, **size)).sizes["cluster"] > 1
+    advised = advice(caught[-1].message)[0].keywords
+    assert geofpca.cluster(geofpca.fit(data, **size, **advised)).sizes["cluster"] == 1
+
+
+def test_real_groups_of_positive_values_are_not_blamed_on_skew():
+    frame = helpers.table(n=200, visits=(4, 8))
+    frame["value"] += 5 + 7 * (frame.subject % 5 == 0)
+    fit = geofpca.fit(geofpca.LongitudinalData.from_frame(frame), n_basis=4, n_components=2)
+    assert geofpca.cluster(fit).share.values == pytest.approx([0.8, 0.2], abs=0.01)
