@@ -1,4 +1,4 @@
-"""Censored values, yes-or-no outcomes and counts: bias, coverage, cost and two real trials."""
+"""Censored values, yes or no, counts, shares and ratings: bias, coverage, cost and real data."""
 
 import io
 import subprocess
@@ -17,8 +17,11 @@ KINDS = {
     "binary": ("binomial", np.array([2, 1])),
     "counts": ("poisson", np.array([0.5, 0.25])),
     "censored": ("gaussian", np.array([2, 1])),
+    "ratings": ("ordinal", np.array([2, 1])),
+    "shares": ("beta_binomial", np.array([0.5, 0.25])),
 }
 NOISE, CENSORED = 0.25, 0.4
+THRESHOLDS, DISPERSION = np.array([-2, -0.5, 1, 2.5]), 0.1
 SIZE = {"n_basis": 4, "n_components": 2}
 # R's expression for each trial's table, and its family.
 TRIALS = {
@@ -51,13 +54,23 @@ def simulated(kind, n, seed):
         return frame.assign(value=rng.binomial(1, expit(latent))), scores
     if kind == "counts":
         return frame.assign(value=rng.poisson(np.exp(latent))), scores
+    if kind == "ratings":
+        grades = np.digitize(latent + rng.logistic(size=len(t)), THRESHOLDS)
+        return frame.assign(value=grades), scores
+    if kind == "shares":
+        a, b = expit([latent, -latent]) / DISPERSION
+        trials = rng.integers(10, 200, len(t))
+        return frame.assign(value=rng.binomial(trials, rng.beta(a, b)), trials=trials), scores
     value = latent + NOISE**0.5 * rng.normal(size=len(t))
     limit = np.quantile(value, CENSORED)
     return frame.assign(value=np.maximum(value, limit), side=-1 * (value < limit)), scores
 
 
 def fitted(kind, frame, **options):
-    data = geofpca.LongitudinalData.from_frame(frame, censored="side" if "side" in frame else None)
+    roles = {
+        role: name for role, name in (("censored", "side"), ("trials", "trials")) if name in frame
+    }
+    data = geofpca.LongitudinalData.from_frame(frame, **roles)
     return geofpca.fit(data, family=KINDS[kind][0], domain=(0, 1), **options)
 
 
@@ -73,7 +86,7 @@ def _ratios(kind, eigenvalues):
 
 
 def bias(kind, seed):
-    frame = simulated(kind, 12_000, seed)[0]
+    frame = simulated(kind, 5_000, seed)[0]
     rows = [{"method": "geofpca"} | _ratios(kind, fitted(kind, frame, **SIZE).eigenvalues.values)]
     if kind == "censored":
         # The values are taken for logarithms, as those of viral loads are.
@@ -100,7 +113,9 @@ def default(kind, seed, **size):
     fit = fitted(kind, frame, **size)
     bounds, bands, r = fit.intervals(time=t), fit.predict(time=t), min(fit.n_components, 2)
     signs = np.sign((fit.eigenfunctions(t).values[:r] * functions(t)[:r]).sum(1, keepdims=True))
-    curves = mean(t) + scores @ functions(t)
+    # A rating's curves are measured from its first threshold.
+    middle = mean(t) - THRESHOLDS[0] * (kind == "ratings")
+    curves = middle + scores @ functions(t)
 
     def covered(ends, target):
         return np.mean((ends[..., 0] <= target) & (target <= ends[..., 1]))
@@ -109,10 +124,22 @@ def default(kind, seed, **size):
         "r = 2": fit.n_components == 2,
         "eigenvalues": covered(bounds.eigenvalues.values[:r], KINDS[kind][1][:r]) * r / 2,
         "eigenfunctions": covered(bounds.eigenfunctions.values[:r], signs * functions(t)[:r]),
-        "mean": covered(bounds.mean_function.values, mean(t)),
+        "mean": covered(bounds.mean_function.values, middle),
         "curves": covered(np.stack([bands.lower, bands.upper], -1), curves),
     }
+    if kind == "ratings":
+        row["others"] = covered(bounds.thresholds.values[1:], THRESHOLDS[1:] - THRESHOLDS[0])
+    if kind == "shares":
+        row["others"] = covered(bounds.dispersion.values, DISPERSION)
     return [row]
+
+
+def cost(kind, seed):
+    """Of the default for 500 subjects, over that for yes or no."""
+    own, binary = (
+        seconds(lambda k=k: fitted(k, simulated(k, 500, seed)[0]), 1) for k in (kind, "binary")
+    )
+    return [{"time": own / binary}]
 
 
 def given(kind, seed):
@@ -146,8 +173,9 @@ def _one_fit(n):
 
 def main():
     parser = arguments(__doc__, 100)
-    parts = ["trials", "bias", "peer", "default", "given", "growth"]
+    parts = ["trials", "bias", "peer", "default", "given", "cost", "growth"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     args = parser.parse_args()
 
     def study(function, names, share, key="kind"):
@@ -159,17 +187,20 @@ def main():
         results = study(trial, TRIALS, 10, "name").groupby("name")
         show("Log scores of hidden visits", results.agg(mean_and_error))
     if "bias" in args.only:
-        results = study(bias, KINDS, 10).groupby(["kind", "method"])
-        show("12,000 subjects", results.agg(mean_and_error))
+        results = study(bias, args.kinds, 10).groupby(["kind", "method"])
+        show("5,000 subjects", results.agg(mean_and_error))
     if "peer" in args.only:
         results = study(beside_glmmtmb, ["binary", "counts"], 10).groupby(["kind", "method"])
         show("500 subjects", results.agg(mean_and_error))
     for model in (model for model in (default, given) if model.__name__ in args.only):
-        results = study(model, KINDS, 1).set_index("kind") * 100
+        results = study(model, args.kinds, 1).set_index("kind") * 100
         show(
             f"The {model.__name__} model, in percent",
             results.groupby("kind").agg(mean_and_error, 1),
         )
+    if "cost" in args.only:
+        results = study(cost, args.kinds, 10).groupby("kind")
+        show("The default's time, over the binary one's", results.agg(mean_and_error))
     if "growth" in args.only:
         with threadpool_limits(1):
             (small, _, least), (large, _, most) = (alone(_one_fit, n) for n in (5_000, 50_000))
