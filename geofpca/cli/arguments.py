@@ -294,7 +294,7 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
     for one in (fit, predict):
         one.add_argument(
-            "--response", action="store_true", help="trajectories as probabilities or rates"
+            "--response", action="store_true", help="trajectories in the data's units"
         )
     for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
         one.add_argument(

@@ -72,21 +72,27 @@ def follow_up(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None
 
 @by_outcome
 def residuals(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None = None) -> Axes:
-    """Each value less its subject's curve, over time, with the noise's two standard deviations."""
-    whole, (own, times) = Inside(fit).observations(data, "This plot"), style.observations(fit, data)
-    ax, left = style.axes(ax), fit.residuals(whole).values[Inside(fit).own_rows(whole)]
-    exact = style.sides(own) == 0
-    style.dots(ax, times[exact], left[exact])
+    """Each value less its subject's curve, over time, with the noise's two standard deviations.
+
+    Censored values and the other families have randomised quantile residuals, which are standard
+    normal if the model holds.
+    """
+    inside, ax = Inside(fit), style.axes(ax)
+    whole, (own, times) = inside.observations(data, "This plot"), style.observations(fit, data)
+    latent, time = inside.model.own.latent, style.label_time(ax, fit.mean().time)
+    left = inside.model.quantile_residuals(whole) if latent else fit.residuals(whole).values
+    left = left[inside.own_rows(whole)]
+    shown = latent | (style.sides(own) == 0)
+    style.dots(ax, times[shown], left[shown])
     ax.axhline(0, color="black", lw=1)
-    time = style.label_time(ax, fit.mean().time)
-    if Inside(fit).linked:
+    sd = np.ones(len(time)) if latent else fit.noise_sd()
+    name = "sd" if latent else "noise scale" if "heavy" in fit.noise else "noise sd"
+    for sign, label in ((1, f"±2 {name}"), (-1, None)):
+        ax.plot(time, 2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
+    if latent:
         weights = row_weights(own)
         style.averages(ax, own, times, weights * left, weights)
-    else:
-        sd, name = fit.noise_sd(), "scale" if "heavy" in fit.noise else "sd"
-        for sign, label in ((1, f"±2 noise {name}"), (-1, None)):
-            ax.plot(time, 2 * sign * sd, color=style.COLOURS[1], ls="--", lw=1, label=label)
-    ax.set_ylabel(f"Residual of {style.value_name(fit)}")
+    ax.set_ylabel("Quantile residual" if latent else f"Residual of {style.latent_name(fit)}")
     ax.legend()
     return ax
 

@@ -37,8 +37,8 @@ class Integrated(Likelihood):
         self.block, self._visits = block, block.visits
         visits, rows = block.visits, block.rows
         assert visits.details is not None
-        self._size, offset, constant = visits.details
-        self._shape, self._s = shape, np.append(point.tau, point.theta) @ shape
+        self.size, offset, constant = visits.details
+        self._shape, self.s = shape, np.append(point.tau, point.theta) @ shape
         names = np.array(families)[visits.outcome]
         self._families = [(FAMILIES[name], names == name) for name in dict.fromkeys(families)]
         self.f, y = block.loadings(point)
@@ -57,12 +57,13 @@ class Integrated(Likelihood):
         nodes = nodes * np.where(point.B.sum(0) < 0, -1, 1)[:, None]
         self._u = mode[:, None] + np.einsum("lkn,lq->kqn", self._spread, nodes)
         along = np.einsum("lkj,kj->lj", visits.spread(self._spread), self.f)
-        self._terms = self._of(self._eta(mode) + nodes.T @ along)
+        self.eta = self._eta(mode) + nodes.T @ along
+        self._terms = self._of(self.eta)
         F = visits.sum(self._terms.F) + (self._u**2).sum(0)
         F -= ((nodes**2).sum(0) + 2 * np.log(weights))[:, None]
         least = F.min(0)
         chances = np.exp((least - F) / 2)
-        self._chances = chances / chances.sum(0)
+        self.chances = chances / chances.sum(0)
         self.value = least - 2 * np.log(chances.sum(0)) + self._log_det + visits.sum(constant)
         # There is no distance from the mean to judge a subject by, so none stands out.
         self.distance = self.grams.counts
@@ -71,10 +72,10 @@ class Integrated(Likelihood):
         return self._fixed + (self.f * self._visits.spread(u)).sum(0)
 
     def _of(self, eta: Array) -> Terms:
-        given = eta, self._visits.value, self._size, self._s
+        given = eta, self._visits.value, self.size, self.s
         if len(self._families) == 1:
             return self._families[0][0].terms(*given)
-        count = len(self._s)
+        count = len(self.s)
         whole = [np.zeros((count,) * axes + eta.shape) for axes in (0, 0, 0, 1, 1, 2)]
         for family, rows in self._families:
             own = family.terms(*(a[..., rows] for a in given))
@@ -109,7 +110,7 @@ class Integrated(Likelihood):
         return u, at
 
     def _mean_of(self, at_nodes: Array) -> Array:
-        return np.einsum("...qn,qn->...n", at_nodes, self._chances)
+        return np.einsum("...qn,qn->...n", at_nodes, self.chances)
 
     @cached_property
     def _v(self) -> Array:
@@ -120,14 +121,14 @@ class Integrated(Likelihood):
     def scores(self) -> tuple[Array, Array]:
         mean = self._mean_of(self._v)
         errors = self._v - mean[:, None]
-        return mean, np.einsum("kqn,lqn->kln", errors * self._chances, errors)
+        return mean, np.einsum("kqn,lqn->kln", errors * self.chances, errors)
 
     @cached_property
     def _gradients(self) -> tuple[Array, Array]:
         """E g, and g's deviations from it at the nodes times the roots of their chances."""
         visits, terms, at = self._visits, self._terms, self.point.flat
         by_column = visits.products(self.block.rows, terms.slope.T)
-        g = np.zeros((at.size, *self._chances.shape))
+        g = np.zeros((at.size, *self.chances.shape))
         g[at.loadings] = (self._v[:, None] * by_column[: self._M]).reshape(-1, *g.shape[1:])
         g[at.beta], g[at.gamma] = by_column[self.mean], self._for_gamma(1 - self._u**2)
         if terms.by_s is not None:
@@ -135,7 +136,7 @@ class Integrated(Likelihood):
             g[at.noise] = sum(visits.products(shape.T, by_s.T) for shape, by_s in pairs)
         mean = self._mean_of(g)
         g -= mean[:, None]
-        g *= np.sqrt(self._chances)
+        g *= np.sqrt(self.chances)
         return mean, g
 
     def gradients(self) -> Array:
@@ -147,8 +148,8 @@ class Integrated(Likelihood):
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
         """For w = (v, 1), each row's E(wwᵀ∂²F/∂η²), E(w∂²F/∂η∂s) and E ∂²F/∂s²."""
-        terms, chances = self._terms, self._visits.spread(self._chances)
-        w = self._visits.spread(np.concatenate([self._v, np.ones((1, *self._chances.shape))]))
+        terms, chances = self._terms, self._visits.spread(self.chances)
+        w = self._visits.spread(np.concatenate([self._v, np.ones((1, *self.chances.shape))]))
         bends = np.einsum("kqj,lqj->klj", w * (chances * terms.bend), w)
         if terms.by_s is None:
             return bends, 0 * bends[:1], 0 * bends[:1, :1]
@@ -202,4 +203,4 @@ class Integrated(Likelihood):
         return total - (np.einsum("pqn,pn->qn", self._gradients[1], directions) ** 2).sum(0) / 2
 
     def score_slopes(self) -> Array:
-        return -np.einsum("kqn,pqn->kpn", self._v * np.sqrt(self._chances), self._gradients[1]) / 2
+        return -np.einsum("kqn,pqn->kpn", self._v * np.sqrt(self.chances), self._gradients[1]) / 2

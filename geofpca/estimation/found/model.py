@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.inference.residuals import quantile_residuals
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
@@ -391,6 +392,10 @@ class Model:
         visits = np.diff(data.offsets)
         chance = chdtrc(visits, np.nan if self.scaling.detailed(data) else np.maximum(distance, 0))
         return -self.scaling.by_subject(F, data) / 2, chance
+
+    def quantile_residuals(self, data: LongitudinalData) -> Array:
+        """For a fit by quadrature."""
+        return quantile_residuals(Objective(self._cohort(data), noise=self.noise), self.point)
 
     def residuals(self, data: LongitudinalData) -> Array:
         """Each value less its subject's estimated curve, as a proportion, rate or grade."""

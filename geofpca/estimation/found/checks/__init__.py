@@ -10,7 +10,7 @@ from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
 from geofpca.estimation.prepared.problem import Problem
 
-from . import support, timing, values, visits
+from . import spread, support, timing, values, visits
 from .evidence import Evidence
 from .visits import outlying
 
@@ -32,7 +32,8 @@ CHECKS = (
     Check(values.discrete, ["gaussian"], cause=True),
     Check(values.skew, ["gaussian"], cause=True),
     Check(timing.staggered_start, ["gaussian"], cause=True),
-    Check(values.overdispersion, ["binomial", "poisson"], cause=True),
+    Check(spread.overdispersion, spread.WIDER, cause=True),
+    Check(spread.many_zeros, [*spread.WIDER, *spread.WIDER.values()], cause=True),
     Check(visits.gross_outliers),
     Check(support.thin_stretch, FAMILIES),
     Check(support.overshoot, ["gaussian"]),

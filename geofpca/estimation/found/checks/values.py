@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from geofpca.core import Array
-from geofpca.core.inference.dispersion import dispersion
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import counted, listing, option
 from geofpca.estimation.search.transforms import best_transform
@@ -27,8 +26,6 @@ _MISSED = 4
 _MOST_GRADES = 11
 # A pile has this many rows and this share of all, and this many times those of its neighbours.
 _PILE_ROWS, _PILE_SHARE, _PILE_HEIGHT = 10, 0.03, 5
-# Bands are a fifth too narrow at this dispersion, and chance stays within so many standard errors.
-_OVERDISPERSED, _CLEARLY = 1.5, 3
 
 
 def _steps(part: LongitudinalData) -> tuple[float, int]:
@@ -183,18 +180,4 @@ def skew(seen: Evidence) -> Iterator[str]:
             f"The {_WORDS[str(transform)]} of {name} would fit much better, by "
             f"{gain / 2 / visits:.2f} in log-likelihood for each visit. The values are skewed, or "
             f"vary more where they are high. Give {advice}."
-        )
-
-
-def overdispersion(seen: Evidence) -> Iterator[str]:
-    ratio, error = dispersion(seen.objective, seen.model.point)
-    if ratio > max(_OVERDISPERSED, 1 + _CLEARLY * error):
-        family = seen.problem.options.family
-        wider = "negative_binomial" if family == "poisson" else "beta_binomial"
-        remedy = f"Give {option('family', wider)}."
-        remedy += " Or try more components." * bool(seen.problem.options.n_components)
-        yield (
-            f"The values are overdispersed: around the subjects' curves they vary {ratio:.3g} "
-            f"times as much as the {family} family allows. The overdispersion passes for "
-            f"components, and the bands are too narrow. {remedy}"
         )
