@@ -27,6 +27,7 @@ def case(kind, rank=2):
 
 @EVERY
 @pytest.mark.filterwarnings("ignore:The values are overdispersed.*try more components")
+@pytest.mark.filterwarnings("ignore:There are too many zeros")
 @pytest.mark.parametrize("rank", [1, 2])
 def test_density_and_scores_equal_brute_force(kind, rank):
     frame, reading, fit = case(kind, rank)
@@ -276,7 +277,7 @@ def test_new_data_must_mean_the_same_by_their_labels():
     assert fit.log_likelihood == case("binary")[2].log_likelihood
     assert "for 'sick' against 'fine'" in repr(fit)
     frame["value"] = pd.Categorical(frame.value, ["sick", "fine"])
-    with pytest.raises(DataError, match="0 and 1 stand for 'sick'"):
+    with pytest.raises(DataError, match="are 0 for 'sick', 1 for 'fine'"):
         fit.scores(LongitudinalData.from_frame(frame))
 
 

@@ -13,7 +13,7 @@ WIDER = {"binomial": "beta_binomial", "poisson": "negative_binomial"}
 # Bands are a fifth too narrow at this dispersion, and chance stays within so many standard errors.
 _OVERDISPERSED, _CLEARLY = 1.5, 3
 # Zeros matter once there are this many times as many as expected.
-_MANY_ZEROS = 1.1
+_MANY_ZEROS = 1.25
 
 
 def _name(seen: Evidence) -> str:
