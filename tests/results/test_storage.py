@@ -241,6 +241,16 @@ def test_format_3_opens(kind):
     assert fit._model.ridge
 
 
+def test_format_3_of_transforms_and_ratings_opens():
+    folder = Path(__file__).parents[1] / "reference"
+    fit = geofpca.load(folder / "format-3-values.nc")
+    curves = fit.predict(time=[2, 7], response=True).sel(subject=0)
+    expected = json.loads((folder / "format-3.json").read_text())["values"]
+    assert_allclose([curves.estimate, curves.upper], expected, rtol=1e-5)
+    assert fit.transform == {"pain": None, "titre": "log", "reads": None}
+    assert fit.probabilities().level.values.tolist() == ["none", "mild", "moderate", "severe"]
+
+
 def holds(now, then):
     """Whether these settings have all of those. Later versions add keys."""
     if isinstance(then, dict):
