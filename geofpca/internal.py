@@ -147,11 +147,6 @@ class Inside:
         return name.replace("identity", "") if isinstance(name, str) else "Box-Cox"
 
     @property
-    def has_average(self) -> bool:
-        """Whether one outcome's is finite. A negative power sends a normal's tail to infinity."""
-        return not (isinstance(power := self.model.own.transform.name, float) and power < 0)
-
-    @property
     def levels(self) -> dict[str, list[Any]]:
         """The labels of each rated outcome's grades."""
         return self.fit._ratings.levels

@@ -129,6 +129,7 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "log, log1p, sqrt, logit, a Box-Cox power, or auto to choose",
     },
     "mean": {"type": number_or_text, "help": "joint (the default), local_linear or a number"},
+    "mean_n_basis": {"type": int, "metavar": "M", "help": "splines in the mean, or 2 for a line"},
     "domain": _RANGE | {"help": "the range of time"},
     "basis": {"choices": ["bspline", "natural"]},
     "knots": {"choices": ["even", "visits", "auto"], "help": "auto, unless --n-basis is given"},
@@ -293,9 +294,7 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     )
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
     for one in (fit, predict):
-        one.add_argument(
-            "--response", action="store_true", help="trajectories in the data's units"
-        )
+        one.add_argument("--response", action="store_true", help="trajectories in the data's units")
     for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
         one.add_argument(
             "--subject-tables",

@@ -55,7 +55,11 @@ def mean(
     time = style.label_time(ax, curve.time)
     # The legend says whose average it is.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        average = fit.population_mean() if scale.response and inside.has_average else curve
+        average = (
+            fit.population_mean()
+            if scale.response and inside.model.own.transform.has_average
+            else curve
+        )
     if (inside.linked and scale.response) or np.abs(average - curve).max() > 1e-6 * np.ptp(
         curve.values
     ):

@@ -19,8 +19,8 @@ _NOISE = {
 
 
 def _mean(fit: Fit) -> str:
-    inside, average = Inside(fit), fit.population_mean()
-    curve = fit.mean(response=True) if inside.transformed else average
+    inside = Inside(fit)
+    curve = fit.mean(response=True) if inside.transformed else fit.population_mean()
     values, times = curve.values, inside.axis.encode(curve.time.values)
     ends = sorted(values[[0, -1]])
     turns = [
@@ -39,12 +39,10 @@ def _mean(fit: Fit) -> str:
     kind, after = "population's " * bool(inside.on_mean) + "mean", ""
     if inside.transformed:
         kind = "reference subject's " * bool(inside.on_mean) + "median"
-        first, last = average.values[[0, -1]]
-        after = (
-            f" The population's average goes from {first:.3g} to {last:.3g}."
-            if inside.has_average
-            else " A negative power gives no finite average."
-        )
+        after = " A negative power gives no finite average."
+        if inside.model.own.transform.has_average:
+            first, last = fit.population_mean().values[[0, -1]]
+            after = f" The population's average goes from {first:.3g} to {last:.3g}."
     elif grades := inside.model.own.grades.values:
         if (levels := inside.levels[fit.outcomes[0]]) != list(grades):
             after = f" That counts {levels[0]} as {grades[0]:g} and {levels[-1]} as {grades[-1]:g}."

@@ -8,10 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geofpca.data.distributed import Data
-from geofpca.errors import (
-    DataError,
-    quoted,
-)
+from geofpca.errors import DataError, FitWarning, quoted, warn
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.found.model import DISPERSED, Model
 from geofpca.estimation.found.record import Record, Table
@@ -273,6 +270,12 @@ class Estimates:
         warns, and gives the average of subjects like the `reference`. The attribute `subjects`
         says which it is.
         """
+        if not all(own.own.transform.has_average for own in self._model.each):
+            warn(
+                "Under a negative power the values have no finite average, so it is NaN. "
+                "mean(response=True) gives the median.",
+                FitWarning,
+            )
         saved = self._digest.averages if self._digest else ()
         of, subjects = population.average(self._model, self._data, saved)
         return self._labels.curves("population_mean", time, of).assign_attrs(subjects=subjects)

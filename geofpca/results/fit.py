@@ -253,7 +253,8 @@ class Fit(Estimates):
         bounds = {k: self._labels.array(k, a, times, after=("bound",)) for k, a in arrays.items()}
         if "ordinal" in model.families:
             found = self._ratings.thresholds(
-                lambda own: thresholds[(own.outcome or 0) * model.several][: len(own.thresholds)], "bound"
+                lambda own: thresholds[(own.outcome or 0) * model.several][: len(own.thresholds)],
+                "bound",
             )
             bounds["thresholds"] = (
                 found.reindex(outcome=list(self.outcomes)) if model.several else found

@@ -100,7 +100,7 @@ def tabulated(model: Model, data: Data) -> tuple[Tabulated, ...]:
 
 def _interpolated(saved: Sequence[Tabulated], model: Model, times: Array) -> Array:
     own = saved[model.outcome or 0]
-    stepped = model.scaling.encoding.changing
+    stepped = not model.own.transform.has_average or model.scaling.encoding.changing
     excess = np.interp(times, *own) if stepped else CubicSpline(*own)(times)
     return _of_reference(model, times) + excess
 

@@ -187,7 +187,8 @@ def test_the_recheck_finds_each_subjects_log_density(kind):
     again = recheck(fit)
     assert_allclose(again.log_density, fit.log_density(), atol=1e-8 if kind in EXACT else 0.01)
     assert abs(again.log_density.sum() - fit.log_likelihood) < again.tolerance
-    assert again.tolerance < 0.0053 * fit.data.n_observations
+    # It grows with the visits, of which the assorted outcomes have twice as many as any others.
+    assert again.tolerance < (4 if kind == "assorted" else 2)
 
 
 def test_the_plain_form_has_the_rechecks_density_at_each_visit():

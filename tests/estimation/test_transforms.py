@@ -88,6 +88,16 @@ def test_population_mean_is_the_average_of_simulated_values(name):
     assert fit.mean([0.4], response=True).item() == pytest.approx(np.median(values), rel=0.01)
 
 
+def test_a_negative_power_has_a_median_but_no_average(tmp_path):
+    frame = NORMAL.assign(value=1 / (9 - NORMAL.value), arm=NORMAL.subject % 2)
+    fit = fit_of(frame, {"covariates": ["arm"]}, transform=-1, constant_effects="arm", **SIZE)
+    assert_allclose(fit.mean(response=True), 1 / (1 - fit.mean()))
+    fit.save(tmp_path / "fit.nc", include_data=False)
+    for own in (fit, geofpca.load(tmp_path / "fit.nc")):
+        with pytest.warns(FitWarning, match="no finite average"):
+            assert own.population_mean().isnull().all()
+
+
 @pytest.mark.parametrize(
     ("value", "expected"),
     [

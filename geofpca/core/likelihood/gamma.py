@@ -8,7 +8,7 @@ from geofpca.core import Array
 _STIRLING, _POWERS = 1 / np.array([-1680, 1260, -360, 12]), np.arange(7, 0, -2)
 _SERIES = (_STIRLING * [_POWERS**0, _POWERS, _POWERS * (_POWERS + 1)]).T[..., None]
 # So many numbers at a time stay in the cache.
-_AT_ONCE = 2**12
+_AT_ONCE = 2**13
 
 
 def _of_run(x: Array) -> Array:

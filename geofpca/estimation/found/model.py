@@ -203,7 +203,8 @@ class Model:
         if grades := self.own.grades.values:
             return Response.of_grades(grades, self.thresholds)
         if transform := self.own.transform:
-            return Response(transform.inverse, "log" * (transform.name == "log"), median=True)
+            link = "log" * (transform.name == "log") if transform.has_average else None
+            return Response(transform.inverse, link, median=True)
         return Response(self.family.response, self.family.link)
 
     @property

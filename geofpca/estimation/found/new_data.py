@@ -155,9 +155,8 @@ def _identity(data: Data, model: Model, source: Source, fitted: Data | None) -> 
 
         def far(part: LongitudinalData) -> tuple[int]:
             centre = own.level(own.domain.axis.convert(part.times, part._axis))
-            return (
-                int((np.abs(own.transform.apply(part).values - centre) > _FAR * own.spread).sum()),
-            )
+            distance = np.abs(own.transform.apply(part).values - centre)
+            return (int((distance > _FAR * own.spread).sum()),)
 
         if data._parts().sum(far)[0] > data.n_observations / 2:
             yield (

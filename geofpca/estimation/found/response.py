@@ -26,7 +26,7 @@ class Response(NamedTuple):
     """An increasing function, which `link` names if it is the identity or the inverse of log."""
 
     of: Callable[[Any], Any]
-    link: str
+    link: str | None  # None if it has no moments
     median: bool = False  # whether a subject's curve is given as its median, and not its mean
 
     @classmethod
@@ -37,6 +37,8 @@ class Response(NamedTuple):
 
     def moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Its mean and standard deviation, for a normal curve."""
+        if self.link is None:
+            return np.nan * (mean + sd), np.nan * (mean + sd)
         if self.link == "identity":
             return mean, sd
         if self.link == "log":

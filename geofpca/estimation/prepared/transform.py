@@ -13,8 +13,7 @@ from geofpca.errors import option
 
 from .families import refuse
 
-# A negative power sends a normal's tail to infinity, so the way back ends at this multiple of the
-# largest value.
+# The way back from a negative power ends at this multiple of the largest value.
 _BEYOND = 100.0
 # The exponential of more than this overflows when it is squared.
 _LARGEST_LOG = 300.0
@@ -55,6 +54,11 @@ class Transform:
     @property
     def _power(self) -> float:
         return 0.5 if self.name == "sqrt" else self.name if isinstance(self.name, float) else 0.0
+
+    @property
+    def has_average(self) -> bool:
+        """Whether a normal has one on the way back. A negative power sends its tail to infinity."""
+        return self._power >= 0
 
     def __call__(self, y: Any) -> Any:
         named = {

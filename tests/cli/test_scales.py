@@ -22,6 +22,7 @@ def fitted(frame, folder, options):
     return geofpca.load(out / "fit.nc"), {own.stem: pd.read_csv(own) for own in out.glob("*.csv")}
 
 
+@pytest.mark.filterwarnings("ignore:Under a negative power")
 @pytest.mark.parametrize("transform", ["log", 0.25, -1])
 def test_a_transform_gives_the_datas_units_too(transform, tmp_path):
     frame = helpers.table(n=40).assign(value=lambda f: np.exp(f.value / 3))
