@@ -1,5 +1,7 @@
 """A shrunk covariance, and the default's choice between it and the paper's reduced rank."""
 
+from dataclasses import replace
+
 import dense
 import designs
 import helpers
@@ -12,7 +14,8 @@ from numpy.testing import assert_allclose
 import geofpca
 from geofpca import DataError, FitWarning, LongitudinalData
 
-SHRUNK = {"n_basis": 6, "shrinkage": 10}
+SHRUNK = {"n_basis": 6, "shrinkage": 10}from geofpca.estimation.search.candidate import Candidate
+
 FRAME = helpers.table()
 quiet = pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
 
@@ -183,3 +186,14 @@ def test_the_mean_does_not_swing_across_a_gap_and_its_band_widens_there():
 def test_much_noise_does_not_give_a_smooth_mean_many_splines(seed):
     fit = fit_of(helpers.table(seed, 200, noise=3), n_components=1, noise="constant")
     assert fit._model.design.mean.size <= 20
+
+
+def test_a_shrunk_sketch_does_not_lose_for_a_direction_that_still_bends_the_wrong_way():
+    fit = fit_of(FRAME, n_basis=4, shrinkage=10)
+    objective, point = fit._model.objective(fit._problem), fit._model.point
+    for rough in (True, False):
+        candidate = Candidate.fit(fit._problem, objective, rough, (4, [point], np.inf))
+        end = candidate.solution.end
+        end = replace(end, hessian=end.hessian - 1.01 * np.diag(end.hessian.diagonal()))
+        assert not end.identified
+        assert replace(candidate, solution=replace(candidate.solution, end=end)).unsound != rough

@@ -203,8 +203,7 @@ class Candidate:
     @property
     def unsound(self) -> bool:
         """Whether the CV score does not hold at all, or cannot see what is wrong."""
-        return (
-            self.separated
-            or self.absurd
-            or not (self.solution.converged and self.solution.end.identified)
-        )
+        # A sketch of so many parameters may stop where some direction still bends the wrong way.
+        sketched = self.objective.shrunk and self.objective.noise.rough
+        settled = self.solution.converged and (sketched or self.solution.end.identified)
+        return self.separated or self.absurd or not settled
