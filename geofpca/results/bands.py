@@ -1,6 +1,9 @@
 """Each subject's curve and its band, as arrays in the user's units."""
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,19 +24,66 @@ from .sampling import Uncertainty
 _MODEST_SD = 2.5
 
 
-class _Curves:
+class Subjects(NamedTuple):
+    """A block of them, with their coefficients of the basis and of the mean."""
+
+    rows: slice
+    visits: Visits
+    terms: Likelihood
+    mean: Array  # (subject, coefficient)
+    covariance: Array
+    factor: Array  # how much more variable than the model each has shown itself to be
+
+
+class Beliefs:
+    """About subjects' curves, given their visits. They are plug-in without `uncertainty`."""
+
+    def __init__(self, model: Model, uncertainty: Uncertainty | None) -> None:
+        self.model, self.errors, self._freedom = model, model.point.vector[None][:0], np.inf
+        if uncertainty:
+            # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
+            # about as much as the parameters' errors add.
+            self.errors, self._freedom = np.sqrt(2) * uncertainty.plain_errors, uncertainty.freedom
+            self.model = replace(uncertainty.model, outcome=model.outcome)
+
+    def of(self, data: LongitudinalData, times: int, whole: bool = False) -> Iterator[Subjects]:
+        """In blocks that leave room for so many `times`. `whole` takes in unkept components."""
+        model, design, start = self.model, self.model.design, 0
+        width = design.basis.size + design.mean_size
+        step = max(1, 2**21 // (width * (times + len(self.errors) + 1)))
+        for visits in model.scaling.visits(data).in_order().split(step):
+            terms = model.noise.likelihood(Block(design, visits), model.point)
+            mean, covariance, factor = coefficients(terms, self.errors, self._freedom)
+            if model.kept and not whole:
+                # A curve is its kept components, and what the rest would add is part of its error.
+                spare, rest = model.point.B[:, model.kept :], np.zeros_like(mean)
+                rest[:, : len(spare)] = mean[:, : len(spare)] @ spare @ spare.T
+                mean, covariance = mean - rest, covariance + rest[:, None] * rest[..., None]
+            rows = slice(start, start := start + len(visits))
+            yield Subjects(rows, visits, terms, mean, covariance, factor)
+
+
+class Curves:
     """One outcome's curves at sorted times. With `noise` they are those of a new observation."""
 
-    def __init__(self, model: Model, times: Array, noise: bool, derivative: int) -> None:
+    def __init__(
+        self, model: Model, times: Array, noise: bool = False, derivative: int = 0
+    ) -> None:
         self.model, self._clock, own = model, model.own.clock(times), model.own
         self._bases = [basis for basis in (model.design.basis, model.design.mean) if basis]
         self._splines = [own.evaluate(basis, times, derivative) for basis in self._bases]
-        self._level, self._noise = (
+        self.level, self._noise = (
             own.level(times, derivative),
             model.own_noise[0] if noise else Noise(),
         )
         white = model.white_share * model.noise_variances(times) / own.spread**2
         self._white = white if noise else np.zeros(len(times))
+
+    def summed(self, weights: Array) -> "Curves":
+        """With each row of `weights` in place of a time, as a sum over the times."""
+        other = copy(self)
+        other._splines, other.level = [weights @ own for own in self._splines], weights @ self.level
+        return other
 
     def ceiling(self, errors: Array) -> Array:
         """The variance for a subject with no visits at all, unless that is modest."""
@@ -41,6 +91,9 @@ class _Curves:
         of_mean = point.unpack(errors).beta[:, : mean.shape[1]] @ mean.T
         unseen = ((self._splines[0] @ point.L) ** 2).sum(1) + (of_mean**2).sum(0)
         return np.maximum(unseen, _MODEST_SD**2) + self._white / self.model.white_share
+
+    def columns(self, covariates: Array) -> Array:
+        return self._columns(self._splines, covariates)
 
     def _columns(self, splines: list[Array], covariates: Array) -> Array:
         """Those of the basis and of β, (1 or subject, time, column)."""
@@ -51,17 +104,11 @@ class _Curves:
         )
 
     def of(
-        self,
-        visits: Visits,
-        terms: Likelihood,
-        covariates: Array,
-        mean: Array,
-        covariance: Array,
-        level: float,
-        simultaneous: bool,
+        self, subjects: Subjects, covariates: Array, level: float, simultaneous: bool
     ) -> tuple[Array, Array, Array]:
-        """From the subjects' coefficients: the curves, their variances and the bands' multiples."""
-        own, known, added = self._columns(self._splines, covariates), 0 * self._white, self._white
+        """The curves, their variances and the bands' multiples."""
+        _, visits, terms, mean, covariance, _ = subjects
+        own, known, added = self.columns(covariates), 0 * self._white, self._white
         if self._noise.serial:
             splines = [basis(visits.time) for basis in self._bases]
             columns = np.vstack([self._columns(splines, visits.row_covariates)[0].T, visits.value])
@@ -74,7 +121,7 @@ class _Curves:
         z = critical_value(level, variance, neighbours)
         z = with_heavy_tails(z, self._white / variance) if self._noise.heavy else z
         centre = self.model.own.spread * (np.einsum("ntj,nj->nt", own, mean) + known)
-        return centre + self._level, variance, z
+        return centre + self.level, variance, z
 
 
 def trajectories(
@@ -96,36 +143,20 @@ def trajectories(
     Their shape is (subject, time), or (subject, outcome, time) for several outcomes. If `bounded`,
     no subject's oddness makes its band wider than the `ceiling`.
     """
-    errors, freedom = model.point.vector[None][:0], np.inf
-    if uncertainty:
-        # Twice, as in Prasad and Rao's correction: the plug-in variance is itself too small, by
-        # about as much as the parameters' errors add.
-        errors, freedom = np.sqrt(2) * uncertainty.plain_errors, uncertainty.freedom
-        model = replace(uncertainty.model, outcome=model.outcome)
-    design, order = model.design, np.argsort(times, kind="stable")
-    curves = [_Curves(own, times[order], noise, derivative) for own in model.each]
+    beliefs, order = Beliefs(model, uncertainty), np.argsort(times, kind="stable")
+    model, errors = beliefs.model, beliefs.errors
+    curves = [Curves(own, times[order], noise, derivative) for own in model.each]
     bounded &= not (derivative or model.point.gamma.size)
     ceilings = [own.ceiling(errors) if bounded else np.inf for own in curves]
     estimate, sd, half = np.empty((3, data.n_subjects, len(curves), len(times)))
-    width = design.basis.size + design.mean_size
-    step, start = max(1, 2**21 // (width * (len(times) + len(errors) + 1))), 0
-    for visits in model.scaling.visits(data).in_order().split(step):
-        terms = model.noise.likelihood(Block(design, visits), model.point)
-        mean, covariance, factor = coefficients(terms, errors, freedom)
-        if model.kept and not noise:
-            # A curve is its kept components, and what the rest would add is part of its error.
-            spare, rest = model.point.B[:, model.kept :], np.zeros_like(mean)
-            rest[:, : len(spare)] = mean[:, : len(spare)] @ spare @ spare.T
-            mean, covariance = mean - rest, covariance + rest[:, None] * rest[..., None]
-        rows = slice(start, start := start + len(visits))
+    for subjects in beliefs.of(data, len(times), noise):
+        rows = subjects.rows
         covariates = assumed.encoded(data._slice(rows.start, rows.stop))
         covariates = covariates[:, order] if covariates.shape[1] > 1 else covariates
         for j, own in enumerate(curves):
-            centre, variance, z = own.of(
-                visits, terms, covariates, mean, covariance, level, simultaneous
-            )
+            centre, variance, z = own.of(subjects, covariates, level, simultaneous)
             estimate[rows, j, order] = centre
-            widened = np.minimum(variance * factor[:, None], ceilings[j])
+            widened = np.minimum(variance * subjects.factor[:, None], ceilings[j])
             sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(widened)
             half[rows, j, order] = z * own_sd
     if model.several:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geofpca.core.inference.extremes import FEATURES
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data, DistributedData
 from geofpca.errors import (
@@ -18,6 +19,7 @@ from geofpca.errors import (
     DataWarning,
     FitWarning,
     check_choice,
+    check_count,
     check_level,
     is_number,
     quoted,
@@ -33,7 +35,7 @@ from geofpca.estimation.prepared.problem import Problem, in_memory
 from geofpca.estimation.prepared.survey import check_is_data
 from geofpca.limits import check_result
 
-from . import bands, digest, intervals, netcdf, storage
+from . import bands, digest, features, intervals, netcdf, storage
 from .assumed import Assumed, kind_of
 from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
@@ -191,6 +193,87 @@ class Fit(Estimates):
         shown, words = assumed.described(data)
         curves = curves.assign(shown).assign_attrs({"covariates": words} if words else {})
         return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
+
+    def features(
+        self,
+        data: Data | None = None,
+        between: tuple[Any, Any] | None = None,
+        level: float = 0.95,
+        *,
+        response: bool = False,
+        covariates: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Each subject's average, area, change, peak, trough and steepest slopes, and their times.
+
+        They are those of the subject's true curve `between` two times, with intervals. The first
+        three are exact unless `response` bends the curve. The rest are medians of seeded draws,
+        and `at_edge` is the chance that an extreme lies at an end of the window. A visit covariate
+        is held as at the window's start, or as `covariates` gives it.
+        """
+        check_level(level)
+        data, model = self._subjects(data), self._model
+        span = features.window(model, between)
+        assumed = Assumed.of(
+            model, np.array([max(span.start, model.scaling.domain.start)]), covariates
+        )
+        compute = partial(
+            features.of_subjects,
+            model,
+            None if self._record.cv_score is None else self._uncertainty,
+            span=span,
+            assumed=assumed,
+            level=level,
+            response=response,
+            seed=check_count("seed", seed, 0),
+            bounded=self._options.ridge > 0,
+        )
+        shape = (len(self.outcomes),) * model.several + (len(FEATURES),)
+        with one_blas_thread():
+            arrays = data._by_subject(compute, len(features.NAMES), *shape)
+        found = features.labelled(self._labels, arrays, span, True, subject=data.subjects)
+        held = {
+            name: ("subject", own[:, 0]) for name, (_, own) in assumed.described(data)[0].items()
+        }
+        return found.assign(held).assign_attrs(level=level)
+
+    def mean_features(
+        self,
+        between: tuple[Any, Any] | None = None,
+        level: float = 0.95,
+        *,
+        response: bool = False,
+        covariates: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The `features` of the `mean` of subjects with these `covariates`, with intervals.
+
+        With `versus`, such as {"arm": "placebo"}, those of that second kind are subtracted. It has
+        the first kind's other covariates.
+        """
+        check_level(level)
+        self._require_optimum("An interval")
+        span, kinds = (
+            features.window(self._model, between),
+            [kind_of(self._model, covariates or {})],
+        )
+        if versus is not None:
+            kind_of(self._model, versus)
+            kinds.append(kind_of(self._model, {**(covariates or {}), **versus}))
+        with one_blas_thread():
+            arrays = features.of_means(
+                self._uncertainty,
+                self._size,
+                np.array(kinds),
+                span=span,
+                level=level,
+                response=response,
+                seed=check_count("seed", seed, 0),
+            )
+        return features.labelled(self._labels, arrays, span, versus is None).assign_attrs(
+            level=level
+        )
 
     def probabilities(
         self,

@@ -178,7 +178,9 @@ def _unshrunk(model: Model, errors: Array, n: float) -> Array:
     return errors * factors
 
 
-def _formulas(uncertainty: Uncertainty, n: float, level: float) -> list[tuple[Array, Wald, Array]]:
+def formulas_of(
+    uncertainty: Uncertainty, n: float, level: float
+) -> list[tuple[Array, Wald, Array]]:
     """The errors, margins and shift of the sandwich and, where there is a bias, of the model."""
     bias, sandwich = uncertainty.bias, uncertainty.sandwich_errors
     if bias is None:
@@ -199,7 +201,7 @@ def by_formula(
     uncertainty: Uncertainty, n: float, level: float, times: Array, simultaneous: bool
 ) -> dict[str, Array]:
     """The wider of the sandwich's bounds and the model's. Few subjects make a poor sandwich."""
-    formulas = _formulas(uncertainty, n, level)
+    formulas = formulas_of(uncertainty, n, level)
     each = [_bounds(uncertainty.model, *own, times, simultaneous) for own in formulas]
     return {name: _widest([own[name] for own in each]) for name in each[0]}
 
@@ -208,7 +210,7 @@ def around_mean(
     uncertainty: Uncertainty, n: float, level: float, times: Array, derivative: int
 ) -> list[Array]:
     """For each outcome, what `by_formula` adds to the mean or its slope: (time, bound)."""
-    model, formulas = uncertainty.model, _formulas(uncertainty, n, level)
+    model, formulas = uncertainty.model, formulas_of(uncertainty, n, level)
     slopes = (own.mean_slopes(times, derivative)[0] for own in model.each)
     return [
         _widest([margins(model.point.unpack(e).beta @ own, False) for e, margins, _ in formulas])

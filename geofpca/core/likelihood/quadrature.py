@@ -52,11 +52,13 @@ def _stretched(axes: int, step: float, reach: float) -> tuple[Array, Array]:
     return nodes, weights * (np.linalg.solve(products * weights @ products.T, exact) @ products)
 
 
-def _scattered(axes: int, power: int) -> tuple[Array, Array]:
+def scattered(axes: int, power: int, seed: int = 0) -> tuple[Array, Array]:
+    """At least two to this power of quasi-random nodes, with a normal's first three moments."""
     # Loading scipy.stats takes a moment.
     from scipy.stats.qmc import Sobol
 
-    half = ndtri(Sobol(axes, seed=0).random_base2(power - 1)).T
+    power = max(power, axes.bit_length() + 2)
+    half = ndtri(Sobol(axes, seed=seed).random_base2(power - 1)).T
     nodes, count = np.hstack([half, -half]), 2**power
     root = np.linalg.cholesky(nodes @ nodes.T / count)
     return np.linalg.solve(root, nodes), np.full(count, 1 / count)
@@ -66,7 +68,7 @@ def _scattered(axes: int, power: int) -> tuple[Array, Array]:
 def rule(axes: int, grade: Grade) -> tuple[Array, Array]:
     """The nodes (axes, count), and their weights."""
     if axes not in _RULES:
-        return _scattered(axes, max(_SCATTERED[grade], axes.bit_length() + 2))
+        return scattered(axes, _SCATTERED[grade])
     if isinstance(size := _RULES[axes][grade], tuple):
         return _stretched(axes, *size)
     points, weights = roots_hermitenorm(size)

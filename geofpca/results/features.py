@@ -1,0 +1,217 @@
+"""Areas, changes and extremes of subjects' curves and of the mean, with intervals.
+
+A curve is a normal vector of coefficients times some columns. Its linear features are therefore
+normal, and the others are read off draws of that vector.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from geofpca.core import Array
+from geofpca.core.inference.extremes import FEATURES, LINEAR, Grid
+from geofpca.core.likelihood.quadrature import scattered
+from geofpca.core.visits import even_cuts
+from geofpca.data.container import LongitudinalData
+from geofpca.data.tables.timeaxis import Span
+from geofpca.errors import DataError, listed, quoted
+from geofpca.estimation.found.model import Model
+
+from .assumed import Assumed
+from .bands import Beliefs, Curves
+from .intervals import formulas_of
+from .labels import Labels
+from .sampling import Uncertainty
+
+NAMES = "estimate", "lower", "upper", "at_edge"
+# The grid has so many times for each spline, and at least so many.
+_FOR_EACH_SPLINE, _LEAST_TIMES = 3, 61
+# Exact integrals take Gauss's rule of so many points on so many pieces.
+_POINTS, _PIECES = 4, 500
+# So many draws lie beyond an interval: of a subject's, and of a mean's, which is drawn only once.
+_BEYOND, _BEYOND_MEAN = 12, 200
+# The draws of a few subjects at a time stay in the cache.
+_AT_ONCE = 2**18
+
+
+def window(model: Model, between: Any) -> Span:
+    domain = model.scaling.domain
+    if len(ends := [None] * 2 if between is None else listed(between)) != 2:
+        raise DataError(f"between must be (start, end), not {quoted(between)}.")
+    span = Span.of(domain.axis, *ends)
+    domain.inside(np.array([end for end in (span.start, span.end) if np.isfinite(end)]))
+    if max(span.start, domain.start) >= min(span.end, domain.end):
+        raise DataError(f"between must span some time, and {quoted(between)} does not.")
+    return span
+
+
+@lru_cache(8)
+def _draws(width: int, level: float, beyond: int, seed: int) -> Array:
+    """Standard normal, (draw, coefficient). All subjects share them, so blocks change nothing."""
+    power = min(int(np.ceil(np.log2(beyond / (1 - level)))), 13)
+    return scattered(width, power, seed)[0].T.copy()
+
+
+def _root(covariance: Array) -> Array:
+    size = np.trace(covariance, 0, -2, -1)[..., None, None] + 1e-200
+    return np.linalg.cholesky(covariance + 1e-13 * size * np.eye(covariance.shape[-1]))
+
+
+def _summary(grid: Grid, draws: Array, level: float) -> Array:
+    """The median, the bounds and the chance of an edge, from draws along the last axis."""
+    ordered, count = np.sort(draws), draws.shape[-1]
+    places = (np.array([1, 1 - level, 1 + level]) / 2 * count - 0.5).clip(0, count - 1.001)
+    below = places.astype(int)
+    quantiles = ordered[..., below] + places % 1 * (ordered[..., below + 1] - ordered[..., below])
+    return np.array([*np.moveaxis(quantiles, -1, 0), grid.at_edge(draws).mean(-1)])
+
+
+class _Window:
+    """One outcome's curves across it, as functions of the coefficients."""
+
+    def __init__(self, model: Model, start: float, end: float, response: bool) -> None:
+        self.model, self._ends = model, (start, end)
+        mean = model.alone.design.mean
+        size = max(model.block[1].size, mean.size if mean else 0)
+        self.grid = Grid(self._times(max(_LEAST_TIMES, _FOR_EACH_SPLINE * size)))
+        self.curves = Curves(model, self.grid.times)
+        self._back = model.response.of if response else np.asarray
+        self.exact = not response or model.response.link == "identity"
+        cuts, (nodes, weights) = self._times(_PIECES), np.polynomial.legendre.leggauss(_POINTS)
+        halves = np.diff(cuts)[:, None] / 2
+        times = np.r_[start, end, (cuts[:-1, None] + halves * (1 + nodes)).ravel()]
+        area, change = np.r_[0, 0, (halves * weights).ravel()], np.r_[-1, 1, 0 * times[2:]]
+        self._linear = Curves(model, times).summed(self.grid.linear(area, change))
+
+    @classmethod
+    def of(cls, model: Model, span: Span, response: bool) -> "_Window | None":
+        """None if the window passes the ends of one of several outcomes' domains."""
+        own, given = model.own, np.array([span.start, span.end])
+        start, end = given.clip(own.domain.start, own.domain.end)
+        inside = start < end and own.covers(given[np.isfinite(given)]).all()
+        return cls(model, start, end, response) if inside else None
+
+    def _times(self, count: int) -> Array:
+        """Half evenly spaced, and half as the knots are."""
+        times, warp = np.linspace(*self._ends, 20 * count), self.model.block[1].warp
+        clock = self.model.own.domain.unit(times)
+        clock = clock + (warp(clock) if warp else 0)
+        return np.interp(np.linspace(clock[0], clock[-1], count), clock, times)
+
+    def drawn(self, covariates: Array, mean: Array, root: Array, draws: Array) -> Array:
+        """Shape (feature, subject, draw)."""
+        columns = self.curves.columns(covariates) * self.model.own.spread
+        curves = draws @ (columns @ root).mT
+        curves += (columns @ mean[..., None]).mT + self.curves.level
+        return self.grid.features(self._back(curves))
+
+    def linear(self, covariates: Array, mean: Array, root: Array) -> tuple[Array, Array]:
+        """Those features (subject, feature), and their independent errors on a further axis."""
+        columns = self._linear.columns(covariates) * self.model.own.spread
+        return (columns @ mean[..., None])[..., 0] + self._linear.level, columns @ root
+
+
+def _normal(centre: Array, errors: Array, level: float) -> Array:
+    """The estimates and bounds, (3, feature, subject)."""
+    half = ndtri((1 + level) / 2) * np.linalg.norm(errors, axis=-1)
+    return np.array([centre, centre - half, centre + half]).mT
+
+
+def of_subjects(
+    model: Model,
+    uncertainty: Uncertainty | None,
+    data: LongitudinalData,
+    *,
+    span: Span,
+    assumed: Assumed,
+    level: float,
+    response: bool,
+    seed: int,
+    bounded: bool,
+) -> list[Array]:
+    """Those of NAMES, each (subject, feature) or (subject, outcome, feature)."""
+    beliefs = Beliefs(model, uncertainty)
+    model = beliefs.model
+    each = {j: own for j, m in enumerate(model.each) if (own := _Window.of(m, span, response))}
+    found = np.full((len(NAMES), data.n_subjects, len(model.each), len(FEATURES)), np.nan)
+    draws = _draws(model.design.basis.size + model.design.mean_size, level, _BEYOND, seed)
+    for rows, _, _, mean, covariance, factor in beliefs.of(data, 2 * _LEAST_TIMES):
+        covariates, plain = assumed.encoded(data._slice(rows.start, rows.stop)), _root(covariance)
+        for j, own in each.items():
+            widened = factor
+            if bounded and not model.point.gamma.size and factor.max() > 1:
+                # As in the bands, but for the whole curve at once.
+                variance = ((own.curves.columns(covariates) @ plain) ** 2).sum(-1)
+                widened = factor.clip(max=(own.curves.ceiling(beliefs.errors) / variance).min(1))
+            root, table = plain * np.sqrt(widened.clip(1))[:, None, None], found[:, rows, j].mT
+            step = 1 + _AT_ONCE // (len(draws) * len(own.grid.times))
+            for few in (slice(*cut) for cut in even_cuts(len(mean), step)):
+                features = own.drawn(covariates[few], mean[few], root[few], draws)
+                table[..., few] = _summary(own.grid, features, level)
+            if own.exact:
+                table[:3, : len(LINEAR)] = _normal(*own.linear(covariates, mean, root), level)
+    return list(found if model.several else found[:, :, 0])
+
+
+def _of_means(
+    own: _Window, kinds: Array, mean: Array, root: Array, level: float, seed: int
+) -> Array:
+    """Those of NAMES for the first kind, less any second kind's."""
+    draws = _draws(len(mean), level, _BEYOND_MEAN, seed)
+    given, signs = (kinds[:, None], mean[None], root[None]), np.array([1, -1])[: len(kinds)]
+    features = own.drawn(*given, draws)
+    found = _summary(own.grid, signs @ features, level)
+    found[3] = own.grid.at_edge(features).max(1).mean(-1)
+    # The features of the fitted mean itself, which is what the user sees.
+    found[0] = own.drawn(*given, 0 * draws[:1])[..., 0] @ signs
+    if own.exact:
+        centre, errors = (np.tensordot(signs, part, 1)[None] for part in own.linear(*given))
+        found[:3, : len(LINEAR)] = _normal(centre, errors, level)[..., 0]
+    return found
+
+
+def of_means(
+    uncertainty: Uncertainty,
+    n: float,
+    kinds: Array,
+    *,
+    span: Span,
+    level: float,
+    response: bool,
+    seed: int,
+) -> Array:
+    """For the encoded covariates of one or two `kinds`, as widely as the mean's band has it."""
+    model = uncertainty.model
+    point, M = model.point, model.design.basis.size
+    mean, roots = np.append(np.zeros(M), point.beta), []
+    for errors, margins, _ in formulas_of(uncertainty, n, level):
+        student = margins(np.ones(1), False)[1] / ndtri((1 + level) / 2)
+        errors = np.pad(student * point.unpack(errors).beta, ((0, 0), (M, 0)))
+        roots.append(_root(errors.T @ errors))
+    found = np.full((len(NAMES), len(model.each), len(FEATURES)), np.nan)
+    for j, outcome in enumerate(model.each):
+        if own := _Window.of(outcome, span, response):
+            each = np.array([_of_means(own, kinds, mean, root, level, seed) for root in roots])
+            found[:, j] = each[0]
+            found[1:3, j] = each[:, :3].min((0, 1)), each[:, :3].max((0, 1))
+    return found if model.several else found[:, 0]
+
+
+def labelled(labels: Labels, arrays: Any, span: Span, dates: bool, **coords: Any) -> xr.Dataset:
+    """With `dates`, any times that are dates are given as such too."""
+    model, domain = labels.model, labels.model.scaling.domain
+    dims = (*coords, *["outcome"] * model.several, "feature")
+    found = labels.dataset(
+        dict(zip(NAMES, arrays, strict=True)), dims, feature=[*FEATURES], **coords
+    )
+    if dates and domain.axis.kind == "dates":
+        for name in NAMES[:3]:
+            times = found[name].where(found.feature.str.endswith("_time"))
+            found[f"{name}_date"] = xr.apply_ufunc(
+                domain.axis.decode, times, dask="parallelized", output_dtypes=["datetime64[us]"]
+            )
+    ends = np.clip([span.start, span.end], domain.start, domain.end)
+    return found.assign_attrs(between=domain.axis.show_range(*ends))
