@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 
 import geofpca
 from geofpca import DataError, FitWarning, LongitudinalData
+from geofpca.estimation.search.candidate import Candidate
 
-SHRUNK = {"n_basis": 6, "shrinkage": 10}from geofpca.estimation.search.candidate import Candidate
-
+SHRUNK = {"n_basis": 6, "shrinkage": 10}
 FRAME = helpers.table()
 quiet = pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
 
