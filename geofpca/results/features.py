@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from geofpca.core import Array
-from geofpca.core.inference.extremes import FEATURES, LINEAR, Grid
+from geofpca.core.inference.extremes import FEATURES, LINEAR, SLOPES, Grid
 from geofpca.core.likelihood.quadrature import scattered
 from geofpca.core.visits import even_cuts
 from geofpca.data.container import LongitudinalData
@@ -33,6 +33,8 @@ _FOR_EACH_SPLINE, _LEAST_TIMES = 3, 61
 _POINTS, _PIECES = 4, 500
 # So many draws lie beyond an interval: of a subject's, and of a mean's, which is drawn only once.
 _BEYOND, _BEYOND_MEAN = 12, 200
+# In simulations of 50 subjects, bounds cover about 90% with none of it and 99% with a half.
+_TOWARDS_PINNED = 0.25
 # The draws of a few subjects at a time stay in the cache.
 _AT_ONCE = 2**18
 
@@ -60,13 +62,26 @@ def _root(covariance: Array) -> Array:
     return np.linalg.cholesky(covariance + 1e-13 * size * np.eye(covariance.shape[-1]))
 
 
-def _summary(grid: Grid, draws: Array, level: float) -> Array:
-    """The median, the bounds and the chance of an edge, from draws along the last axis."""
+def _quantiles(draws: Array, level: float) -> Array:
+    """The median and the bounds along the last axis, on a new first one."""
     ordered, count = np.sort(draws), draws.shape[-1]
     places = (np.array([1, 1 - level, 1 + level]) / 2 * count - 0.5).clip(0, count - 1.001)
     below = places.astype(int)
-    quantiles = ordered[..., below] + places % 1 * (ordered[..., below + 1] - ordered[..., below])
-    return np.array([*np.moveaxis(quantiles, -1, 0), grid.at_edge(draws).mean(-1)])
+    found = ordered[..., below] + places % 1 * (ordered[..., below + 1] - ordered[..., below])
+    return np.moveaxis(found, -1, 0)
+
+
+def _summary(features: Array, pinned: Array, level: float) -> Array:
+    """The median and the bounds of each feature's draws.
+
+    Draws may be rougher than the true curve, which visits can hardly tell, and then their steepest
+    slopes are too steep. The slope at one fixed time errs the other way, so a bound that it would
+    widen goes part of the way.
+    """
+    found, (_, lower, upper) = _quantiles(features, level), _quantiles(pinned, level)
+    found[1, SLOPES] += np.minimum(lower - found[1, SLOPES], 0) * _TOWARDS_PINNED
+    found[2, SLOPES] += np.maximum(upper - found[2, SLOPES], 0) * _TOWARDS_PINNED
+    return found
 
 
 class _Window:
@@ -101,12 +116,13 @@ class _Window:
         clock = clock + (warp(clock) if warp else 0)
         return np.interp(np.linspace(clock[0], clock[-1], count), clock, times)
 
-    def drawn(self, covariates: Array, mean: Array, root: Array, draws: Array) -> Array:
-        """Shape (feature, subject, draw)."""
+    def drawn(self, covariates: Array, mean: Array, root: Array, draws: Array) -> list[Array]:
+        """The features and the pinned slopes, each (feature, subject, draw)."""
         columns = self.curves.columns(covariates) * self.model.own.spread
         curves = draws @ (columns @ root).mT
         curves += (columns @ mean[..., None]).mT + self.curves.level
-        return self.grid.features(self._back(curves))
+        features = self.grid.features(curves := self._back(curves))
+        return [features, self.grid.pinned(curves, features)]
 
     def linear(self, covariates: Array, mean: Array, root: Array) -> tuple[Array, Array]:
         """Those features (subject, feature), and their independent errors on a further axis."""
@@ -149,8 +165,9 @@ def of_subjects(
             root, table = plain * np.sqrt(widened.clip(1))[:, None, None], found[:, rows, j].mT
             step = 1 + _AT_ONCE // (len(draws) * len(own.grid.times))
             for few in (slice(*cut) for cut in even_cuts(len(mean), step)):
-                features = own.drawn(covariates[few], mean[few], root[few], draws)
-                table[..., few] = _summary(own.grid, features, level)
+                features, pinned = own.drawn(covariates[few], mean[few], root[few], draws)
+                table[:3, :, few] = _summary(features, pinned, level)
+                table[3, :, few] = own.grid.at_edge(features).mean(-1)
             if own.exact:
                 table[:3, : len(LINEAR)] = _normal(*own.linear(covariates, mean, root), level)
     return list(found if model.several else found[:, :, 0])
@@ -162,11 +179,11 @@ def _of_means(
     """Those of NAMES for the first kind, less any second kind's."""
     draws = _draws(len(mean), level, _BEYOND_MEAN, seed)
     given, signs = (kinds[:, None], mean[None], root[None]), np.array([1, -1])[: len(kinds)]
-    features = own.drawn(*given, draws)
-    found = _summary(own.grid, signs @ features, level)
-    found[3] = own.grid.at_edge(features).max(1).mean(-1)
+    features, pinned = own.drawn(*given, draws)
+    edge = own.grid.at_edge(features).max(1).mean(-1)
+    found = np.vstack([_summary(signs @ features, signs @ pinned, level), edge])
     # The features of the fitted mean itself, which is what the user sees.
-    found[0] = own.drawn(*given, 0 * draws[:1])[..., 0] @ signs
+    found[0] = own.drawn(*given, 0 * draws[:1])[0][..., 0] @ signs
     if own.exact:
         centre, errors = (np.tensordot(signs, part, 1)[None] for part in own.linear(*given))
         found[:3, : len(LINEAR)] = _normal(centre, errors, level)[..., 0]

@@ -84,7 +84,8 @@ def test_areas_and_changes_equal_a_dense_computation(kind):
 
 
 @pytest.mark.parametrize(("kind", "response"), [("plain", False), ("log", True), ("rated", True)])
-def test_extremes_equal_those_of_many_plain_draws(kind, response):
+def test_extremes_equal_those_of_many_plain_draws(kind, response, monkeypatch):
+    monkeypatch.setattr(features, "_TOWARDS_PINNED", 0)
     fit, rng = fit_of(kind), np.random.default_rng(0)
     span, assumed = (
         features.window(fit._model, WINDOW),
@@ -101,6 +102,19 @@ def test_extremes_equal_those_of_many_plain_draws(kind, response):
         assert ((drawn < own[0] - 0.002).mean(0) < share + 0.04).all()
         assert ((drawn < own[0] + 0.002).mean(0) > share - 0.04).all()
     assert_allclose(found[3][0, 4::2], np.isin(drawn[:, 4::2], TIME[[0, -1]]).mean(0), atol=0.06)
+
+
+def test_the_steepest_slopes_bounds_lean_towards_the_slope_at_one_time(monkeypatch):
+    fit, found = fit_of("shrunk"), []
+    for share in (0, 1):
+        monkeypatch.setattr(features, "_TOWARDS_PINNED", share)
+        found.append(fit.features(between=WINDOW).isel(subject=0))
+    free, pinned = (own.sel(feature="steepest_rise") for own in found)
+    time = found[0].estimate.sel(feature="steepest_rise_time").item()
+    band = fit.predict(time=time, derivative=1).isel(subject=0, time=0)
+    assert pinned.lower == pytest.approx(band.lower.item(), abs=0.4 * band.sd.item())
+    assert pinned.lower < free.lower
+    assert pinned.upper == free.upper
 
 
 def test_a_peak_is_no_lower_than_the_expected_curves_and_an_edge_is_said():

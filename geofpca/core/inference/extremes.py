@@ -10,6 +10,7 @@ from geofpca.core import Array, Indices
 LINEAR = "average", "area", "change"
 EXTREMES = "peak", "trough", "steepest_rise", "steepest_fall"
 FEATURES = (*LINEAR, *(name + suffix for name in EXTREMES for suffix in ("", "_time")))
+SLOPES = [FEATURES.index(name) for name in EXTREMES[2:]]
 # A time at this share of the window from either end gives the slope there.
 _HAIR = 1e-6
 
@@ -56,6 +57,13 @@ class Grid:
         for times, own in ((self.times, curves), (between, slopes)):
             found += [*_summit(times, own, own.argmax(-1)), *_summit(times, own, own.argmin(-1))]
         return np.array(found)
+
+    def pinned(self, curves: Array, features: Array) -> Array:
+        """The slopes of draws (subject, draw, time) where they are, as a rule, steepest."""
+        times = np.median(features[np.add(SLOPES, 1)], -1)
+        places = np.searchsorted(self.times, times).clip(1, len(self.times) - 1)
+        after, before = (curves[np.arange(len(curves)), :, places - k] for k in (0, 1))
+        return (after - before) / np.diff(self.times)[places - 1, None]
 
     def at_edge(self, features: Array) -> Array:
         """For each of them, 1 where it is an extreme at either end, and NaN where it is linear."""
