@@ -12,7 +12,8 @@ import xarray as xr
 from scipy.special import ndtri
 
 from geofpca.core import Array
-from geofpca.core.inference.extremes import FEATURES, LINEAR, SLOPES, Grid
+from geofpca.core.geometry.basis import quadrature
+from geofpca.core.inference.extremes import FEATURES, LINEAR, SLOPES, TIMES, Grid, at_edge
 from geofpca.core.likelihood.quadrature import scattered
 from geofpca.core.visits import even_cuts
 from geofpca.data.container import LongitudinalData
@@ -28,9 +29,13 @@ from .sampling import Uncertainty
 
 NAMES = "estimate", "lower", "upper", "at_edge"
 # The grid has so many times for each spline, and at least so many.
-_FOR_EACH_SPLINE, _LEAST_TIMES = 3, 61
-# Exact integrals take Gauss's rule of so many points on so many pieces.
-_POINTS, _PIECES = 4, 500
+_FOR_EACH_SPLINE, _LEAST_TIMES = 3, 31
+# Exact integrals take Gauss's rule on so many pieces.
+_PIECES = 500
+# A response's slope is its change over this share of the window.
+_STEP = 1e-7
+# Single precision holds numbers from this to its inverse, with room for their products.
+_SINGLE = 1e-20
 # So many draws lie beyond an interval: of a subject's, and of a mean's, which is drawn only once.
 _BEYOND, _BEYOND_MEAN = 12, 200
 # In simulations of 50 subjects, bounds cover about 90% with none of it and 99% with a half.
@@ -52,9 +57,9 @@ def window(model: Model, between: Any) -> Span:
 
 @lru_cache(8)
 def _draws(width: int, level: float, beyond: int, seed: int) -> Array:
-    """Standard normal, (draw, coefficient). All subjects share them, so blocks change nothing."""
+    """Ones, and then standard normals. All subjects share them, so blocks change nothing."""
     power = min(int(np.ceil(np.log2(beyond / (1 - level)))), 13)
-    return scattered(width, power, seed)[0].T.copy()
+    return np.insert(scattered(width, power, seed)[0], 0, 1, 0)
 
 
 def _root(covariance: Array) -> Array:
@@ -71,35 +76,21 @@ def _quantiles(draws: Array, level: float) -> Array:
     return np.moveaxis(found, -1, 0)
 
 
-def _summary(features: Array, pinned: Array, level: float) -> Array:
-    """The median and the bounds of each feature's draws.
-
-    Draws may be rougher than the true curve, which visits can hardly tell, and then their steepest
-    slopes are too steep. The slope at one fixed time errs the other way, so a bound that it would
-    widen goes part of the way.
-    """
-    found, (_, lower, upper) = _quantiles(features, level), _quantiles(pinned, level)
-    found[1, SLOPES] += np.minimum(lower - found[1, SLOPES], 0) * _TOWARDS_PINNED
-    found[2, SLOPES] += np.maximum(upper - found[2, SLOPES], 0) * _TOWARDS_PINNED
-    return found
-
-
 class _Window:
     """One outcome's curves across it, as functions of the coefficients."""
 
     def __init__(self, model: Model, start: float, end: float, response: bool) -> None:
-        self.model, self._ends = model, (start, end)
+        self.model, self._start, self._length = model, start, end - start
         mean = model.alone.design.mean
         size = max(model.block[1].size, mean.size if mean else 0)
-        self.grid = Grid(self._times(max(_LEAST_TIMES, _FOR_EACH_SPLINE * size)))
-        self.curves = Curves(model, self.grid.times)
-        self._back = model.response.of if response else np.asarray
+        self.grid = Grid(self._spaced(max(_LEAST_TIMES, _FOR_EACH_SPLINE * size)))
+        times = start + self._length * self.grid.times
+        self.curves, self._slopes = (Curves(model, times, derivative=k) for k in (0, 1))
         self.exact = not response or model.response.link == "identity"
-        cuts, (nodes, weights) = self._times(_PIECES), np.polynomial.legendre.leggauss(_POINTS)
-        halves = np.diff(cuts)[:, None] / 2
-        times = np.r_[start, end, (cuts[:-1, None] + halves * (1 + nodes)).ravel()]
-        area, change = np.r_[0, 0, (halves * weights).ravel()], np.r_[-1, 1, 0 * times[2:]]
-        self._linear = Curves(model, times).summed(self.grid.linear(area, change))
+        nodes, weights = quadrature(start + self._length * self._spaced(_PIECES))
+        area, change = np.r_[0, 0, weights], np.r_[-1, 1, 0 * weights]
+        sums = np.array([area / self._length, area, change])
+        self._linear = Curves(model, np.r_[start, end, nodes]).summed(sums)
 
     @classmethod
     def of(cls, model: Model, span: Span, response: bool) -> "_Window | None":
@@ -109,20 +100,39 @@ class _Window:
         inside = start < end and own.covers(given[np.isfinite(given)]).all()
         return cls(model, start, end, response) if inside else None
 
-    def _times(self, count: int) -> Array:
-        """Half evenly spaced, and half as the knots are."""
-        times, warp = np.linspace(*self._ends, 20 * count), self.model.block[1].warp
-        clock = self.model.own.domain.unit(times)
+    def _spaced(self, count: int) -> Array:
+        """Shares of the window: half evenly spaced, and half as the knots are."""
+        shares, warp = np.linspace(0, 1, 20 * count), self.model.block[1].warp
+        clock = self.model.own.domain.unit(self._start + self._length * shares)
         clock = clock + (warp(clock) if warp else 0)
-        return np.interp(np.linspace(clock[0], clock[-1], count), clock, times)
+        return np.interp(np.linspace(clock[0], clock[-1], count), clock, shares)
 
-    def drawn(self, covariates: Array, mean: Array, root: Array, draws: Array) -> list[Array]:
-        """The features and the pinned slopes, each (feature, subject, draw)."""
-        columns = self.curves.columns(covariates) * self.model.own.spread
-        curves = draws @ (columns @ root).mT
-        curves += (columns @ mean[..., None]).mT + self.curves.level
-        features = self.grid.features(curves := self._back(curves))
-        return [features, self.grid.pinned(curves, features)]
+    def factors(self, covariates: Array, mean: Array, root: Array) -> Array:
+        """What multiplies the draws for the curves and their slopes: (2, time, subject, factor)."""
+        both, factors = (self.curves, self._slopes), np.concatenate([mean[..., None], root], 2)
+        found = np.array([(own.columns(covariates) @ factors).swapaxes(0, 1) for own in both])
+        found *= self.model.own.spread
+        found[..., 0] += np.array([own.level for own in both])[..., None]
+        return found
+
+    def drawn(self, factors: Array, draws: Array) -> tuple[Array, Array]:
+        """The features (feature, subject, draw) as the grid has them, and the slopes."""
+        flat = factors.reshape(-1, len(draws)) @ draws.astype(factors.dtype)
+        curves, slopes = flat.reshape(*factors.shape[:-1], -1)
+        if not self.exact:
+            back, step = self.model.response.of, _STEP * self._length
+            curves, slopes = (found := back(curves)), (back(curves + step * slopes) - found) / step
+        return self.grid.features(curves, slopes), slopes
+
+    def pinned(self, slopes: Array, medians: Array) -> Array:
+        """At the median times of the steepest."""
+        return self.grid.pinned(slopes, medians[np.add(SLOPES, 1)])
+
+    def in_units(self, features: Array, start: bool = True) -> Array:
+        """From the grid's time, for features on the last axis. A difference has no `start`."""
+        features[..., [FEATURES.index("area"), *TIMES]] *= self._length
+        features[..., TIMES] += self._start * start
+        return features
 
     def linear(self, covariates: Array, mean: Array, root: Array) -> tuple[Array, Array]:
         """Those features (subject, feature), and their independent errors on a further axis."""
@@ -130,10 +140,40 @@ class _Window:
         return (columns @ mean[..., None])[..., 0] + self._linear.level, columns @ root
 
 
+def _lean(found: Array, pinned: Array, level: float) -> None:
+    """Widen the bounds of the steepest slopes in `found`, which follow the medians.
+
+    Draws may be rougher than the true curve, which visits can hardly tell, and then their steepest
+    slopes are too steep. The slope at one fixed time errs the other way, so a bound that it would
+    widen goes part of the way.
+    """
+    _, lower, upper = _quantiles(pinned, level)
+    found[1, SLOPES] += np.minimum(lower - found[1, SLOPES], 0) * _TOWARDS_PINNED
+    found[2, SLOPES] += np.maximum(upper - found[2, SLOPES], 0) * _TOWARDS_PINNED
+
+
+def _by_draws(own: _Window, factors: Array, draws: Array, level: float) -> Array:
+    """Those of NAMES, each (subject, feature)."""
+    count, levels = factors.shape[2], own.exact * factors[0, 0, :, 0]
+    # Around each curve's own level, single precision is ample and twice as quick.
+    factors[0, ..., 0] -= levels
+    single = own.exact and all(_SINGLE < np.abs(part).max() < 1 / _SINGLE for part in factors)
+    found = np.empty((len(NAMES), len(FEATURES), count))
+    for few in (
+        slice(*cut) for cut in even_cuts(count, 1 + _AT_ONCE // draws[0].size // len(factors[0]))
+    ):
+        features, slopes = own.drawn(factors[:, :, few].astype("f4" if single else "f8"), draws)
+        found[:3, :, few], found[3, :, few] = _quantiles(features, level), at_edge(features)
+        _lean(found[..., few], own.pinned(slopes, found[0, :, few]), level)
+    found[:3, [FEATURES.index("peak"), FEATURES.index("trough")]] += levels
+    own.in_units(found[:3].mT)
+    return found.mT
+
+
 def _normal(centre: Array, errors: Array, level: float) -> Array:
-    """The estimates and bounds, (3, feature, subject)."""
+    """The estimates and bounds, (3, subject, feature)."""
     half = ndtri((1 + level) / 2) * np.linalg.norm(errors, axis=-1)
-    return np.array([centre, centre - half, centre + half]).mT
+    return np.array([centre, centre - half, centre + half])
 
 
 def of_subjects(
@@ -154,7 +194,7 @@ def of_subjects(
     each = {j: own for j, m in enumerate(model.each) if (own := _Window.of(m, span, response))}
     found = np.full((len(NAMES), data.n_subjects, len(model.each), len(FEATURES)), np.nan)
     draws = _draws(model.design.basis.size + model.design.mean_size, level, _BEYOND, seed)
-    for rows, _, _, mean, covariance, factor in beliefs.of(data, 2 * _LEAST_TIMES):
+    for rows, _, _, mean, covariance, factor in beliefs.of(data, 4 * _LEAST_TIMES):
         covariates, plain = assumed.encoded(data._slice(rows.start, rows.stop)), _root(covariance)
         for j, own in each.items():
             widened = factor
@@ -162,14 +202,10 @@ def of_subjects(
                 # As in the bands, but for the whole curve at once.
                 variance = ((own.curves.columns(covariates) @ plain) ** 2).sum(-1)
                 widened = factor.clip(max=(own.curves.ceiling(beliefs.errors) / variance).min(1))
-            root, table = plain * np.sqrt(widened.clip(1))[:, None, None], found[:, rows, j].mT
-            step = 1 + _AT_ONCE // (len(draws) * len(own.grid.times))
-            for few in (slice(*cut) for cut in even_cuts(len(mean), step)):
-                features, pinned = own.drawn(covariates[few], mean[few], root[few], draws)
-                table[:3, :, few] = _summary(features, pinned, level)
-                table[3, :, few] = own.grid.at_edge(features).mean(-1)
+            given = covariates, mean, plain * np.sqrt(widened.clip(1))[:, None, None]
+            found[:, rows, j] = _by_draws(own, own.factors(*given), draws, level)
             if own.exact:
-                table[:3, : len(LINEAR)] = _normal(*own.linear(covariates, mean, root), level)
+                found[:3, rows, j, : len(LINEAR)] = _normal(*own.linear(*given), level)
     return list(found if model.several else found[:, :, 0])
 
 
@@ -179,14 +215,15 @@ def _of_means(
     """Those of NAMES for the first kind, less any second kind's."""
     draws = _draws(len(mean), level, _BEYOND_MEAN, seed)
     given, signs = (kinds[:, None], mean[None], root[None]), np.array([1, -1])[: len(kinds)]
-    features, pinned = own.drawn(*given, draws)
-    edge = own.grid.at_edge(features).max(1).mean(-1)
-    found = np.vstack([_summary(signs @ features, signs @ pinned, level), edge])
+    features, slopes = own.drawn(factors := own.factors(*given), draws)
+    found = np.vstack([_quantiles(signs @ features, level), at_edge(features).max(1)])
+    _lean(found, signs @ own.pinned(slopes, np.median(features, -1)), level)
     # The features of the fitted mean itself, which is what the user sees.
-    found[0] = own.drawn(*given, 0 * draws[:1])[0][..., 0] @ signs
+    found[0] = own.drawn(factors, np.eye(len(draws), 1))[0][..., 0] @ signs
+    own.in_units(found[:3], start=len(kinds) == 1)
     if own.exact:
         centre, errors = (np.tensordot(signs, part, 1)[None] for part in own.linear(*given))
-        found[:3, : len(LINEAR)] = _normal(centre, errors, level)[..., 0]
+        found[:3, : len(LINEAR)] = _normal(centre, errors, level)[:, 0]
     return found
 
 

@@ -60,7 +60,9 @@ def test_a_coarse_uneven_grid_gives_what_a_fine_one_does(speed, phase, power):
         return np.sin(speed * t + phase) + 0.3 * t * t
 
     grid, fine = Grid(np.linspace(0, 1, 61) ** power), np.linspace(0, 1, 20_001)
-    found, expected = grid.features(curve(grid.times)[None])[:, 0], dense(curve(fine), fine)
+    slopes = speed * np.cos(speed * grid.times + phase) + 0.6 * grid.times
+    found = grid.features(curve(grid.times)[:, None], slopes[:, None])[:, 0]
+    expected = dense(curve(fine), fine)
     values = [k for k, name in enumerate(FEATURES) if not name.endswith("_time")]
     assert_allclose(found[values], expected[values], atol=1e-3 * speed**2)
     # Near ties make the times themselves unstable, so the curve there is compared.
