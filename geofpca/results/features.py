@@ -41,7 +41,7 @@ _BEYOND, _BEYOND_MEAN = 12, 200
 # In simulations of 50 subjects, bounds cover about 90% with none of it and 99% with a half.
 _TOWARDS_PINNED = 0.25
 # The draws of a few subjects at a time stay in the cache.
-_AT_ONCE = 2**18
+_AT_ONCE = 2**19
 
 
 def window(model: Model, between: Any) -> Span:
