@@ -14,6 +14,7 @@ import xarray as xr
 from .core import Array, Indices
 from .core.geometry.parameters import Point
 from .core.geometry.stiefel import complement
+from .core.inference.extremes import FEATURES
 from .core.likelihood.block import Block
 from .core.likelihood.cohort import Cohort
 from .core.likelihood.heavy import FREEDOM
@@ -25,12 +26,13 @@ from .data.container import LongitudinalData
 from .data.details import DETAILS, ROLES
 from .data.distributed import Data
 from .data.source import Source
-from .data.tables.timeaxis import SECONDS, TimeAxis
+from .data.tables.timeaxis import SECONDS, Span, TimeAxis
 from .estimation.asked.workers import Workers, one_blas_thread
 from .estimation.found.model import DISPERSED, Model
 from .estimation.prepared.covariates import Covariate
 from .estimation.prepared.families import role_of
 from .estimation.prepared.problem import in_memory
+from .estimation.prepared.scaling import Domain
 from .results import population, summary
 from .results.assumed import Assumed
 from .results.fit import Fit
@@ -40,18 +42,21 @@ from .results.netcdf import write as write_netcdf
 __all__ = [
     "DETAILS",
     "DISPERSED",
+    "FEATURES",
     "FREEDOM",
     "ROLES",
     "SECONDS",
     "Array",
     "Block",
     "Cohort",
+    "Domain",
     "Indices",
     "Inside",
     "LeftOut",
     "Model",
     "Point",
     "Shrinkage",
+    "Span",
     "Workers",
     "complement",
     "details_of",
@@ -60,6 +65,7 @@ __all__ = [
     "one_subject",
     "outcome_of_rows",
     "pieces_of",
+    "some_subjects",
     "source_of",
     "time_axis",
     "visit_covariates_of",
@@ -141,6 +147,11 @@ class Inside:
         return any(own.own.transform for own in self.model.each)
 
     @property
+    def skewed(self) -> bool:
+        """Whether one outcome's curves can soar in the data's units."""
+        return self.transformed or self.model.family.link == "log"
+
+    @property
     def scale_name(self) -> str:
         """Of one outcome's transform or link. It is empty if the curves are in the data's units."""
         name = self.model.own.transform.name or self.model.family.link
@@ -220,6 +231,11 @@ def outcome_of_rows(data: LongitudinalData) -> Any:
 
 def one_subject(data: LongitudinalData, place: int) -> LongitudinalData:
     return data._slice(place, place + 1)
+
+
+def some_subjects(data: LongitudinalData, places: Indices) -> LongitudinalData:
+    """Those at these distinct places, in the data's order."""
+    return data if len(places) == data.n_subjects else data._rows(np.isin(data._owner, places))
 
 
 def pieces_of(data: LongitudinalData, most: int) -> list[LongitudinalData]:

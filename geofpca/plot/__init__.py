@@ -1,6 +1,6 @@
 """Plots of a fit. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from . import checks, curves, fonts, kinds, subjects
+from . import checks, curves, fonts, kinds, ranked, subjects
 
 convergence = fonts.lettered(checks.convergence)
 design = fonts.lettered(checks.design)
@@ -17,6 +17,7 @@ outcome_shares = fonts.lettered(curves.outcome_shares)
 scree = fonts.lettered(curves.scree)
 effect = fonts.lettered(kinds.effect)
 groups = fonts.lettered(kinds.groups)
+features = fonts.lettered(ranked.features)
 scores = fonts.lettered(subjects.scores)
 trajectories = fonts.lettered(subjects.trajectories)
 
@@ -27,6 +28,7 @@ __all__ = [
     "design",
     "effect",
     "eigenfunctions",
+    "features",
     "follow_up",
     "grades",
     "groups",

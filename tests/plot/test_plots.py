@@ -30,8 +30,8 @@ def test_every_plot_draws_on_the_axes_it_is_given(case):
     )
     options = {"n_basis": [2, 4], "n_components": 2, "constant_effects": "$\\arm$"} | options
     fit = geofpca.fit(data, **options)
-    figure, axes = plt.subplots(4, 4)
-    for name, ax in zip(sorted({*plot.__all__} - {"grades"}), axes.flat, strict=True):
+    figure, axes = plt.subplots(3, 6)
+    for name, ax in zip(sorted({*plot.__all__} - {"grades"}), axes.flat[:17], strict=True):
         if name == "groups" and fit.singular:
             continue
         assert getattr(plot, name)(fit, ax=ax) is ax
