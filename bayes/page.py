@@ -9,7 +9,7 @@ from geofpca import Fit
 from geofpca.internal import Inside
 from geofpca.report.figures import picture
 from geofpca.report.page import render
-from geofpca.report.tables import Table
+from geofpca.report.tables import Facts, Table
 
 from . import compat, pictures, wording
 
@@ -43,8 +43,7 @@ def page(fit: Fit, idata: Any, comparison: xr.Dataset, notes: Sequence[str]) -> 
     )
     return render(
         f"Cross-check of the {about.title[0].lower()}{about.title[1:]}",
-        f"Verdict: {attrs['verdict']}. {attrs['reason']} {_MEANINGS[attrs['verdict']]}",
+        [f"Verdict: {attrs['verdict']}. {attrs['reason']} {_MEANINGS[attrs['verdict']]}"],
         notes,
-        facts,
-        {"Summary": [numbers], "Curves": [curves], "Chains": [chains]},
+        {"Summary": [Facts(facts), numbers], "Curves": [curves], "Chains": [chains]},
     )

@@ -181,14 +181,27 @@ def eigenfunctions(
 @by_outcome
 def modes(fit: Fit, component: int = 1, *, response: bool = True, ax: Axes | None = None) -> Axes:
     """The curves of subjects two standard deviations above and below the mean on one component."""
+    return contrast(fit, component, 2, ("+2 sd", "−2 sd"), response=response, ax=ax)
+
+
+def contrast(
+    fit: Fit,
+    component: int,
+    score: float,
+    labels: tuple[str, str],
+    *,
+    response: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """As `modes`, for a `score` of so many standard deviations."""
     style.check_component(fit, component)
     ax, scale, centre = style.axes(ax), style.Scale(fit, response), fit.mean()
-    step = (2 * fit.eigenvalues**0.5 * fit.eigenfunctions()).sel(component=component)
+    step = (score * fit.eigenvalues**0.5 * fit.eigenfunctions()).sel(component=component)
     time = style.label_time(ax, centre.time)
     high, middle, low = scale.curves([centre + step, centre, centre - step])
-    ax.plot(time, high, "--", color=style.COLOURS[1], label="+2 sd")
+    ax.plot(time, high, "--", color=style.COLOURS[1], label=labels[0])
     ax.plot(time, middle, color="black", label=scale.centre)
-    ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label="−2 sd")
+    ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label=labels[1])
     scale.label(ax)
     ax.legend(title=f"Component {component}", fontsize="small")
     return ax

@@ -1,4 +1,6 @@
-"""What was found, in a few plain sentences."""
+"""What was found, in a few short paragraphs and in the data's units."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -7,182 +9,190 @@ from geofpca import Fit
 from geofpca.errors import counted
 from geofpca.internal import Inside
 
-# A part of a curve under this share of its largest is too small to mention.
-_SLIGHT = 0.15
+from . import scores, words
+from .course import Course
+
 # The tables have more.
-_MOST_TESTS, _MOST_DESCRIBED = 4, 3
-_NOISE = {
-    "varying": "changes in size over time",
-    "serial": "is correlated between nearby visits",
-    "heavy": "has heavy tails, so stray values get little weight",
-}
+_MOST_TESTS, _MOST_CONTRASTS = 4, 2
+# A curve wavers if it travels this much further than between the points that are named.
+_WAVERS = 1.3
 
 
-def _mean(fit: Fit) -> str:
-    inside = Inside(fit)
-    curve = fit.mean(response=True) if inside.transformed else fit.population_mean()
-    values, times = curve.values, inside.axis.encode(curve.time.values)
-    ends = sorted(values[[0, -1]])
-    turns = [
-        (k, verb)
-        for k, verb, beyond in (
-            (values.argmax(), "peaks", values.max() - ends[1]),
-            (values.argmin(), "dips", ends[0] - values.min()),
+def _path(course: Course) -> str:
+    """As "falls from 9 at day 0 to 4 at day 7"."""
+    curve, clock = course.curve, course.clock
+    points = [(course.start, curve[0]), *course.turns.values(), (course.end, curve[-1])]
+    heights = [height for _, height in points]
+    if np.ptp(curve) <= 1e-9 * np.abs(curve).max():
+        return f"is {words.numbers(curve[0])[0]} throughout"
+    first, *later = (
+        f"{text} {clock.at(time)}"
+        for text, (time, _) in zip(words.numbers(*heights), points, strict=True)
+    )
+    verbs = ["rises" if step > 0 else "falls" for step in np.diff(heights)]
+    wavers = np.abs(np.diff(curve)).sum() > _WAVERS * np.abs(np.diff(heights)).sum()
+    if not course.turns and (wavers or not _changes(course)):
+        verbs = ["goes"]
+    verbs[0] += f" from {first}"
+    kinds = [*(f"a {name} of " for name in course.turns), ""]
+    legs = [f"{verb} to {kind}{end}" for verb, kind, end in zip(verbs, kinds, later, strict=True)]
+    legs[-1] = "and then " * bool(course.turns) + legs[-1]
+    return ", ".join(legs) + ", with some ups and downs on the way" * bool(wavers)
+
+
+def _changes(course: Course) -> bool:
+    return not course.uncertain or bool(course.features().loc["change", "lower":"upper"].prod() > 0)
+
+
+def _change(course: Course) -> list[str]:
+    if not course.uncertain:
+        return []
+    own = course.features().loc["change", "estimate":"upper"].to_numpy(float)
+    if not _changes(course):
+        _, lower, upper = words.numbers(*own)
+        return [f"From start to end there is no clear change (95% interval {lower} to {upper})."]
+    size, lower, upper = words.numbers(abs(own[0]), *sorted(np.abs(own[1:])))
+    start, kind = "From start to end, that" if course.turns else "That", ("fall", "rise")
+    return [f"{start} is a {kind[int(own[0] > 0)]} of {size} (95% interval {lower} to {upper})."]
+
+
+def _course(course: Course) -> list[str]:
+    fit, inside = course.fit, Inside(course.fit)
+    whose = words.whose(fit)
+    found = [
+        words.sentence(f"for {whose}, " * bool(whose) + f"{words.quantity(fit)} {_path(course)}")
+    ]
+    found += _change(course)
+    grades, labels = [*inside.model.own.grades.values], inside.levels.get(course.name, [])
+    if labels != grades:
+        lowest, highest = (f"{grades[k]:g} for {labels[k]}" for k in (0, -1))
+        found.append(f"Grades count from {lowest} to {highest}.")
+    if not inside.model.own.transform.has_average:
+        found.append("Under a negative power the values have no finite average.")
+    elif inside.scale_name:
+        first, last = words.numbers(*fit.population_mean(np.array(course.between)).values)
+        swayed = ", which extreme values sway more," * inside.transformed
+        found.append(f"The average over all subjects{swayed} goes from {first} to {last}.")
+    return found
+
+
+def _tails(course: Course) -> str:
+    """What follows "Few subjects were measured", if that matters."""
+    if course.chosen:
+        return f"as far out as the window {course.span}, so read its ends with care" * course.thin
+    domain, clock = Inside(course.fit).model.own.domain, course.clock
+    tails = [f"before {clock.named(course.start)}"] * (course.start > domain.start)
+    tails += [f"after {clock.named(course.end)}"] * (course.end < domain.end)
+    return f"{' or '.join(tails)}, so those times are not described" * bool(tails)
+
+
+def _data(fit: Fit, courses: Sequence[Course]) -> str:
+    clock = ", with time counted from each one's first visit" * Inside(fit).axis.relative
+    found = [
+        f"This is based on {counted(fit.data.n_observations, 'measurement')} of "
+        f"{counted(fit.data.n_subjects, 'subject')}{clock}."
+    ]
+    for text in filter(None, dict.fromkeys(map(_tails, courses))):
+        names = [own.name for own in courses if _tails(own) == text]
+        some = f" for {words.joined(names)}" * (len(names) < len(courses))
+        found.append(f"Few subjects were measured{some} {text}.")
+    if any(own.lost for own in courses):
+        found.append(
+            "Most subjects' visits stop well before the end, and the curves estimate what later "
+            "visits would have shown."
         )
-        if beyond > _SLIGHT * np.ptp(values)
-    ]
-    at = [f"{values[k]:.3g} at {inside.axis.show(times[k], 3)}" for k in range(len(times))]
-    middle = "".join(
-        f", {verb} to {at[k]}".replace("peaks to", "peaks at") for k, verb in sorted(turns)
-    )
-    kinds = {"logit": "population's probability", "log": "population's rate"}
-    kind, after = "population's " * bool(inside.on_mean) + "mean", ""
-    if inside.transformed:
-        kind = "reference subject's " * bool(inside.on_mean) + "median"
-        after = " A negative power gives no finite average."
-        if inside.model.own.transform.has_average:
-            first, last = fit.population_mean().values[[0, -1]]
-            after = f" The population's average goes from {first:.3g} to {last:.3g}."
-    elif grades := inside.model.own.grades.values:
-        if (levels := inside.levels[fit.outcomes[0]]) != list(grades):
-            after = f" That counts {levels[0]} as {grades[0]:g} and {levels[-1]} as {grades[-1]:g}."
-    else:
-        kind = kinds.get(inside.model.family.link, kind)
-    return (
-        f"Over {inside.source.time}, the {kind} of {fit.outcomes[0]} starts from {at[0]}{middle} "
-        f"and ends with {at[-1]}.{after}"
-    )
+    return " ".join(found)
 
 
-def _shape(fit: Fit, k: int) -> str:
-    values = fit.eigenfunctions().values[k]
-    signs = np.sign(values[np.abs(values) > _SLIGHT * np.abs(values).max()])
-    if (changes := np.count_nonzero(np.diff(signs))) > 0:
-        return "contrasts early with late times" if changes == 1 else "contrasts several periods"
-    if np.abs(values).min() > np.abs(values).max() / 2:
-        return "is mostly a subject's overall level"
-    where = ("early", "middle", "late")[min(2, 3 * int(np.abs(values).argmax()) // len(values))]
-    return f"raises or lowers the curve, most at {where} times"
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
 
 
-def _ways(fit: Fit) -> str:
-    model = Inside(fit).model
-    if Inside(fit).drawn == model.rank:
-        return f"Subjects' curves differ in {counted(model.rank, 'way')}"
-    small = counted(model.rank - model.major, "small one")
-    return f"Subjects' curves differ in {counted(model.major, 'main way')} and {small}"
-
-
-def _described(fit: Fit) -> int:
-    """How many components get a sentence."""
-    model = Inside(fit).model
-    return min(model.rank if Inside(fit).drawn == model.rank else model.major, _MOST_DESCRIBED)
-
-
-def _of_small(fit: Fit) -> list[str]:
-    model = Inside(fit).model
-    share = model.shares[model.major :].sum()
-    sentence = f"The small components have {share:.1%} in all, and need not be interpreted."
-    return [sentence] * (Inside(fit).drawn < model.rank)
-
-
-def _of_estimator(fit: Fit) -> list[str]:
-    if fit.shrinkage:
-        return [
-            "The covariance was shrunk towards that of a simple process, which steadies its small "
-            "components."
-        ]
-    held = "A weak prior holds the components where visits are few."
-    return [held] * bool(Inside(fit).model.ridge)
-
-
-def _of_one(fit: Fit) -> list[str]:
-    linked, explained = Inside(fit).linked, fit.explained_variance_ratio.values
-    shares = () if linked else Inside(fit).shares
-    sentences = [
-        _mean(fit),
-        _ways(fit)
-        + (f", making up {shares[0]:.0%} of the variance of a visit." if shares else "."),
-        *(
-            f"Component {k + 1} ({explained[k]:.0%} of that) {_shape(fit, k)}."
-            for k in range(_described(fit))
-            if explained[k]
-        ),
-        *_of_small(fit),
-    ]
-    if linked:
-        return sentences
-    parts = " and ".join(text for name, text in _NOISE.items() if name in fit.noise)
-    if (dropped := sum(shares[3:])) > 0.005:
-        sentences.append(
-            f"Components that were not kept make up {dropped:.0%} of a visit's variance."
+def _contrasts(course: Course, name: str) -> list[str]:
+    found, contrasts = [], course.contrasts(name)
+    for one, other in contrasts if len(contrasts) <= _MOST_CONTRASTS else ():
+        kinds = {name: one}, {name: other}
+        high, low, *gap = words.numbers(
+            *(course.features(kind).estimate["average"] for kind in kinds),
+            *course.features(*kinds).loc["average", "estimate":"upper"],
         )
-    sentences.append(f"The rest is noise, which {parts or 'has the same size at all times'}.")
-    return sentences
+        found.append(
+            f"Averaged over time, it is {high} with {name} = {words.entry(one)} and {low} with "
+            f"{name} = {words.entry(other)}, "
+            + "a difference of {} (95% interval {} to {}).".format(*gap)
+        )
+    return found
 
 
-def _of_several(fit: Fit) -> list[str]:
-    each, explained = Inside(fit).each, fit.explained_variance_ratio.values
-    known = fit.outcome_explained.dropna("outcome")
-    parts = ", ".join(f"{own.item():.0%} for {own.outcome.item()}" for own in known)
-    sentences = [
-        f"{_ways(fit)}, which the {len(each)} outcomes share."
-        + f" Of the variance of a visit these make up {parts}." * bool(parts)
-    ]
-    for k, shares in enumerate(fit.outcome_shares.values[: _described(fit)]):
-        if explained[k]:
-            main = each[shares.argmax()]
-            sentences.append(
-                f"Component {k + 1} ({explained[k]:.0%} of the variation) lies most in "
-                f"{main.outcomes[0]} ({shares.max():.0%}), where it {_shape(main, k)}."
-            )
-    return sentences + _of_small(fit)
-
-
-def _of_scales(fit: Fit) -> list[str]:
-    names = {own.outcomes[0]: name for own in Inside(fit).each if (name := Inside(own).scale_name)}
-    scales = (
-        f"on the {name} scale" + f" for {outcome}" * bool(fit.outcomes[1:])
-        for outcome, name in names.items()
-    )
-    noise = " and the noise" * (set(Inside(fit).model.families) == {"gaussian"})
-    return [f"The components{noise} are {', and '.join(scales)}."] * bool(names)
-
-
-def _of_effects(fit: Fit) -> list[str]:
+def _covariates(fit: Fit, courses: Sequence[Course]) -> list[str]:
+    """A paragraph for each."""
     if not Inside(fit).at_optimum:
         return []
-    sentences = []
-    for row in fit.effect_tests().to_dataframe().dropna()[:_MOST_TESTS].itertuples():
-        what = {"mean": "mean", "eigenvalues": "variation"}.get(row.on, f"mean of {row.on}")
+    tests, found = fit.effect_tests().to_dataframe().dropna(), dict[str, list[str]]()
+    for row in tests[:_MOST_TESTS].itertuples():
         verb = "differs" if row.p_value < 0.05 else "does not clearly differ"
-        sentences.append(f"The {what} {verb} by {row.covariate} (p = {row.p_value:.2g}).")
-    return sentences
+        verdict = f"{verb} by {row.covariate} ({_p(row.p_value)})"
+        sentences = found.setdefault(row.covariate, [])
+        if row.on == "eigenvalues":
+            sentences.append(f"The variation between subjects {verdict}.")
+        else:
+            own = courses[fit.outcomes.index(row.on) if courses[1:] else 0]
+            sentences.append(words.sentence(f"{words.quantity(own.fit)} {verdict}"))
+            sentences += _contrasts(own, row.covariate)
+    if (more := len(tests) - _MOST_TESTS) > 0:
+        sentences.append(f"The section on covariates has {words.count(more, 'more test')}.")
+    return [" ".join(own) for own in found.values()]
 
 
-def _of_groups(groups: xr.Dataset | None) -> list[str]:
-    if groups is None:
-        return []
-    if (count := groups.sizes["cluster"]) == 1:
-        return ["The trajectories do not fall into distinct groups."] * (
-            groups.sizes["n_groups"] > 1
-        )
-    how = "fall" if groups.sizes["n_groups"] > 1 else "were divided"
-    return [
-        f"The trajectories {how} into {count} groups, with a separation of "
-        f"{groups.separation.item():.2f} on a scale from 0 to 1."
+def _variation(fit: Fit, courses: Sequence[Course]) -> str:
+    inside, shares = Inside(fit), fit.explained_variance_ratio.values
+    if not (count := int(np.count_nonzero(shares))):
+        return "No differences between the subjects' curves were found, beyond chance."
+    ways = words.count(count, "way")
+    if small := count - inside.model.major:
+        ways = f"{words.count(count - small, 'main way')} and {words.count(small, 'small one')}"
+    shared = f", which the {words.count(len(courses), 'outcome')} share" * bool(courses[1:])
+    largest = f"The largest holds {words.share(shares[0])} of the variation, and a"
+    meaning = ", with ".join(scores.shape(own, 0)[0] for own in scores.bearers(fit, courses, 0))
+    parts = [
+        f"{words.share(sum(own.shares[1:3]))} of the variance of {own.fit.outcomes[0]}"
+        + f" (on the {own.scale_name} scale)" * own.transformed
+        for own in map(Inside, inside.each)
+        if own.shares and not own.linked
     ]
+    return (
+        f"Subjects' curves differ in {ways}{shared}. {largest if count > 1 else 'A'} high score on "
+        f"it means {meaning}."
+    ) + (f" Fluctuation from visit to visit makes up {words.joined(parts)}." if parts else "")
 
 
-def findings(fit: Fit, groups: xr.Dataset | None = None) -> str:
-    sentences = _of_several(fit) if fit.outcomes[1:] else _of_one(fit)
-    sentences += [*_of_scales(fit), *_of_estimator(fit), *_of_effects(fit), *_of_groups(groups)]
-    if Inside(fit).linked:
-        return " ".join(sentences)
-    count = fit.outliers().sizes["observation"]
-    sentences.append(
-        f"The table of outliers below has {counted(count, 'visit')}."
-        if count
-        else "No visit is an outlier."
+def _groups(groups: xr.Dataset | None) -> str:
+    if groups is None:
+        return ""
+    searched = groups.sizes["n_groups"] > 1
+    if (count := groups.sizes["cluster"]) == 1:
+        return "The curves do not fall into distinct groups." * searched
+    return (
+        f"The curves {'fall' if searched else 'were divided'} into {count} groups, with "
+        f"{words.joined(map(words.share, groups.share.values))} of the subjects. Their separation "
+        f"is {groups.separation.item():.2f}, on a scale from 0 to 1."
     )
-    return " ".join(sentences)
+
+
+def _outliers(fit: Fit) -> str:
+    if Inside(fit).linked or not (count := fit.outliers().sizes["observation"]):
+        return ""
+    verb = "lies" if count == 1 else "lie"
+    text = f"{words.count(count, 'measurement')} {verb} far from what the subject's others predict"
+    return words.sentence(f"{text}, and should be checked (see Subjects)")
+
+
+def findings(fit: Fit, courses: Sequence[Course], groups: xr.Dataset | None = None) -> list[str]:
+    paragraphs = [
+        *(" ".join(_course(own)) for own in courses),
+        *_covariates(fit, courses),
+        _variation(fit, courses),
+        _groups(groups),
+        f"{_data(fit, courses)} {_outliers(fit)}".strip(),
+    ]
+    return [text for text in paragraphs if text]

@@ -1,6 +1,7 @@
 """The report's tables. A row is a dictionary, whose keys head the columns."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from geofpca import Fit, FitWarning
 from geofpca.internal import Inside
+from geofpca.plot.times import Clock
 
 _MOST_OUTLIERS = 15
 
@@ -15,6 +17,11 @@ _MOST_OUTLIERS = 15
 class Table(NamedTuple):
     rows: list[dict[str, Any]]
     caption: str
+
+
+class Facts(NamedTuple):
+    facts: Mapping[str, str]
+    outcomes: Sequence[tuple[str, Mapping[str, str]]] = ()  # each of several, with its own
 
 
 def _interval(ends: xr.DataArray) -> str:
@@ -179,12 +186,12 @@ def unusual_subjects(fit: Fit) -> list[Table]:
 def outliers(fit: Fit) -> list[Table]:
     if Inside(fit).linked:
         return []
-    found, axis = fit.outliers().to_dataframe(), Inside(fit).axis
+    found, axis, clock = fit.outliers().to_dataframe(), Inside(fit).axis, Clock(fit)
     rows = [
         {
             "Subject": row.subject,
             **({"Outcome": row.outcome} if "outcome" in found else {}),
-            "Time": axis.show(axis.encode(row.time)[0], 4),
+            "Time": clock.bare(axis.encode(row.time)[0]),
             "Value": f"{row.value:.4g}",
             "Expected": f"{row.expected:.4g}",
             "Residual": f"{row.residual:.1f}",

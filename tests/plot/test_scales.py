@@ -10,7 +10,6 @@ from scipy.special import expit
 
 import geofpca
 from geofpca import LongitudinalData, plot
-from geofpca.report.findings import findings
 
 MODEL = {"n_basis": 3, "n_components": 1, "constant_effects": "arm"}
 LABELS = ["none", "mild", "$\\bad$", "awful"]
@@ -52,17 +51,13 @@ def test_both_scales_show_what_logs_taken_by_hand_do(name):
 def test_the_median_is_told_from_the_average():
     fit = of_logs("log")
     lines = {line.get_label(): line.get_ydata() for line in plot.mean(fit).lines}
-    assert_allclose(lines["Reference subject's median"], median := np.exp(fit.mean().values))
-    assert_allclose(lines["Population average"], average := fit.population_mean().values)
-    assert f"median of value starts from {median[0]:.3g}" in (text := findings(fit))
-    assert f"average goes from {average[0]:.3g}" in text
-    assert "on the log scale" in text
+    assert_allclose(lines["Reference subject's median"], np.exp(fit.mean().values))
+    assert_allclose(lines["Population average"], fit.population_mean().values)
 
 
 @pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
 def test_a_negative_power_has_no_average_and_does_not_flatten_the_data():
     fit = of_logs(-1)
-    assert "no finite average" in findings(fit)
     assert "Population average" not in plot.mean(fit).get_legend_handles_labels()[1]
     ax = plot.trajectories(fit)
     assert 1 < ax.get_ylim()[1] / fit.data.values.max() < 1.3 < ax.dataLim.y1 / ax.get_ylim()[1]

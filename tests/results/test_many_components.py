@@ -14,6 +14,7 @@ import geofpca
 from geofpca import FitWarning, LongitudinalData, plot
 from geofpca.cli import main
 from geofpca.report.page import page
+from geofpca.report.words import count
 from geofpca.results.intervals import of_resamples
 
 TIME = [0.1, 0.5, 0.9]
@@ -81,9 +82,9 @@ def test_plots_show_a_few_unless_asked_for_more(fit):
 
 def test_the_report_shows_a_few(fit, undrawn):
     html = page(fit, [], fit.intervals())
-    assert set(re.findall(r"Eigenfunction (\d+),", html)) == {"1", "2", "3"}
+    assert set(re.findall(r"Component (\d+) holds", html)) == {"1", "2", "3"}
     small = (fit.explained_variance_ratio < 0.05).sum().item()
-    assert re.search(f"in {7 - small} main ways? and {small} small ones", html)
+    assert f"in {count(7 - small, 'main way')} and {count(small, 'small one')}" in html
     assert "4 to 7" in html
 
 
