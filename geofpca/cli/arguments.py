@@ -294,13 +294,18 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
     )
     predict.add_argument("--noise", action="store_true", help="bands for a new observation")
     for one in (fit, predict):
-        one.add_argument("--response", action="store_true", help="trajectories in the data's units")
+        one.add_argument(
+            "--response", action="store_true", help="trajectories and features in the data's units"
+        )
     for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
+        one.add_argument(
+            "--window", **_RANGE, help="the range of time for features. It leaves out no visit"
+        )
         one.add_argument(
             "--subject-tables",
             choices=formats,
             default="csv",
-            help="the format of scores, trajectories and subjects, which can be large (csv)",
+            help="the format of the tables of subjects, which can be large (csv)",
         )
     command(
         "crosscheck", "compare a saved fit with the Bayesian posterior", saved, sampling=SAMPLING

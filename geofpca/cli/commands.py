@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 import geofpca
 from geofpca.errors import NoColumn, check_count, listed, require, warn
-from geofpca.internal import DETAILS, Inside, source_of, time_axis, write_netcdf
+from geofpca.internal import DETAILS, Domain, Inside, Span, source_of, time_axis, write_netcdf
 
 from . import tables
 from .arguments import FITTING, READING, SAMPLING, given, number_or_text
@@ -26,9 +26,10 @@ from .folder import Folder
 _OF_FIT = [
     *("fit.nc", "report.html", "eigenvalues.csv", "noise_variance.csv", "mean.csv"),
     *("eigenfunctions.csv", "selection.csv", "choices.csv", "outliers.csv", "noise_sd.csv"),
+    "mean_features.csv",
 ]
 # Only ratings have the last.
-_OF_SUBJECTS = "scores", "trajectories", "subjects", "probabilities"
+_OF_SUBJECTS = "scores", "trajectories", "features", "subjects", "probabilities"
 # The tables that only some fits have, and the options that lead to them.
 _OPTIONAL = {
     "effects.csv": {"constant_effects", "varying_effects"},
@@ -111,6 +112,20 @@ def _times(given: list[Any] | None, data: geofpca.LongitudinalData) -> Any:
     return given
 
 
+def _window(args: Namespace, data: geofpca.LongitudinalData, domain: Domain) -> Any:
+    """Checked before the work begins, so that none is wasted."""
+    window = _times(args.window, data)
+    try:
+        span = Span.of(domain.axis, *window)
+    except geofpca.DataError as error:
+        raise geofpca.DataError(f"In --window, {error}") from None
+    ends, whole = np.array([span.start, span.end]), Span(domain.axis, domain.start, domain.end)
+    inside = whole.holds(ends[np.isfinite(ends)]).all()
+    if not inside or max(span.start, domain.start) >= min(span.end, domain.end):
+        raise geofpca.DataError(f"--window must span some time within the domain, {domain}.")
+    return tuple(window)
+
+
 def _write_subjects(
     result: geofpca.Fit, data: Any, drafts: Path, kind: str, time: Any = None, **options: Any
 ) -> None:
@@ -148,12 +163,21 @@ def _summary(result: geofpca.Fit, notes: list[str]) -> str:
     return replace(summary, warnings=tuple(w for w in summary.warnings if w not in shown)).text()
 
 
-def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[str]) -> None:
+def _publish(
+    data: geofpca.LongitudinalData,
+    folder: Folder,
+    args: Namespace,
+    notes: list[str],
+    **options: Any,
+) -> None:
+    axis, domain = time_axis(data), options.get("domain")
+    window = args.window and _window(args, data, Domain.of(axis, data.times, domain))
+    result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
 
     print(_summary(result, notes), flush=True)
-    parts = Inside(result).source.subject_columns
+    parts, response = Inside(result).source.subject_columns, bool(vars(args).get("response"))
     folder = folder.without([f"{name}.csv" for name in tables.lacking(result)])
     with folder.writing() as drafts:
         groups = None if args.groups is None else _write_groups(result, args.groups, drafts)
@@ -167,12 +191,14 @@ def _publish(result: geofpca.Fit, folder: Folder, args: Namespace, notes: list[s
                     tables.write([table], result, drafts / f"{name}.csv", parts)
             if "grade_shares.csv" in folder.names:
                 tables.write(tables.grade_shares(result), result, drafts / "grade_shares.csv", ())
-        if args.subject_tables != "none":
-            response = bool(vars(args).get("response"))
-            _write_subjects(result, result.data, drafts, args.subject_tables, response=response)
+            if "mean_features.csv" in folder.names:
+                table = tables.mean_features(result, window, response)
+                tables.write([table], result, drafts / "mean_features.csv", ())
+        if (kind := args.subject_tables) != "none":
+            _write_subjects(result, result.data, drafts, kind, window=window, response=response)
         with _stage("Drawing the report"):
             (drafts / "report.html").write_text(
-                page(result, notes, bounds, groups), encoding="utf-8"
+                page(result, notes, bounds, groups, window), encoding="utf-8"
             )
     print(
         f"\nOpen {folder.path / 'report.html'} in a browser. The tables and fit.nc are beside it."
@@ -189,7 +215,7 @@ def _names(args: Namespace, asked: Iterable[str] = ()) -> list[str]:
 
 def demo(args: Namespace, notes: list[str]) -> None:
     folder = _folder(args, _names(args), [], _OPTIONAL)
-    _publish(geofpca.fit(geofpca.datasets.cd4(), progress=sys.stderr.isatty()), folder, args, notes)
+    _publish(geofpca.datasets.cd4(), folder, args, notes)
 
 
 def fit(args: Namespace, notes: list[str]) -> None:
@@ -208,8 +234,7 @@ def fit(args: Namespace, notes: list[str]) -> None:
         )
     data = _read(args, covariates=[name for name in covariates if name not in changing])
     options["domain"] = _times(options.get("domain"), data)
-    result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
-    _publish(result, folder, args, notes)
+    _publish(data, folder, args, notes, **options)
 
 
 def _saved_groups(path: Path) -> xr.Dataset:
@@ -260,6 +285,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
         }
     data = _read_some(args, usual)
     kind, time = args.subject_tables, _times(args.at, data)
+    window = args.window and _window(args, data, Inside(saved).model.scaling.domain)
     with folder.writing() as drafts:
         if groups is not None:
             table = tables.memberships(geofpca.cluster(saved, data=data, groups=groups))
@@ -270,6 +296,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
             drafts,
             kind,
             time,
+            window=window,
             level=args.level,
             noise=args.noise,
             response=args.response,

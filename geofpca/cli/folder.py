@@ -24,6 +24,8 @@ _STARTS = {
     "scores.csv": r"subject,component,estimate,sd(,.*,.*)?\n",
     "trajectories.csv": r"subject,(outcome,)?time,estimate,sd,lower,upper(,assumed_.*|,.*,.*)?\n",
     "subjects.csv": r"subject,p_value,log_density,visits(,.*,.*)?\n",
+    "features.csv": r"subject,(outcome,)?feature,estimate,lower,upper,at_edge\b",
+    "mean_features.csv": r"category,versus,(outcome,)?feature,estimate,lower,upper,at_edge\b",
     "probabilities.csv": r"subject,(outcome,)?time,level,probability(,.*,.*)?\n",
     "grade_shares.csv": r"(outcome,)?time,level,share\n",
     "thresholds.csv": rf"(outcome,)?threshold,estimate{_BOUNDS}\n[^\n]*\|",

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from geofpca import Fit
-from geofpca.internal import DISPERSED, Inside, pieces_of
+from geofpca.internal import DISPERSED, FEATURES, Inside, pieces_of
 
 from .folder import PARQUET_MARK
 
@@ -124,7 +124,7 @@ def lacking(fit: Fit) -> list[str]:
         *["dispersion"] * families.isdisjoint(DISPERSED),
         *["response"] * (families == {"gaussian"} and not Inside(fit).transformed),
         *["thresholds"] * ("ordinal" not in families),
-        *["effect_tests"] * (not Inside(fit).at_optimum),
+        *["effect_tests", "mean_features"] * (not Inside(fit).at_optimum),
         *["category_means"] * (not (Inside(fit).at_optimum and categories)),
     ]
 
@@ -179,6 +179,30 @@ def of_covariates(fit: Fit) -> dict[str, xr.Dataset]:
     return tables
 
 
+def _to_seconds(features: xr.Dataset) -> xr.Dataset:
+    dates = {name: own.dt.round("s") for name, own in features.items() if own.dtype.kind == "M"}
+    return features.assign(dates)
+
+
+def mean_features(fit: Fit, window: Any, response: bool) -> xr.Dataset:
+    """Of the mean and of each category's, and then each category's less the first's."""
+    kinds: dict[str, Any] = {"mean": None}
+    pairs = [("mean", "")]
+    for name, covariate in Inside(fit).on_mean.items():
+        kinds |= (own := {f"{name}[{level}]": {name: level} for level in covariate.levels})
+        labels = list(own)
+        pairs += [(label, "") for label in labels] + [(label, labels[0]) for label in labels[1:]]
+    found = [
+        fit.mean_features(window, response=response, covariates=kinds[own], versus=kinds.get(other))
+        for own, other in pairs
+    ]
+    # A difference of times is no date.
+    dates = {name: own.where(False) for name, own in found[0].items() if own.dtype.kind == "M"}
+    table = xr.concat([own.merge(dates, compat="override") for own in found], "kind")
+    index = pd.MultiIndex.from_tuples(pairs, names=["category", "versus"])
+    return _to_seconds(table).assign_coords(xr.Coordinates.from_pandas_multiindex(index, "kind"))
+
+
 def grade_shares(fit: Fit) -> Iterator[xr.Dataset]:
     for own in Inside(fit).each:
         if Inside(own).levels:
@@ -197,7 +221,7 @@ def memberships(groups: xr.Dataset) -> xr.Dataset:
 
 
 def of_subjects(
-    fit: Fit, data: Any, time: Any = None, **options: Any
+    fit: Fit, data: Any, time: Any = None, window: Any = None, **options: Any
 ) -> dict[str, Iterator[xr.Dataset]]:
     """Each table in pieces, so that a large cohort's never lies in memory whole."""
     # A rating has a curve of chances for each grade.
@@ -208,7 +232,7 @@ def of_subjects(
         time = grid[:: next((k for k in (2, 5, 10) if curves * 100 <= k * _MOST_ROWS), 25)]
     pieces = pieces_of(
         Inside(fit).observations(data, "A table"),
-        _AT_ONCE // max(len(time) * each, 10) + 1,
+        _AT_ONCE // max(len(time), len(FEATURES)) // each + 1,
     )
 
     def densities(piece: Any) -> xr.Dataset:
@@ -219,9 +243,14 @@ def of_subjects(
         found = fit.probabilities(piece, time, covariates=options.get("covariates"))
         return found.to_dataset(name="probability")
 
+    def features(piece: Any) -> xr.Dataset:
+        shared = {name: own for name, own in options.items() if name != "noise"}
+        return _to_seconds(fit.features(piece, window, **shared))
+
     return {
         "scores": map(fit.scores, pieces),
         "trajectories": (fit.predict(piece, time, **options) for piece in pieces),
+        "features": map(features, pieces),
         "subjects": map(densities, pieces),
         **({"probabilities": map(chances, pieces)} if levels else {}),
     }

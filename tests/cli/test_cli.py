@@ -79,6 +79,7 @@ def test_tables_hold_the_fit_and_no_formulas(folder):
 def test_report_has_its_warnings_first_and_needs_no_other_file(folder):
     page = (folder / "out/report.html").read_text(encoding="utf-8")
     assert page.index("Left out 1 row") < page.index("<h2>")
+    assert page.index("Features of") < page.index("<details>") < page.index("Log-likelihood")
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
 
 
@@ -242,6 +243,8 @@ def test_large_tables_can_be_parquet_or_left_out(tmp_path, monkeypatch):
 
     assert run(*words, "--overwrite", "--subject-tables", "parquet") == 0
     assert not (out / "scores.csv").exists()
+    features = geofpca.load(out / "fit.nc").features().upper.values.ravel()
+    assert_allclose(pd.read_parquet(out / "features.parquet").upper, features, atol=1e-4)
     pd.testing.assert_frame_equal(pd.read_parquet(out / "trajectories.parquet"), written)
     written.to_parquet(out / "subjects.parquet")
     assert run(*words, "--overwrite", "--subject-tables", "none") == 0
@@ -259,7 +262,7 @@ def test_several_outcomes(tmp_path, capsys):
     fit = geofpca.load(out / "fit.nc")
     assert list(pd.read_csv(out / "outcomes.csv").scale) == [1, 10]
     assert_allclose(pd.read_csv(out / "mean.csv").estimate, fit.mean().values.ravel())
-    assert "which the 2 outcomes share" in (out / "report.html").read_text(encoding="utf-8")
+    assert "which the two outcomes share" in (out / "report.html").read_text(encoding="utf-8")
     assert all(map(_is_ours, out.iterdir()))
 
     table[["b"]].dropna().to_csv(file)
