@@ -63,8 +63,9 @@ def _draws(width: int, level: float, beyond: int, seed: int) -> Array:
 
 
 def _root(covariance: Array) -> Array:
-    size = np.trace(covariance, 0, -2, -1)[..., None, None] + 1e-200
-    return np.linalg.cholesky(covariance + 1e-13 * size * np.eye(covariance.shape[-1]))
+    size = np.trace(covariance, 0, -2, -1)[..., None, None]
+    ridge = np.where(size > 0, 1e-13 * size, 1) * np.eye(covariance.shape[-1])
+    return np.linalg.cholesky(covariance + ridge) * (size > 0)
 
 
 def _quantiles(draws: Array, level: float) -> Array:

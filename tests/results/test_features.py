@@ -132,6 +132,11 @@ def test_a_peak_is_no_lower_than_the_expected_curves_and_an_edge_is_said():
     assert early.estimate.median() == pytest.approx(0.2)
 
 
+def test_a_level_curve_has_no_extreme_inside():
+    fit = geofpca.fit(helpers.sample(n=40), mean=0, **SIZE)
+    assert (fit.mean_features().at_edge.dropna("feature") == 1).all()
+
+
 def test_a_subject_gets_the_same_alone_saved_or_on_dask(tmp_path):
     fit = fit_of("plain")
     found, frame = fit.features(), fit.data.to_frame()

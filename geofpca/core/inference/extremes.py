@@ -37,9 +37,10 @@ class Grid:
         before = (y0 - y1) / back
         bend = ((y2 - y1) / ahead - before) / (ahead - back)
         slope = before - bend * back
-        # One that bends the other way runs uphill to an end, as any step of 1 does.
-        curved = np.maximum(-2 * sign * bend, np.abs(slope) + np.finfo(slope.dtype).tiny)
-        step = np.minimum(np.maximum(sign * slope / curved, back), ahead)
+        # One that bends the other way runs uphill to an end, and a level one to the later end.
+        tiny = np.finfo(slope.dtype).tiny
+        curved = np.maximum(-2 * sign * bend, np.abs(slope) + tiny)
+        step = np.minimum(np.maximum((sign * slope + tiny) / curved, back), ahead)
         value = y1 + step * (slope + bend * step)
         return value.reshape(curves.shape[1:]), (t1 + step).reshape(curves.shape[1:])
 
