@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from geofpca.errors import DataWarning, warn
+from geofpca import LongitudinalData
+from geofpca.errors import DataError, DataWarning, warn
 
 P = ParamSpec("P")
 Drawn = TypeVar("Drawn", Axes, Figure)
@@ -70,6 +71,8 @@ def lettered(draw: Callable[P, Drawn]) -> Callable[P, Drawn]:
 
     @wraps(draw)
     def drawn(*arguments: P.args, **options: P.kwargs) -> Drawn:
+        if arguments and isinstance(arguments[0], LongitudinalData):
+            raise DataError(f"plot.{draw.__name__} takes a fit. Give it geofpca.fit(data).")
         result = draw(*arguments, **options)
         lacking = [letter for text in result.figure.findobj(Text) for letter in _complete(text)]
         # By script and not by letter, so that all the plots of a report give the same warning.

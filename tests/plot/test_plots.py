@@ -78,3 +78,8 @@ def test_each_outcome_gets_a_panel_of_its_own_curves():
     assert len(plot.residuals(fit, outcome="b").figure.axes) == 1
     with pytest.raises(geofpca.DataError, match="outcome is 'c'"):
         plot.modes(fit, outcome="c")
+
+
+def test_data_in_place_of_a_fit_are_named(cd4_fit):
+    with pytest.raises(geofpca.DataError, match=r"plot\.design takes a fit"):
+        plot.design(cd4_fit.data)
