@@ -13,7 +13,7 @@ from typing import Self
 
 import h5netcdf
 
-from geofpca.errors import DataError, listing
+from geofpca.errors import DataError, DataWarning, listing, warn
 
 _BOUNDS = "(,lower,upper)?"
 # How each file starts. Results are known by their content, since the folder may have been copied.
@@ -57,6 +57,8 @@ _MARKS = {
     "comparison.nc": "principal_angle",
     "posterior.nc": "observed_data/observation_subject",
 }
+# Earlier releases did not write these, so a user's file of that name must not stop a command.
+_YIELDING = "features.csv", "features.parquet", "mean_features.csv"
 PARQUET_MARK = b"geofpca"
 
 
@@ -118,6 +120,13 @@ class Folder:
         read = [source for name in inputs if (source := Path(name).expanduser()).exists()]
         folder = cls(path, names, outdated, read, overwrite)
         folder._check_writable()
+        if kept := [name for name in names if name in _YIELDING and folder._is_users(name)]:
+            warn(
+                f"{path} holds {listing(kept)} of your own, so geofpca's is not written. Move that "
+                "away, or give another --out.",
+                DataWarning,
+            )
+            folder = folder.without(kept)
         folder._check_free()
         return folder
 
@@ -141,6 +150,10 @@ class Folder:
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(path.samefile(source) for source in self.inputs)
+
+    def _is_users(self, name: str) -> bool:
+        path = self.path / name
+        return os.path.lexists(path) and (self._is_input(path) or not _is_ours(path))
 
     def _stale(self) -> list[Path]:
         paths = (self.path / name for name in self.outdated if name not in self.names)

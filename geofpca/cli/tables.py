@@ -186,8 +186,9 @@ def _to_seconds(features: xr.Dataset) -> xr.Dataset:
 
 def mean_features(fit: Fit, window: Any, response: bool) -> xr.Dataset:
     """Of the mean and of each category's, and then each category's less the first's."""
-    kinds: dict[str, Any] = {"mean": None}
-    pairs = [("mean", "")]
+    first = "reference" if Inside(fit).on_mean else "mean"
+    kinds: dict[str, Any] = {first: None}
+    pairs = [(first, "")]
     for name, covariate in Inside(fit).on_mean.items():
         kinds |= (own := {f"{name}[{level}]": {name: level} for level in covariate.levels})
         labels = list(own)

@@ -32,7 +32,7 @@ def test_the_tables_hold_the_features_over_the_window(tmp_path):
     assert fit.data.n_observations == len(frame)
     assert_holds(pd.read_csv(tmp_path / "out/features.csv"), fit.features(**asked))
     means = pd.read_csv(tmp_path / "out/mean_features.csv").fillna({"versus": ""})
-    kinds = {"mean": None, "": None} | {f"group[{own}]": {"group": own} for own in "abc"}
+    kinds = {"reference": None, "": None} | {f"group[{own}]": {"group": own} for own in "abc"}
     pairs = means.groupby(["category", "versus"])
     assert len(pairs) == 6
     for (one, other), rows in pairs:
@@ -78,3 +78,14 @@ def test_a_wrong_window_is_refused_before_the_fit(window, cause, tmp_path, monke
     monkeypatch.setattr(geofpca, "fit", None)
     assert run(helpers.table(), tmp_path, f"--window {window}") == 1
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default::geofpca.DataWarning")
+def test_a_users_own_table_of_features_stops_nothing_and_is_kept(tmp_path, capsys):
+    helpers.table(n=30).to_csv(visits := tmp_path / "features.csv", index=False)
+    before = visits.read_bytes()
+    words = f"fit {visits} --n-basis 4 --n-components 2 --out {tmp_path}"
+    assert main(words.split()) == 0
+    assert "'features.csv' of your own" in capsys.readouterr().err
+    assert visits.read_bytes() == before
+    assert (tmp_path / "mean_features.csv").exists()
