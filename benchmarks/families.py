@@ -86,7 +86,7 @@ def _ratios(kind, eigenvalues):
 
 
 def bias(kind, seed):
-    frame = simulated(kind, 5_000, seed)[0]
+    frame = simulated(kind, 5_000 if kind in ("ratings", "shares") else 12_000, seed)[0]
     rows = [{"method": "geofpca"} | _ratios(kind, fitted(kind, frame, **SIZE).eigenvalues.values)]
     if kind == "censored":
         # The values are taken for logarithms, as those of viral loads are.
@@ -188,7 +188,7 @@ def main():
         show("Log scores of hidden visits", results.agg(mean_and_error))
     if "bias" in args.only:
         results = study(bias, args.kinds, 10).groupby(["kind", "method"])
-        show("5,000 subjects", results.agg(mean_and_error))
+        show("12,000 subjects, or 5,000 for ratings and shares", results.agg(mean_and_error))
     if "peer" in args.only:
         results = study(beside_glmmtmb, ["binary", "counts"], 10).groupby(["kind", "method"])
         show("500 subjects", results.agg(mean_and_error))

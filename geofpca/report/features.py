@@ -93,7 +93,7 @@ def _of_subjects(course: Course, feature: str, found: pd.DataFrame, weights: Arr
             return "no clear time for most"
     own = found.estimate[feature][~unclear]
     ends = np.quantile(own, [0.5, 0.1, 0.9], weights=weights[~unclear], method="inverted_cdf")
-    rest = f"; at an end or unclear for {words.share(share(unclear))}" * bool(unclear.any())
+    rest = f", without the {words.share(share(unclear))} at an end or unclear" * bool(unclear.any())
     return _ranged(_texts(course, feature, ends)) + rest
 
 

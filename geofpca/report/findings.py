@@ -101,6 +101,7 @@ def _data(fit: Fit, courses: Sequence[Course]) -> str:
             "Most subjects' visits stop well before the end, and the curves estimate what later "
             "visits would have shown."
         )
+    found.append("It assumes that missed visits depend only on what had been measured.")
     return " ".join(found)
 
 

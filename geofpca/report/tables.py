@@ -117,7 +117,10 @@ def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
         }
         for term, on, size, ends in found
     ]
-    caption = "For one unit of each covariate. Effects on the mean are at the middle of the domain."
+    caption = (
+        "For one unit of a number, or for a category against the first. Effects on the mean are "
+        "at the middle of the domain."
+    )
     if set(Inside(fit).model.families) - {"gaussian", "ordinal"}:
         caption += " For probabilities they are log odds ratios, and for rates log ratios."
     caption += " For ratings they are log odds ratios of a higher grade." * bool(Inside(fit).levels)
@@ -221,7 +224,8 @@ def choices(fit: Fit) -> list[Table]:
     ]
     caption = (
         "The knots and noise models that were tried, with CV scores above the chosen one's. A "
-        "lower score does not win if a few subjects account for it, or if it matters little."
+        "lower score does not win if a few subjects account for it, if it matters little, or if "
+        "the fit was not finished. choices.csv has each one's reason."
     )
     caption += shrunk * (
         " Shrinkage draws a covariance of full rank towards a simple process, as if by so many "
