@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 import geofpca
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.solvers.em import em_step
-from geofpca.core.solvers.newton import newton
+from geofpca.core.solvers.newton import Step, _is_hopeless, newton
 from geofpca.core.solvers.starts import optimise, settle
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.asked.specification import Specification
@@ -79,3 +79,12 @@ def test_too_many_components_give_a_singular_fit():
     assert "SINGULAR" in repr(fit)
     assert (fit.scores().sel(component=6).to_dataarray() == 0).all()
     helpers.assert_orthonormal(fit)
+
+
+def test_a_steep_descent_that_pauses_is_not_given_up():
+    def hopeless(*values):
+        return _is_hopeless([Step(value, 1.0, 0.0, 2) for value in values], -262)
+
+    # It went on to −542, for data with 2% of wild values.
+    assert not hopeless(902, 443, 386, 271)
+    assert hopeless(400, 300, 280, 271)

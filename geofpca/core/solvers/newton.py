@@ -30,7 +30,8 @@ _DAMPING_RISE, _DAMPING_FALL = 5, 8
 _VANISHING = 0.3
 # A step that gains less than this share of the decrement, and not half, has met a jump.
 _LEAST_PROGRESS = 0.05
-# After so many steps, the rest seldom gain more than this multiple of the last two.
+# After so many steps, the rest seldom gain more than this multiple of the last two, or than all so
+# far. Under heavy tails a descent can pause, until more outliers have given way.
 _FAIR_TRIAL, _OUTLOOK = 3, 2
 
 
@@ -151,7 +152,8 @@ def without_vanishing_component(objective: Objective, before: Point, at: Expansi
 def _is_hopeless(trace: list[Step], cutoff: float) -> bool:
     if len(trace) <= _FAIR_TRIAL:
         return False
-    return trace[-1].value - _OUTLOOK * (trace[-3].value - trace[-1].value) > cutoff
+    first, lately = (trace[k].value - trace[-1].value for k in (0, -3))
+    return trace[-1].value - max(first, _OUTLOOK * lately) > cutoff
 
 
 def newton(
