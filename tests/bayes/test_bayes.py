@@ -186,12 +186,9 @@ def test_arviz_takes_it_as_it_is(fit, idata, tmp_path):
 
 @pytest.mark.slow
 def test_a_fault_in_the_cores_likelihood_is_found(monkeypatch):
-    grams = Block.grams
-
-    def doubled(*arguments):
-        return replace(found := grams(*arguments), counts=2 * found.counts)
-
-    monkeypatch.setattr(Block, "grams", doubled)
+    plain = Block.plain.fget
+    doubled = property(lambda block: replace(own := plain(block), counts=2 * own.counts))
+    monkeypatch.setattr(Block, "plain", doubled)
     fit = geofpca.fit(helpers.sample(n=100, noise=0.5), n_basis=2, n_components=1)
     idata = bayes.sample(fit, draws=50, tune=100, chains=2, random_seed=1)
     comparison = bayes.compare(fit, idata)
