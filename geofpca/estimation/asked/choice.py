@@ -29,9 +29,9 @@ class Choice(NamedTuple):
 
     def without(self, outcome: int, part: str) -> "Choice":
         """With one outcome's noise lacking that part."""
-        each = list(self.each)
+        each: list[Any] = list(self.each or [self])
         each[outcome] = each[outcome]._replace(**{part: 0 if part == "varying" else False})
-        return Choice.of(each)
+        return Choice.of(each) if self.each else each[0]
 
     @property
     def noise(self) -> tuple[str, ...]:

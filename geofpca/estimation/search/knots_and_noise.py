@@ -218,8 +218,13 @@ class Search:
     def go_beyond_modest(self) -> None:
         size = self.leading.size
         modest = size.n_components < sizes.MODEST_RANK and size.n_basis < sizes.MODEST_BASIS
-        if not (modest or self.problem.options.n_basis):
-            self.climb()
+        if modest or self.problem.options.n_basis:
+            return
+        self.climb()
+        if self.leading.size != size and self.problem.options.noise is None:
+            # The noise may only have stood in for what the smaller size missed.
+            for part in self.choice.noise:
+                self._try_noise(self.under(self.choice.without(0, part)))
 
     def run(self) -> None:
         options = self.problem.options
