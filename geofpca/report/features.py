@@ -135,6 +135,8 @@ def table(course: Course) -> list[Table]:
         for feature, own in cells.items():
             own["Subjects: median (middle 80%)"] = _of_subjects(course, feature, frame, weights)
         caption += " The subjects' values are estimates, and less sure where visits are few."
+        if over := found.slope_span:
+            caption += f" Their slopes are over {course.clock.number(over)} {course.clock.units}."
         caption += f" They are of {data.n_subjects:,} picked at random." * (data is not fit.data)
     return [Table(rows, caption)] if (rows := _rows(course, cells)) else []
 

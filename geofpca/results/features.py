@@ -40,6 +40,8 @@ _SINGLE = 1e-20
 _BEYOND, _BEYOND_MEAN = 12, 200
 # In simulations of 50 subjects, bounds cover about 90% with none of it and 99% with a half.
 _TOWARDS_PINNED = 0.25
+# Curves are rough if their slopes have this many times the variance of those between visits.
+_ROUGH = 2.0
 # The draws of a few subjects at a time stay in the cache.
 _AT_ONCE = 2**19
 
@@ -53,6 +55,27 @@ def window(model: Model, between: Any) -> Span:
     if max(span.start, domain.start) >= min(span.end, domain.end):
         raise DataError(f"between must span some time, and {quoted(between)} does not.")
     return span
+
+
+def slope_span(model: Model, visits_each: float) -> float:
+    """The time over which a subject's slopes are taken: zero, or an average gap between visits.
+
+    A rough curve has no slope, and its splines' slopes would only show how many there are.
+    """
+    basis, unit, gap = model.design.basis, np.linspace(0, 1, 201), 1 / max(visits_each, 2)
+
+    def variance(span: float) -> float:
+        before, after = map(basis, _around(unit, span, 0, 1))
+        return float((((after - before) @ model.point.L / span) ** 2).sum())
+
+    rough = bool(model.shrinkage) and variance(1e-6) > _ROUGH * variance(gap)
+    return gap * model.scaling.domain.length * rough
+
+
+def _around(times: Array, span: float, start: float, end: float) -> tuple[Array, Array]:
+    """The ends of spans around the times, moved inwards where they would pass these."""
+    before = np.clip(times - span / 2, start, end - span)
+    return before, before + span
 
 
 @lru_cache(8)
@@ -80,13 +103,17 @@ def _quantiles(draws: Array, level: float) -> Array:
 class _Window:
     """One outcome's curves across it, as functions of the coefficients."""
 
-    def __init__(self, model: Model, start: float, end: float, response: bool) -> None:
+    def __init__(self, model: Model, start: float, end: float, response: bool, span: float) -> None:
         self.model, self._start, self._length = model, start, end - start
         mean = model.alone.design.mean
         size = max(model.block[1].size, mean.size if mean else 0)
         self.grid = Grid(self._spaced(max(_LEAST_TIMES, _FOR_EACH_SPLINE * size)))
         times = start + self._length * self.grid.times
         self.curves, self._slopes = (Curves(model, times, derivative=k) for k in (0, 1))
+        if span:
+            ends = _around(times, span, model.own.domain.start, model.own.domain.end)
+            quotients = np.kron([-1, 1], np.eye(len(times))) / span
+            self._slopes = Curves(model, np.concatenate(ends)).summed(quotients)
         self.exact = not response or model.response.link == "identity"
         nodes, weights = quadrature(start + self._length * self._spaced(_PIECES))
         area, change = np.r_[0, 0, weights], np.r_[-1, 1, 0 * weights]
@@ -94,12 +121,14 @@ class _Window:
         self._linear = Curves(model, np.r_[start, end, nodes]).summed(sums)
 
     @classmethod
-    def of(cls, model: Model, span: Span, response: bool) -> "_Window | None":
+    def of(
+        cls, model: Model, span: Span, response: bool, slopes_over: float = 0
+    ) -> "_Window | None":
         """None if the window passes the ends of one of several outcomes' domains."""
         own, given = model.own, np.array([span.start, span.end])
         start, end = given.clip(own.domain.start, own.domain.end)
         inside = start < end and own.covers(given[np.isfinite(given)]).all()
-        return cls(model, start, end, response) if inside else None
+        return cls(model, start, end, response, slopes_over) if inside else None
 
     def _spaced(self, count: int) -> Array:
         """Shares of the window: half evenly spaced, and half as the knots are."""
@@ -188,11 +217,13 @@ def of_subjects(
     response: bool,
     seed: int,
     bounded: bool,
+    slopes_over: float = 0.0,
 ) -> list[Array]:
     """Those of NAMES, each (subject, feature) or (subject, outcome, feature)."""
     beliefs = Beliefs(model, uncertainty)
     model = beliefs.model
-    each = {j: own for j, m in enumerate(model.each) if (own := _Window.of(m, span, response))}
+    windows = (_Window.of(own, span, response, slopes_over) for own in model.each)
+    each = {j: own for j, own in enumerate(windows) if own}
     found = np.full((len(NAMES), data.n_subjects, len(model.each), len(FEATURES)), np.nan)
     draws = _draws(model.design.basis.size + model.design.mean_size, level, _BEYOND, seed)
     for rows, _, _, mean, covariance, factor in beliefs.of(data, 4 * _LEAST_TIMES):

@@ -208,8 +208,9 @@ class Fit(Estimates):
 
         They are those of the subject's true curve `between` two times, with intervals. The first
         three are exact unless `response` bends the curve. The rest are medians of seeded draws,
-        and `at_edge` is the chance that an extreme lies at an end of the window. A visit covariate
-        is held as at the window's start, or as `covariates` gives it.
+        and `at_edge` is the chance that an extreme lies at an end of the window. Rough curves'
+        slopes are taken over the attribute `slope_span`. A visit covariate is held as at the
+        window's start, or as `covariates` gives it.
         """
         check_level(level)
         data, model = self._subjects(data), self._model
@@ -217,6 +218,7 @@ class Fit(Estimates):
         assumed = Assumed.of(
             model, np.array([max(span.start, model.scaling.domain.start)]), covariates
         )
+        over = features.slope_span(model, self._record.n_observations / self._record.n_subjects)
         compute = partial(
             features.of_subjects,
             model,
@@ -227,6 +229,7 @@ class Fit(Estimates):
             response=response,
             seed=check_count("seed", seed, 0),
             bounded=self._options.ridge > 0,
+            slopes_over=over,
         )
         shape = (len(self.outcomes),) * model.several + (len(FEATURES),)
         with one_blas_thread():
@@ -235,7 +238,7 @@ class Fit(Estimates):
         held = {
             name: ("subject", own[:, 0]) for name, (_, own) in assumed.described(data)[0].items()
         }
-        return found.assign(held).assign_attrs(level=level)
+        return found.assign(held).assign_attrs(level=level, slope_span=over)
 
     def mean_features(
         self,

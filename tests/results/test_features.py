@@ -212,3 +212,15 @@ def test_a_visit_covariate_is_held_and_shown():
 def test_a_bad_window_is_named(between, message):
     with pytest.raises(DataError, match=message):
         fit_of("plain").features(between=between)
+
+
+def test_the_slopes_of_random_walks_are_those_that_their_visits_can_show():
+    rng, time = np.random.default_rng(0), np.linspace(0, 4, 201)
+    walks = rng.normal(0, 0.02**0.5, (200, 201)).cumsum(1)
+    values = walks[:, ::50] + 0.2 * rng.normal(size=(200, 5))
+    data = LongitudinalData.from_lists([time[::50]] * 200, values)
+    found = geofpca.fit(data, n_basis=20, shrinkage=10).features()
+    assert found.slope_span == pytest.approx(0.8)
+    rise, truth = found.sel(feature="steepest_rise"), (walks[:, 40:] - walks[:, :-40]).max(1) / 0.8
+    assert ((rise.lower < truth) & (truth < rise.upper)).mean() > 0.85
+    assert fit_of("effects").features().slope_span == 0
