@@ -73,6 +73,9 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        event: Any = None,
+        event_time: Any = None,
+        entry: Any = None,
         visit_covariates: Sequence[Hashable] = (),
         **cleaning: Unpack[Cleaning],
     ) -> Self:
@@ -111,6 +114,11 @@ class LongitudinalData(Described):
             These four may be dictionaries by outcome.
         weights
             A column with one sampling weight for each subject.
+        event, event_time
+            Columns for how and when each subject's follow-up ended. 0 or false is censored, and
+            any other code is a cause. The time is written as the visits' times are.
+        entry
+            A column for when each subject came under observation, if some came late.
         time_labels
             Times for the names of visits, such as {"Baseline": 0}. "Week 4" needs none.
         grades
@@ -148,6 +156,9 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        event: Any = None,
+        event_time: Any = None,
+        entry: Any = None,
         visit_covariates: Mapping[str, Any] | None = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
@@ -172,6 +183,9 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        event: Any = None,
+        event_time: Any = None,
+        entry: Any = None,
         visit_covariates: Mapping[str, Any] | None = None,
         **cleaning: Unpack[Cleaning],
     ) -> Self:
@@ -204,6 +218,9 @@ class LongitudinalData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        event: Any = None,
+        event_time: Any = None,
+        entry: Any = None,
         visit_covariates: Sequence[Hashable] = (),
         **cleaning: Unpack[Cleaning],
     ) -> Self:

@@ -24,6 +24,9 @@ ROLES = {
     "origin": Role("count time from this column, such as the date of birth", "times", "origin"),
     "outcome": Role("the column that says which outcome each row is of", "labels"),
     "weights": Role("one sampling weight for each subject", each="weight"),
+    "event": Role("how follow-up ended: 0 if censored, or else the cause", "labels", "event"),
+    "event_time": Role("when follow-up ended, written as the times are", "times", "event time"),
+    "entry": Role("when follow-up began, if some subjects came late", "times", "entry time"),
     "censored": Role(
         "read values such as <50, or a column of -1 (below), 0 (exact) and 1 (above)",
         detail=Detail("censored", 0.0, ("gaussian",)),

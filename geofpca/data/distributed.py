@@ -184,6 +184,9 @@ class DistributedData(Described):
         trials: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        event: Any = None,
+        event_time: Any = None,
+        entry: Any = None,
         visit_covariates: Sequence[Hashable] = (),
         **cleaning: Unpack[Cleaning],
     ) -> Self:

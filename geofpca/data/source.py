@@ -28,6 +28,8 @@ class Source:
     levels: Mapping[str, Any] = field(default_factory=dict)
     # For each outcome whose grades were declared, whether it came as labels or as numbers.
     scales: Mapping[str, Scale] = field(default_factory=dict)
+    # The user's code for each cause of an event. The data hold them as 1, 2 and so on.
+    causes: tuple[Any, ...] = ()
 
     @property
     def subject_columns(self) -> list[str]:

@@ -1,7 +1,7 @@
 """From a table's columns to the container's sorted arrays, with whatever is doubtful in them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple, TypedDict
 
@@ -422,6 +422,12 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     seen, incomplete = sizes > 0, len(complete) - int(complete.sum())
     if (weights := columns.get("weights")) is not None:
         _check_weights(traits["weights"][seen], weights.name, labels[seen])
+    source = _source(table, reading).losing([{"incomplete": incomplete, "copied": copied}])
+    if "event" in traits:
+        codes = traits["event"].astype(float)
+        found = np.unique(codes[seen & (codes != 0)])
+        traits["event"] = np.where(codes == 0, 0.0, np.searchsorted(found, codes) + 1)
+        source = replace(source, causes=tuple(label for _, label in grading.as_scale([*found])))
     fields = {
         "subjects": labels[seen],
         "offsets": np.append(0, np.cumsum(sizes[seen])),
@@ -434,7 +440,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "_traits": {role: own[seen] for role, own in traits.items()},
         "_axis": table.axis,
         "_covariates": table.covariates[seen].reset_index(drop=True),
-        "_source": _source(table, reading).losing([{"incomplete": incomplete, "copied": copied}]),
+        "_source": source,
     }
     if columns.visit_covariates:
         fields["_visit_covariates"] = table.changing.iloc[visits.rows].reset_index(drop=True)
