@@ -110,8 +110,11 @@ def flatten_lists(arguments: Mapping[str, Any]) -> Columns:
         if not times[i]:
             # An incomplete row, so that the loss of this subject is reported.
             times[i], values[i] = [None], [None]
-    covariates = _columns(arguments["covariates"]).values()
-    described = [labels.rename("subject"), *covariates, *_columns(each).values()]
+    described = [labels.rename("subject")]
+    for named in (arguments["covariates"], each):
+        for name, own in () if named is None else named.items():
+            entries = [own.get(label) for label in labels] if isinstance(own, Mapping) else own
+            described.append(as_column(entries, name))
     for column in described:
         if len(column) != len(labels):
             raise DataError(
@@ -122,8 +125,8 @@ def flatten_lists(arguments: Mapping[str, Any]) -> Columns:
     optional: dict[Any, pd.Series] = {(role, None): extra.pop() for role in reversed(each)}
     by_visit = []
     for name, lists in beside.items():
-        entries = chain.from_iterable(own or [None] for own in lists)
-        column = as_column(entries, "outcome" if name == "outcomes" else name)
+        flat = chain.from_iterable(own or [None] for own in lists)
+        column = as_column(flat, "outcome" if name == "outcomes" else name)
         if name in changing:
             by_visit.append(column)
         else:
