@@ -43,7 +43,7 @@ __all__ = ["FunctionalPCA", "by_subject"]
 
 # Within this share of the domain's length, a curve has had little time to change.
 _JUST_OUTSIDE = 0.05
-_EFFECTS = "constant_effects", "varying_effects", "eigenvalue_effects"
+_EFFECTS = "constant_effects", "varying_effects", "eigenvalue_effects", "hazard_effects"
 _OWN = "n_components", "n_basis", "penalty", "domain"
 
 
@@ -69,12 +69,21 @@ def _tagged(times: Any, cohort: dict[str, Any] | None) -> _Times:
     return tagged
 
 
+def _ends(data: LongitudinalData, *further: Array) -> Array:
+    """The first and the last of the visits' times, those of any follow-up, and the `further`."""
+    times = [data.times, *further]
+    if (events := data.events) is not None:
+        times += [time_axis(data).encode(events[role]) for role in events if role != "event"]
+    return np.array([min(map(np.min, times)), max(map(np.max, times))])
+
+
 def by_subject(data: LongitudinalData) -> pd.DataFrame:
     """One row for each subject, so that any split of the rows is a split of the subjects.
 
     The columns `times` and `values` hold an array each, and so does `outcomes` if there are
     several. Any censoring, trials and exposure are such columns too, with a leading underscore,
-    and `_weights` holds any weights. Visit covariates hold arrays too.
+    and `_weights` holds any weights. Visit covariates hold arrays too. Follow-up is in `_event`,
+    which is 0 for censored and counts the causes from 1, `_event_time` and any `_entry`.
     Each row remembers the whole range of time, so that a fit to some rows can score all the others.
     """
     if taken := {"times", "values", *["outcomes"] * len(data.outcomes[1:])} & {
@@ -83,7 +92,8 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
     }:
         raise DataError(f"A covariate is called {taken.pop()!r}. Rename it.")
     times, cuts, table = time_axis(data).decode(data.times), data.offsets[1:-1], data.covariates
-    table.attrs = cohort = {"domain": (times.min(), times.max()), "time_unit": data.time_unit}
+    ends = time_axis(data).decode(_ends(data))
+    table.attrs = cohort = {"domain": tuple(ends), "time_unit": data.time_unit}
     cohort = cohort | {"habits": habits_of(source_of(data), time_axis(data))}
     own = [_tagged(part, cohort) for part in np.split(times, cuts)]
     for role, column in details_of(data).items():
@@ -93,6 +103,11 @@ def by_subject(data: LongitudinalData) -> pd.DataFrame:
         table[name] = pd.Series(list(parts), table.index, object)
     if data.weights is not None:
         table["_weights"] = data.weights.to_numpy()
+    if (events := data.events) is not None:
+        places = {code: k for k, code in enumerate(source_of(data).causes, 1)}
+        events["event"] = [places.get(code, 0) for code in events["event"]]
+        for role, entries in events.items():
+            table[f"_{role}"] = entries.to_numpy()
     if data.outcomes[1:]:
         table.insert(
             0, "outcomes", pd.Series(np.split(outcome_of_rows(data), cuts), table.index, object)
@@ -113,7 +128,9 @@ def _cohort(X: pd.DataFrame) -> tuple[Any, str | None]:
     return (min(starts), max(ends)), unit
 
 
-def _data(X: Any, names: Iterable[str], usual: Any = None) -> LongitudinalData:
+def _data(
+    X: Any, names: Iterable[str], usual: Any = None, events: bool = False
+) -> LongitudinalData:
     covariates = list(dict.fromkeys(names))
     if not isinstance(X, pd.DataFrame) or not {"times", "values"} <= set(X):
         raise DataError("X must be rows of the table that geofpca.sklearn.by_subject(data) gives.")
@@ -132,6 +149,7 @@ def _data(X: Any, names: Iterable[str], usual: Any = None) -> LongitudinalData:
         if all(map(pd.api.types.is_list_like, X[name]))
     }
     several = "outcomes" in X and all(map(pd.api.types.is_list_like, X["outcomes"]))
+    roles = [*DETAILS, "weights", *("event", "event_time", "entry") * events]
     # Positions serve as labels, so that rows keep their order and may repeat.
     data = LongitudinalData.from_lists(
         X["times"],
@@ -141,7 +159,8 @@ def _data(X: Any, names: Iterable[str], usual: Any = None) -> LongitudinalData:
         visit_covariates=changing,
         time_unit=_cohort(X)[1],
         duplicates="keep",
-        **{role: X[f"_{role}"] for role in (*DETAILS, "weights") if f"_{role}" in X},
+        no_event=0 if events and "_event" in X else None,
+        **{role: X[f"_{role}"] for role in roles if f"_{role}" in X},
     )
     if data.dropped_subjects:
         raise DataError(f"Row {X.index[data.dropped_subjects[0]]!r} of X has no visits.")
@@ -212,14 +231,12 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
         rank, options = check_count("n_components", self.n_components), _checked(self.options or {})
-        data = _data(X, [str(name) for key in _EFFECTS for name in listed(options.get(key))])
+        names = [str(name) for key in _EFFECTS for name in listed(options.get(key))]
+        data = _data(X, names, events=True)
         domain = self.domain
         # Several outcomes may each have a range of their own.
         if domain is None and not data.outcomes[1:] and (remembered := _cohort(X)[0]) is not None:
-            ends = np.append(
-                time_axis(data).encode(remembered), [data.times.min(), data.times.max()]
-            )
-            domain = time_axis(data).decode(np.array([ends.min(), ends.max()]))
+            domain = time_axis(data).decode(_ends(data, time_axis(data).encode(remembered)))
         self.fit_ = fit(
             data,
             n_components=rank,
@@ -236,5 +253,6 @@ class FunctionalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def transform(self, X: pd.DataFrame) -> Array:
         check_is_fitted(self, "fit_")
         usual = habits_of(Inside(self.fit_).source, Inside(self.fit_).axis)
+        # Without the events, which a later step may be there to predict.
         data = _data(X, self.fit_.reference, usual)
         return self.fit_.scores(_inside(data, self.fit_)).estimate.values

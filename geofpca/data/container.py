@@ -15,8 +15,9 @@ from geofpca.core.visits import even_cuts
 from geofpca.errors import DataWarning, counted, warn
 from geofpca.limits import check_result
 
-from .details import ROLES
+from .details import FOLLOW_UP, ROLES
 from .source import Described, Source
+from .tables import endings, follow_up
 from .tables.assembly import Cleaning, Rules, assemble, no_visit_left
 from .tables.doubts import report
 from .tables.foreign import plain_frame
@@ -124,6 +125,9 @@ class LongitudinalData(Described):
         grades
             A rating's labels from the lowest to the highest, or a dictionary of them by outcome.
             They are held as 0, 1, 2 and so on. Ordered categories need none.
+        no_event
+            The code of `event` that means censored, or a list of them, such as 1 for R's 1 and 2.
+            0, false and words such as "alive" need none.
         missing
             Codes that stand for a missing entry.
         duplicates
@@ -192,7 +196,8 @@ class LongitudinalData(Described):
         """From one sequence of times and one of values for each subject.
 
         The labels are `subjects`, or the keys if both are dictionaries, or else 0, 1, 2 and so on.
-        Each covariate, and any origin and weights, has one entry for each subject, in that order.
+        Each covariate, and any origin, weights, event, event time and entry, has one entry for each
+        subject, in that order or in a dictionary by label.
         `outcomes`, which says what each value is of, is laid out like `values`. So are `censored`,
         `below`, `trials`, `exposure` and each of `visit_covariates`.
         """
@@ -239,10 +244,20 @@ class LongitudinalData(Described):
     @classmethod
     def _from_columns(cls, columns: Columns, rules: Rules, **reading: Any) -> Self:
         fields, doubts, incomplete = assemble(columns, rules, reading)
+        data = cls(**fields)
+        if (event := columns.get("event")) is not None:
+            labels = rules.value_labels.get(event.name, {})
+            data = data._settled(endings.settled(data._source, rules.ignore_case, labels))
         report(doubts)
         if incomplete:
             warn(incomplete, DataWarning)
-        return cls(**fields)
+        return data
+
+    def _settled(self, whole: Source) -> Self:
+        """With the events coded as in the whole, of which these subjects may be a partition."""
+        events = endings.recoded(self._traits["event"], self._source, whole)
+        source = replace(self._source, causes=whole.causes, censored_as=whole.censored_as)
+        return replace(self, _traits={**self._traits, **events}, _source=source)
 
     @property
     def n_subjects(self) -> int:
@@ -271,6 +286,23 @@ class LongitudinalData(Described):
     def _weights(self) -> Array | None:
         return self._traits.get("weights")
 
+    @property
+    def events(self) -> pd.DataFrame | None:
+        """Each subject's `event` in its own code, `event_time` and any `entry`, or else None."""
+        given = {role: self._as_given(role) for role in FOLLOW_UP if role in self._traits}
+        return pd.DataFrame(given).set_axis(self.subjects) if given else None
+
+    def _as_given(self, role: str) -> Any:
+        """A trait in the user's codes, or kind of time."""
+        if role == "event":
+            return endings.decoded(self._traits, self._source)
+        own = self._traits[role]
+        return self._axis.decode(own) if ROLES[role].holds == "times" else own
+
+    @property
+    def _n_events(self) -> int:
+        return int(np.count_nonzero(self._traits.get("event", ())))
+
     def to_frame(self) -> pd.DataFrame:
         """The long table, under the original column names. Censoring keeps its own signs."""
         owner, names = self._owner, self._source.subject_columns
@@ -287,9 +319,8 @@ class LongitudinalData(Described):
         for held, own in self._details.items():
             name, sign = self._source.written(held)
             columns[name] = sign * own + 0.0  # which leaves no −0
-        for role, own in self._traits.items():
-            entries = self._axis.decode(own) if ROLES[role].holds == "times" else own
-            columns[self._source.detail_column(role)] = entries[owner]
+        for role in filter(self._traits.__contains__, ROLES):
+            columns[self._source.detail_column(role)] = self._as_given(role)[owner]
         if self._visit_covariates is not None:
             columns |= {name: own.array for name, own in self._visit_covariates.items()}
         described = self._covariates.drop(columns=list(columns), errors="ignore")
@@ -310,21 +341,29 @@ class LongitudinalData(Described):
         return entries
 
     def between(self, start: Any = None, end: Any = None) -> Self:
-        """The visits from `start` to `end`, both included. A warning counts the rest."""
+        """The visits from `start` to `end`, both included. A warning counts the rest.
+
+        Any follow-up is cut to the same range: it begins no earlier than `start`, and one that
+        goes on after `end` is censored there.
+        """
         span = Span.of(self._axis, start, end)
-        kept = self._within(span)
-        if left := self.n_observations - kept.n_observations:
-            lost = no_visit_left(kept.dropped_subjects[len(self.dropped_subjects) :])
-            warn(span.report(left, self.n_observations) + lost, DataWarning)
+        kept = self._within(span, self.times.min())
+        cut = follow_up.events_lost(self._n_events, kept._n_events)
+        if (left := self.n_observations - kept.n_observations) or cut:
+            gone = kept.dropped_subjects[len(self.dropped_subjects) :]
+            lost = no_visit_left(gone, "event" in self._traits)
+            warn(span.report(left, self.n_observations) + lost + cut, DataWarning)
         return kept
 
-    def _within(self, span: Span) -> Self:
+    def _within(self, span: Span, earliest: float) -> Self:
         if not (inside := span.holds(self.times)).any():
             observed = self._axis.show_range(self.times.min(), self.times.max())
             raise EmptyData(f"No visit lies {span}. The times run from {observed}.")
         lost = ~np.logical_or.reduceat(inside, self.offsets[:-1])
+        traits = (kept := self._rows(inside))._traits
         return replace(
-            self._rows(inside),
+            kept,
+            _traits=follow_up.cut(traits, span, earliest) if "event" in traits else traits,
             dropped_subjects=(*self.dropped_subjects, *self.subjects[lost]),
             _source=self._source.losing([{"out-of-range": int((~inside).sum())}]),
         )

@@ -47,6 +47,7 @@ ROLES = {
 DETAILS = {name: role.detail for name, role in ROLES.items() if role.detail}
 # What the data hold for each subject. An origin is used up in counting the times.
 TRAITS = [name for name, role in ROLES.items() if role.each and name != "origin"]
+FOLLOW_UP = "event", "event_time", "entry"
 # A column's role, and the outcome that it is for if it is not for all.
 Use = tuple[str, str | None]
 

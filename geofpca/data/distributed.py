@@ -20,6 +20,7 @@ from geofpca.limits import check_outcomes
 from .container import LongitudinalData
 from .partitions import by_subject, read_parquet
 from .source import Described, Source
+from .tables import endings, follow_up
 from .tables.assembly import Cleaning, Rules, assemble
 from .tables.doubts import Doubt, report
 from .tables.grades import give_order
@@ -119,10 +120,10 @@ def _load(frame: pd.DataFrame, roles: Roles, rules: Rules) -> _Loaded:
     return _Loaded(LongitudinalData(**fields), fields["_source"].left_out, doubts)
 
 
-def _within(part: LongitudinalData, span: Span) -> _Loaded:
+def _within(part: LongitudinalData, span: Span, earliest: float) -> _Loaded:
     outside = {"out-of-range": int((~span.holds(part.times)).sum())}
     try:
-        return _Loaded(part._within(span), outside)
+        return _Loaded(part._within(span, earliest), outside)
     except EmptyData:
         return _Loaded(None, outside, failure=f"No visit lies {span}.")
 
@@ -146,7 +147,8 @@ def _agreed(sources: Sequence[Source], names: Sequence[tuple[str, ...]]) -> Sour
             )
     levels = {name: own for source in sources for name, own in source.levels.items()}
     scales = {name: own for source in sources for name, own in source.scales.items()}
-    return replace(sources[0], left_out={}, levels=levels, scales=scales)
+    causes = tuple(dict.fromkeys(code for source in sources for code in source.causes))
+    return replace(sources[0], left_out={}, levels=levels, scales=scales, causes=causes)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -201,10 +203,19 @@ class DistributedData(Described):
         tables = Remote[Any](tuple(by_subject(frame, roles).to_delayed()))
         load = partial(_load, roles=roles, rules=rules)
         data = cls._of(tables, tables, load)
+        if event is not None:
+            data = data._settled(endings.settled(data._source, rules.ignore_case, {}))
         if left := data._source.left_out.get("incomplete"):
-            total = data.n_dropped + data.n_observations
-            warn(f"Left out {counted(left, 'row')} of {total:,} for a missing entry.", DataWarning)
+            rows = f"{counted(left, 'row')} of {data.n_dropped + data.n_observations:,}"
+            lost = " A subject with no visit left goes too, with any event." * (event is not None)
+            warn(f"Left out {rows} for a missing entry.{lost}", DataWarning)
         return data
+
+    def _settled(self, whole: Source) -> Self:
+        """With the events coded alike in all the partitions."""
+        settle, recipe = partial(LongitudinalData._settled, whole=whole), self._recipe
+        recipe = recipe if recipe.lost else Remote(tuple(recipe.tasks(settle)))
+        return replace(self, _source=whole, _held=self._held.apply(settle), _recipe=recipe)
 
     @classmethod
     def from_parquet(cls, path: Any, **options: Any) -> Self:
@@ -249,11 +260,16 @@ class DistributedData(Described):
         )
 
     def between(self, start: Any = None, end: Any = None) -> Self:
-        """The visits from `start` to `end`, both included. A warning counts the rest."""
-        span = Span.of(self._axis, start, end)
-        kept = self._of(self._remote, self._recipe, partial(_within, span=span), self._source)
-        if left := self.n_observations - kept.n_observations:
-            warn(span.report(left, self.n_observations), DataWarning)
+        """As `LongitudinalData.between`."""
+        span, followed = Span.of(self._axis, start, end), "event" in self._source.reading
+        earliest = min(self._remote.gather(lambda part: part.times.min())) if followed else -np.inf
+        within = partial(_within, span=span, earliest=earliest)
+        kept, cut = self._of(self._remote, self._recipe, within, self._source), ""
+        if followed:
+            counts = (own._remote.gather(lambda part: part._n_events) for own in (self, kept))
+            cut = follow_up.events_lost(*map(sum, counts))
+        if (left := self.n_observations - kept.n_observations) or cut:
+            warn(span.report(left, self.n_observations) + cut, DataWarning)
         return kept
 
     def _of_outcome(self, name: str) -> Self:

@@ -30,6 +30,8 @@ class Source:
     scales: Mapping[str, Scale] = field(default_factory=dict)
     # The user's code for each cause of an event. The data hold them as 1, 2 and so on.
     causes: tuple[Any, ...] = ()
+    # The user's codes for censored, all held as 0. There is at least one if the data have events.
+    censored_as: tuple[Any, ...] = ()
 
     @property
     def subject_columns(self) -> list[str]:

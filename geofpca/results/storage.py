@@ -127,7 +127,7 @@ def _data(node: xr.DataTree, record: Record, axis: TimeAxis) -> LongitudinalData
         _outcomes=settings.get("outcomes", ()),
         _kinds=arrays.get("kinds"),
         _details={role: arrays[role] for role in DETAILS if role in arrays},
-        _traits={role: arrays[role] for role in TRAITS if role in arrays},
+        _traits={role: arrays[role] for role in (*TRAITS, "censored_as") if role in arrays},
         _visit_covariates=pd.DataFrame(changing) if changing else None,
         _axis=axis,
         _source=record.source,

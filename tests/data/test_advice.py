@@ -79,6 +79,13 @@ def rows(count):
     return {"n_observations": count}
 
 
+def ended(codes, *counts, name="status", **given):
+    """Three subjects with these codes, and the number of events that each advice leads to."""
+    file = table(subject="a b c", end="9 9 9", **{name: codes})
+    results = [{"_n_events": count} for count in counts]
+    return Case(file, results, {"event": name, "event_time": "end", **given})
+
+
 CZECH = table(subject="Dvořák Dvořák")
 SIX = "subject,time,value,test|" + "|".join(
     f"a,{k // 2},{k + 50 * (k % 2)},{'xy'[k % 2]}" for k in range(6)
@@ -93,6 +100,13 @@ CASES = {
     "decimal mark": Case(
         "subject;time;value|a;0;1,200|a;1;2,500", [values(1200, 2500), values(1.2, 2.5)]
     ),
+    "R's codes for events": ended("1 2 1", 1, 3),
+    "events that are all 1": ended("1 1 1", 0, 3),
+    "lost to follow-up": ended("alive lost dead", 1, 2),
+    "an event of 99": ended("0 99 1", 1, 2),
+    "CDISC's censoring": ended("0 1 1", 1, 2, name="CNSR"),
+    "0 as a cause": ended("0 1 2", 1, no_event=1),
+    "a misspelt code for censored": ended("alive alive dead", 1, no_event="alvie"),
     "a word among numbers": Case(table(value="1 2 lost 4"), [values(1, 2, 4)]),
     "a long note among numbers": Case(table(value=[1, 2, "clotted, " * 6 + "x"]), [values(1, 2)]),
     "a dash and a word": Case(table(value="1 2 -nd- 4"), [values(1, 2, 4)]),

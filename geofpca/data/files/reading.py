@@ -95,6 +95,7 @@ def read(
     where: Mapping[str, Any] | None = None,
     time_labels: Mapping[str, float] | None = None,
     grades: Order = None,
+    no_event: Any = None,
     header: bool | None = None,
     fill_down: bool = False,
     missing: str | float | Iterable[str | float] = (),
@@ -122,7 +123,7 @@ def read(
 
     Parameters
     ----------
-    subject, time, value, outcome, covariates, visit_covariates, weights
+    subject, time, value, outcome, covariates, visit_covariates, weights, event, event_time, entry
         Column names, in any case and spacing.
     categorical
         Covariates whose numbers stand for categories.
@@ -147,7 +148,9 @@ def read(
         check_choice("decimal", decimal, (".", ","))
     roles, name = Roles.of(arguments), by_position if header is False else str
     codes = [to_text(code) for code in listed(missing)]
-    rules = Rules(time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case, grades)
+    rules = Rules(
+        time_unit, since_first_visit, time_labels, codes, duplicates, ignore_case, grades, no_event
+    )
     request = Request.of(
         roles, name, arguments | {"missing": codes, "grades": check_grades(grades)}
     )

@@ -16,8 +16,8 @@ from geofpca.errors import DataError, check_choice, counted, listed, listing, op
 from geofpca.limits import check_outcomes, check_rows
 
 from . import codes as coding
+from . import endings, follow_up, identity
 from . import grades as grading
-from . import identity
 from .columns import (
     as_covariate,
     as_joint_labels,
@@ -40,6 +40,8 @@ from .visit_names import as_visit_times, check_labels
 # Rows whose working copies stay in the cache.
 _AT_ONCE = 2**15
 _SIDES = keywords("censored")
+_ONE_VALUE = "use one value for each, such as that at baseline."
+_ONE_END = "write the end of follow-up in all its rows, or in one and leave the others empty."
 
 
 class Cleaning(TypedDict, total=False):
@@ -47,6 +49,7 @@ class Cleaning(TypedDict, total=False):
 
     time_labels: Mapping[str, float] | None
     grades: grading.Order
+    no_event: Any
     missing: Any
     duplicates: str
     ignore_case: bool | None
@@ -61,6 +64,7 @@ class Rules:
     duplicates: str = "warn"
     ignore_case: bool | None = None
     grades: grading.Order = None
+    no_event: Any = None
     # For each column, a file's labels, and the numbers that it labels as if they were missing.
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     likely_gaps: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
@@ -69,6 +73,7 @@ class Rules:
         check_choice("duplicates", self.duplicates, ("warn", "drop", "keep"))
         check_labels(self.time_labels or {})
         object.__setattr__(self, "grades", grading.check_grades(self.grades))
+        object.__setattr__(self, "no_event", endings.check_no_event(self.no_event) or None)
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -78,6 +83,7 @@ class Rules:
             for name, given, usual in (
                 ("time_labels", check_labels(self.time_labels or {}), {}),
                 ("grades", self.grades, None),
+                ("no_event", self.no_event, None),
                 ("missing", sorted(map(str, listed(self.missing))), []),
                 ("duplicates", self.duplicates, "warn"),
                 ("ignore_case", self.ignore_case, None),
@@ -92,14 +98,16 @@ class Assembled(NamedTuple):
     incomplete: str  # a message on the incomplete rows, if there are any
 
 
-def no_visit_left(lost: Sequence[Any]) -> str:
+def no_visit_left(lost: Sequence[Any], followed: bool) -> str:
     if not len(lost):
         return ""
-    return f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}."
+    events = " Their follow-up goes too, with any event." * followed
+    return f" No visit is left for {counted(len(lost), 'subject')}: {listing(lost, 5)}.{events}"
 
 
 def _if_changing(column: pd.Series) -> str:
-    return f" If it is meant to change, give {option('visit_covariates', [column.name])} instead."
+    instead = option("visit_covariates", [column.name])
+    return f"{_ONE_VALUE} If it is meant to change, give {instead} instead."
 
 
 class _Table:
@@ -121,7 +129,9 @@ class _Table:
         }
         self.outcomes, self.kinds, self.values = self._values()
         described = {
-            str(own.name): self._each(self._covariate(own), "Covariate", _if_changing(own))
+            str(own.name): per_subject(
+                self._covariate(own), self.codes, self.labels, "Covariate", _if_changing(own)
+            )
             for own in columns.covariates
         }
         self.covariates = pd.DataFrame(described, pd.RangeIndex(len(self.labels)))
@@ -129,8 +139,9 @@ class _Table:
             {str(own.name): self._covariate(own).array for own in columns.visit_covariates}
         )
 
-    def _each(self, column: pd.Series, called: str, advice: str = "") -> pd.Series:
-        return per_subject(column, self.codes, self.labels, called, advice)
+    def _each(self, role: str, column: pd.Series) -> pd.Series:
+        advice = _ONE_END if role in ("event", "event_time") else _ONE_VALUE
+        return per_subject(column, self.codes, self.labels, f"The {ROLES[role].each}", advice)
 
     def _spelt(self, column: pd.Series) -> pd.Series:
         if self.rules.ignore_case is None:
@@ -236,12 +247,13 @@ class _Table:
         """For each row its subject's one time, which is written as the visits' times are."""
         own, times = self._times(column, self.written.unit)
         if own.kind != self.written.kind and np.isfinite(times).any():
+            advice = "Write it as the visits' times are written: it is put on their clock."
             raise DataError(
                 f"The {ROLES[role].each} {column.name!r} holds {own.kind}, but "
-                f"{self.columns.time.name!r} holds {self.written.kind}. Time can count only from "
-                "its own kind."
+                f"{self.columns.time.name!r} holds {self.written.kind}. "
+                + ("Time can count only from its own kind." if role == "origin" else advice)
             )
-        self._each(pd.Series(own.decode(times), name=column.name), f"The {ROLES[role].each}")
+        self._each(role, pd.Series(own.decode(times), name=column.name))
         return pd.Series(times).groupby(self.codes).transform("first").to_numpy()
 
     def _clock(self, times: Array) -> tuple[TimeAxis, Array, Any]:
@@ -264,7 +276,10 @@ class _Table:
             column = pd.Series(self._moments(role, column) - self.starts, name=column.name)
         elif ROLES[role].holds == "numbers":
             column = pd.Series(self._plain(column), name=column.name)
-        return self._each(column, f"The {ROLES[role].each}").to_numpy()
+        elif role == "event":
+            column = self._spelt(endings.as_codes(column, self.missing, self.rules.no_event or ()))
+            return self._each(role, column).astype(object).to_numpy()
+        return self._each(role, column).to_numpy()
 
 
 def _check(columns: Columns) -> None:
@@ -409,6 +424,7 @@ def _source(table: _Table, reading: Mapping[str, Any]) -> Source:
 
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
     _check(columns)
+    follow_up.check_given(columns, rules.no_event)
     table = _Table(columns, rules)
     complete, causes = _complete(table)
     traits = {r: table.trait(r, own) for (r, _), own in columns.optional.items() if r in TRAITS}
@@ -420,14 +436,15 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     firsts = count * np.arange(len(labels) + 1, dtype=visits.codes.dtype)
     sizes = np.diff(np.searchsorted(visits.codes, firsts))
     seen, incomplete = sizes > 0, len(complete) - int(complete.sum())
+    traits = {role: own[seen] for role, own in traits.items()}
     if (weights := columns.get("weights")) is not None:
-        _check_weights(traits["weights"][seen], weights.name, labels[seen])
+        _check_weights(traits["weights"], weights.name, labels[seen])
     source = _source(table, reading).losing([{"incomplete": incomplete, "copied": copied}])
-    if "event" in traits:
-        codes = traits["event"].astype(float)
-        found = np.unique(codes[seen & (codes != 0)])
-        traits["event"] = np.where(codes == 0, 0.0, np.searchsorted(found, codes) + 1)
-        source = replace(source, causes=tuple(label for _, label in grading.as_scale([*found])))
+    if followed := "event" in traits:
+        traits = follow_up.checked(traits, columns, labels[seen], table.axis)
+        # Every code is a cause, until `endings.settled` has seen them all.
+        events, found = pd.factorize(traits["event"])
+        traits["event"], source = events + 1.0, replace(source, causes=tuple(found.tolist()))
     fields = {
         "subjects": labels[seen],
         "offsets": np.append(0, np.cumsum(sizes[seen])),
@@ -437,7 +454,7 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
         "_outcomes": table.outcomes,
         "_kinds": places,
         "_details": details,
-        "_traits": {role: own[seen] for role, own in traits.items()},
+        "_traits": traits,
         "_axis": table.axis,
         "_covariates": table.covariates[seen].reset_index(drop=True),
         "_source": source,
@@ -445,8 +462,9 @@ def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Asse
     if columns.visit_covariates:
         fields["_visit_covariates"] = table.changing.iloc[visits.rows].reset_index(drop=True)
     doubts = list(_doubts(table, visits, places, details.get("censored")))
+    doubts += follow_up.doubts(fields, columns, visits.rows) if followed else ()
     message = (
         f"Left out {counted(incomplete, 'row')} of {len(complete):,} for a missing entry "
-        f"({causes}).{no_visit_left(labels[~seen])}"
+        f"({causes}).{no_visit_left(labels[~seen], followed)}"
     )
     return Assembled(fields, doubts, message if incomplete else "")

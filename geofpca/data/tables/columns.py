@@ -281,7 +281,7 @@ def like_dates(column: pd.Series) -> Iterator[Doubt]:
 
 
 def per_subject(
-    column: pd.Series, codes: Indices, labels: pd.Index, role: str, advice: str = ""
+    column: pd.Series, codes: Indices, labels: pd.Index, role: str, advice: str
 ) -> pd.Series:
     """Each subject's one entry, which may be given in only some of its rows."""
     groups = column.reset_index(drop=True)[codes >= 0].groupby(codes[codes >= 0])
@@ -289,7 +289,6 @@ def per_subject(
         seen = column[codes == changing.argmax()].dropna().unique()
         raise DataError(
             f"{role} {column.name!r} changes within subject {listing(labels[changing], 3)} (the "
-            f"first has {listing(seen, 3)}). It describes the subject: use one value for each, "
-            f"such as that at baseline.{advice}"
+            f"first has {listing(seen, 3)}). It describes the subject: {advice}"
         )
     return groups.first()
