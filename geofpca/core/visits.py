@@ -47,6 +47,7 @@ class Visits:
     weights: Array | None = None  # of the subjects, for sampling
     # (rows, any number): all the covariates at each visit, if some change between visits.
     changing: Array | None = None
+    ends: Array | None = None  # (3, subjects): the entry, the end of follow-up, and its cause or 0
 
     @classmethod
     def join(cls, parts: Sequence["Visits"]) -> "Visits":
@@ -67,6 +68,7 @@ class Visits:
             joined("details", 1),
             joined("weights"),
             joined("changing"),
+            joined("ends", 1),
         )
 
     def __len__(self) -> int:
@@ -178,7 +180,8 @@ class Visits:
         details = None if self.details is None else self.details[:, rows]
         changing = None if self.changing is None else self.changing[rows]
         time, value = self.time[rows], self.value[rows]
-        return Visits(time, value, offsets, covariates, lots, details, weights, changing)
+        ends = None if self.ends is None else self.ends[:, subjects]
+        return Visits(time, value, offsets, covariates, lots, details, weights, changing, ends)
 
     def split(self, size: int) -> list["Visits"]:
         """Nearly equal parts of at most `size` subjects."""

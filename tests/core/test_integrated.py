@@ -12,16 +12,17 @@ from numpy.testing import assert_allclose
 from scipy.special import digamma, gammaln, polygamma
 
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.likelihood import integrated
+from geofpca.core.likelihood import integral
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.gamma import log_rising
+from geofpca.core.likelihood.hazard import Hazard
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 
 DESIGN = Design(Basis(5), Basis(4), (0,), (1,), (1,), integrated=True)
-EVERY = pytest.mark.parametrize("family", FAMILIES)
+EVERY = pytest.mark.parametrize("family", [*FAMILIES, "events", "heavy events"])
 
 
 @pytest.fixture
@@ -33,10 +34,24 @@ def fine(monkeypatch):
         grid = np.array([*product(range(45), repeat=axes)], int)
         return points[grid].T, (weights / weights.sum())[grid].prod(1)
 
-    monkeypatch.setattr(integrated, "rule", rule)
+    monkeypatch.setattr(integral, "rule", rule)
+
+
+def with_events(rank, heavy):
+    """Two causes, and late entry."""
+    (objective, point), rng = case("gaussian", rank), np.random.default_rng(1)
+    visits, end = helpers.blocks(objective)[0].visits, rng.uniform(0.2, 1, 25)
+    ends = np.array([end * rng.random(25) * (rng.random(25) < 0.6), end, rng.integers(3, size=25)])
+    visits = replace(visits, ends=ends, details=visits.details * [[0], [1], [1]])
+    hazard = Hazard((0.4,), (0,), 1, ((0.1, -0.3), (-0.5, 0.2)))
+    noise = replace(objective.noise, hazard=hazard, heavy=heavy)
+    theta = noise.start + 0.4 * rng.normal(size=len(noise.start))
+    return Objective(Cohort.build(DESIGN, visits), noise=noise), replace(point, theta=theta)
 
 
 def case(family, rank, seed=0):
+    if "events" in family:
+        return with_events(rank, "heavy" in family)
     rng, visits, gaussian = (
         np.random.default_rng(seed),
         helpers.curves(seed, 25, (1, 6)),

@@ -44,7 +44,7 @@ def zeros(objective: Objective, point: Point) -> tuple[float, float, float]:
             .terms(terms.eta, 0 * visits.value, terms.size, terms.s)
             .F
         )
-        expected = visits.sum((np.exp(-F / 2) * visits.spread(terms.chances)).sum(0))
+        expected = visits.sum((np.exp(-F / 2) * visits.spread(terms.integral.chances)).sum(0))
         seen = visits.sum(1.0 * (visits.value == 0))
         return seen.sum(), expected.sum(), ((seen - expected) ** 2).sum()
 
@@ -86,9 +86,9 @@ def quantile_residuals(objective: Objective, point: Point) -> Array:
 
     def of_block(terms: Likelihood) -> tuple[Array]:
         assert isinstance(terms, Integrated)
-        visits, (count, n) = terms.block.visits, terms.chances.shape
+        visits, (count, n) = terms.block.visits, terms.integral.chances.shape
         rng = np.random.default_rng([n, rows := len(visits.time)])
-        node = (terms.chances.cumsum(0) < rng.random(n)).sum(0).clip(max=count - 1)
+        node = (terms.integral.chances.cumsum(0) < rng.random(n)).sum(0).clip(max=count - 1)
         given = terms.eta[visits.spread(node), np.arange(rows)], visits.value, terms.size, terms.s
         chances = rng.random(rows)
         for j, own in enumerate(objective.noise.each):

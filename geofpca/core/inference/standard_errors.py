@@ -73,16 +73,20 @@ def root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
-def coefficients(terms: Likelihood, errors: Array, freedom: float) -> tuple[Array, Array, Array]:
+def coefficients(
+    terms: Likelihood, errors: Array, freedom: float, last: int = 0
+) -> tuple[Array, Array, Array]:
     """Each subject's coefficients of the eigenfunctions' basis and then β, and their covariance.
 
-    The rows of `errors` are independent errors of `point.vector`, carried through to first order.
-    The third result is how much more variable than the model each subject has shown itself to be.
+    So many of the `last` of θ follow β. The rows of `errors` are independent errors of
+    `point.vector`, carried through to first order. The third result is how much more variable than
+    the model each subject has shown itself to be.
     """
     point, counts = terms.point, terms.grams.counts
     n, L = len(counts), point.L
     u, Sigma = terms.scores
-    estimate = np.hstack([(L @ u).T, np.tile(point.beta, (n, 1))])
+    tail = slice(point.theta.size - last, None)
+    estimate = np.hstack([(L @ u).T, np.tile(np.append(point.beta, point.theta[tail]), (n, 1))])
 
     own = point.unpack(errors)
     loadings = own.B * np.exp(point.zeta / 2)[:, None] + L.T * own.zeta[:, :, None] / 2
@@ -90,7 +94,8 @@ def coefficients(terms: Likelihood, errors: Array, freedom: float) -> tuple[Arra
     moves = L @ (flat @ terms.score_slopes()).transpose(2, 0, 1) + np.tensordot(
         u.T, loadings.T, (1, 1)
     )
-    moves = np.concatenate([moves, np.broadcast_to(own.beta.T, (n, *own.beta.T.shape))], axis=1)
+    shared = np.hstack([own.beta, own.theta[:, tail]]).T
+    moves = np.concatenate([moves, np.broadcast_to(shared, (n, *shared.shape))], axis=1)
     covariance = moves @ moves.mT
     covariance[:, : len(L), : len(L)] += L @ Sigma.transpose(2, 0, 1) @ L.T
     excess = np.maximum(terms.distance - counts, 0) / (freedom + counts - 2)

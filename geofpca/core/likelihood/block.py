@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from geofpca.core.visits import Visits
 
 from .design import Design
 
+T = TypeVar("T")
 Keep = Literal["ready", "packed", "nothing"]
 
 
@@ -102,13 +103,13 @@ class Block:
     def __init__(self, design: Design, visits: Visits, keep: Keep = "ready") -> None:
         self.design, self.visits, self._keep = design, visits, keep
         self._plain: Grams | None = None
-        self._arrays: dict[Hashable, Array] = {}
+        self._arrays: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self.visits)
 
-    def cached(self, key: Hashable, make: Callable[[], Array]) -> Array:
-        """An array that depends on the visits alone."""
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Whatever depends on the visits alone."""
         if key in self._arrays:
             return self._arrays[key]
         made = make()

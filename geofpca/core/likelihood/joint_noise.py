@@ -73,18 +73,18 @@ class JointNoise(Noise):
         return replace(point, tau=point.tau + shift, theta=theta)
 
     @property
-    def start(self) -> Array:
+    def _start(self) -> Array:
         if self.first:
             return np.array(self.first)
         return self.joined([0.0] * len(self.parts), [part.start for part in self.parts])
 
-    def inherit(self, other: Noise, theta: Array) -> Array:
+    def _inherited(self, other: Noise, theta: Array) -> Array:
         assert isinstance(other, JointNoise)
         olds = zip(self.parts, other.parts, other._places, strict=True)
         thetas = [part.inherit(old, theta[places]) for part, old, places in olds]
         return self.joined([0.0, *theta[: len(self.parts) - 1]], thetas)
 
-    def limits(self, theta: Array) -> Array:
+    def _limited(self, theta: Array) -> Array:
         limits = np.tile([[MIN_TAU], [-MIN_TAU]], 1 + len(theta))
         for j, (part, places) in enumerate(zip(self.parts, self._places, strict=True)):
             limits[:, 1 + places] = part.limits(theta[places])[:, 1:]

@@ -20,7 +20,9 @@ from geofpca.core.visits import Visits
 
 from .block import Block
 from .correlation import Independent, Markov
+from .families import FAMILIES, STUDENT
 from .gaussian import Likelihood
+from .hazard import Hazard
 from .heavy import FINE, FREEDOM, ROUGH, Weighted
 from .integrated import Integrated
 from .quadrature import Grade
@@ -52,7 +54,7 @@ class Noise:
 
     θ holds the coefficients of the log variance, without its constant. The log odds
     of the serial part and the log of its range follow. For ratings it holds the gaps between the
-    thresholds, of which the first is zero.
+    thresholds, of which the first is zero. The parameters of any hazard come last.
     """
 
     known: float | None = None  # the variance
@@ -65,6 +67,7 @@ class Noise:
     integrated: bool = False  # whether the scores are integrated out numerically
     refined: bool = False  # whether that takes more nodes than usual
     steps: tuple[float, ...] = ()  # a start for the gaps between a rating's thresholds
+    hazard: Hazard | None = None
 
     @property
     def grade(self) -> Grade:
@@ -85,11 +88,11 @@ class Noise:
 
     def places(self, outcome: int) -> Indices:
         """Of that outcome's own θ in the whole."""
-        return np.arange(len(self.start))
+        return np.arange(len(self._start))
 
     def own(self, point: Point, outcome: int) -> Point:
         """With the τ and θ of that outcome's own model."""
-        return point
+        return replace(point, theta=point.theta[self.places(0)]) if self.hazard else point
 
     def shifted(self, point: Point, outcome: int, shift: float) -> Point:
         """With that outcome's log variance moved."""
@@ -102,16 +105,32 @@ class Noise:
     @property
     def start(self) -> Array:
         """A first value of θ."""
+        return np.append(self._start, self.hazard.start if self.hazard else ())
+
+    def inherit(self, other: "Noise", theta: Array) -> Array:
+        """A first value of θ, from that of another noise model."""
+        own, last = np.split(theta, [len(other._start)])
+        first = self.hazard.start if self.hazard and not other.hazard else last
+        return np.append(self._inherited(other, own), first)
+
+    def limits(self, theta: Array) -> Array:
+        """The lower and the upper limits of τ and θ. Equal limits fix a parameter."""
+        if not self.hazard:
+            return self._limited(theta)
+        free = np.tile([[-np.inf], [np.inf]], len(self.hazard.start))
+        return np.hstack([self._limited(theta[: -free.shape[1]]), free])
+
+    @property
+    def _start(self) -> Array:
         serial = (
             [-1, np.log(min(self.serial.usual_gap, self.serial.longest / 2))] if self.serial else []
         )
         return np.r_[np.zeros(self.trend_size), serial, self.steps]
 
-    def inherit(self, other: "Noise", theta: Array) -> Array:
-        """A first value of θ, from that of another noise model."""
+    def _inherited(self, other: "Noise", theta: Array) -> Array:
         if self.steps:
             return theta
-        start, shared = self.start, min(self.trend_size, other.trend_size)
+        start, shared = self._start, min(self.trend_size, other.trend_size)
         start[:shared] = theta[:shared]
         if self.serial and other.serial and not other.uncorrelated(theta):
             start[-2:] = theta[-2:]
@@ -131,8 +150,7 @@ class Noise:
             limits += [[-_MOST_LOG_ODDS, _MOST_LOG_ODDS], ranges]
         return np.array(limits).T
 
-    def limits(self, theta: Array) -> Array:
-        """The lower and the upper limits of τ and θ. Equal limits fix a parameter."""
+    def _limited(self, theta: Array) -> Array:
         if not self.uncorrelated(theta):
             return self._limits
         limits = self._limits.copy()
@@ -188,14 +206,15 @@ class Noise:
 
     def shape(self, visits: Visits, trends: Array) -> Array:
         """What turns τ and θ into each row's s, as families.py has it: (s, 1 + θ, rows)."""
+        last = np.zeros((len(self.start) - len(self._start), len(visits.time)))
         plain, outcome = np.vstack([np.ones(len(visits.time)), trends]), visits.outcome
         if not any(rated := [own.family == "ordinal" for own in self.each]):
-            return plain[None]
+            return np.vstack([plain, last])[None]
         gaps = [(j, k) for j, own in enumerate(self.each) for k in range(len(own.steps))]
         whose, places = np.reshape(gaps, (-1, 2)).T[..., None]
         below, above = ((outcome == whose) & (visits.value - k > places) for k in (1, 0))
         plain *= ~np.array(rated)[outcome]
-        return np.array([np.vstack([plain, below]), np.vstack([0 * plain, above])])
+        return np.array([np.vstack([plain, below, last]), np.vstack([0 * plain, above, last])])
 
     def likelihood(self, block: Block, point: Point) -> Likelihood:
         """F for the block's subjects, with its derivatives in every parameter."""
@@ -204,8 +223,9 @@ class Noise:
         block, key = block.held(), tuple(part.varying for part in self.each)
         trends = block.cached(key, lambda: self.trends(block.visits.time))
         if block.visits.details is not None:
-            shape = block.cached((key, "shape"), lambda: self.shape(block.visits, trends))
-            return Integrated(block, point, [own.family for own in self.each], shape, self.grade)
+            shape = block.cached((key, self.hazard), lambda: self.shape(block.visits, trends))
+            each = [STUDENT if self.heavy and o.heavy else FAMILIES[o.family] for o in self.each]
+            return Integrated(block, point, each, shape, self.grade, self.hazard)
         if self.heavy:
             return Weighted(block, point, self, trends, ROUGH if self.rough else FINE)
         gaps = block.visits.gaps

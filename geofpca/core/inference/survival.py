@@ -1,0 +1,48 @@
+"""Kaplan and Meier's curve, and how well risks foretold the events of censored subjects."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from geofpca.core import Array
+
+
+def kaplan_meier(
+    end: Array, ended: Any, weights: Array, first: Any = False, entry: Array | None = None
+) -> Callable[..., Array]:
+    """The chance of lasting through a time, or with `before` of lasting until it.
+
+    Those who `ended` are its events. Any marked as `first` leave before the others of their time.
+    """
+    times, places = np.unique(end, return_inverse=True)
+    events, leaving, early = (np.bincount(places, weights * own) for own in (ended, 1, first))
+    present = leaving[::-1].cumsum()[::-1] - early
+    if entry is not None:
+        arrivals = np.bincount(np.searchsorted(times, entry, "right"), weights, len(times) + 1)
+        present -= arrivals[::-1].cumsum()[::-1][1:]
+    lasting = np.append(1, np.cumprod(1 - events / np.maximum(present, np.maximum(events, 1e-300))))
+
+    def at(time: Any, before: bool = False) -> Array:
+        return lasting[np.searchsorted(times, time, "left" if before else "right")]
+
+    return at
+
+
+def accuracy(
+    risk: Array, end: Array, cause: Array, which: int, by: float, weights: Array
+) -> tuple[float, float]:
+    """Brier's score and the AUC, for an event of that cause `by` that time.
+
+    Each subject whose fate is known stands in for those who were censored before it was.
+    """
+    followed = kaplan_meier(end, cause == 0, weights, cause > 0)
+    struck = (cause > 0) & (end <= by)
+    known = np.where(struck, followed(end, True), np.where(end > by, followed(by), 0))
+    own = np.divide(weights, known, np.zeros(len(end)), where=known > 0)
+    case = struck & (cause == which)
+    places = np.unique(risk, return_inverse=True)[1]
+    cases, others = (np.bincount(places, own * marks) for marks in (case, ~case))
+    pairs = cases.sum() * others.sum()
+    auc = cases @ (others.cumsum() - others / 2) / pairs if pairs else np.nan
+    return float(own @ (case - risk) ** 2 / own.sum()) if own.any() else np.nan, float(auc)
