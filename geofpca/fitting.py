@@ -36,6 +36,8 @@ def fit(
     constant_effects: str | Iterable[str] = (),
     varying_effects: str | Iterable[str] = (),
     eigenvalue_effects: str | Iterable[str] = (),
+    hazard_effects: str | Iterable[str] = (),
+    hazard_knots: Iterable[Any] | None = None,
     mean_n_basis: int | Mapping[str, int] | None = None,
     mean_penalty: float | str = "auto",
     cv: str = "approximate",
@@ -91,6 +93,9 @@ def fit(
         Covariates of the data that shift a joint mean, by a constant or by a smooth curve.
     eigenvalue_effects
         Covariates of the data that scale the eigenvalues.
+    hazard_effects, hazard_knots
+        For data with an event: covariates of its hazard, and the times at which its baseline
+        steps. The hazard also follows each subject's true curves.
     mean_n_basis, mean_penalty
         The number of splines in a joint mean, and the weight of its roughness.
     cv

@@ -46,14 +46,19 @@ class Beliefs:
             self.errors, self._freedom = np.sqrt(2) * uncertainty.plain_errors, uncertainty.freedom
             self.model = replace(uncertainty.model, outcome=model.outcome)
 
-    def of(self, data: LongitudinalData, times: int, whole: bool = False) -> Iterator[Subjects]:
-        """In blocks that leave room for so many `times`. `whole` takes in unkept components."""
+    def of(
+        self, data: LongitudinalData, times: int, whole: bool = False, last: int = 0
+    ) -> Iterator[Subjects]:
+        """In blocks that leave room for so many `times`.
+
+        `whole` takes in unkept components, and so many of the `last` of θ follow β.
+        """
         model, design, start = self.model, self.model.design, 0
         width = design.basis.size + design.mean_size
         step = max(1, 2**21 // (width * (times + len(self.errors) + 1)))
         for visits in model.scaling.visits(data).in_order().split(step):
             terms = model.noise.likelihood(Block(design, visits), model.point)
-            mean, covariance, factor = coefficients(terms, self.errors, self._freedom)
+            mean, covariance, factor = coefficients(terms, self.errors, self._freedom, last)
             if model.kept and not whole:
                 # A curve is its kept components, and what the rest would add is part of its error.
                 spare, rest = model.point.B[:, model.kept :], np.zeros_like(mean)

@@ -4,7 +4,6 @@ A curve is a normal vector of coefficients times some columns. Its linear featur
 normal, and the others are read off draws of that vector.
 """
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from scipy.special import ndtri
 from geofpca.core import Array
 from geofpca.core.geometry.basis import quadrature
 from geofpca.core.inference.extremes import FEATURES, LINEAR, SLOPES, TIMES, Grid, at_edge
-from geofpca.core.likelihood.quadrature import scattered
 from geofpca.core.visits import even_cuts
 from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.timeaxis import Span
@@ -23,6 +21,7 @@ from geofpca.estimation.found.model import Model
 
 from .assumed import Assumed
 from .bands import Beliefs, Curves
+from .drawing import normals, quantiles, root_of
 from .intervals import formulas_of
 from .labels import Labels
 from .sampling import Uncertainty
@@ -55,25 +54,9 @@ def window(model: Model, between: Any) -> Span:
     return span
 
 
-@lru_cache(8)
-def _draws(width: int, level: float, beyond: int, seed: int) -> Array:
-    """Ones, and then standard normals. All subjects share them, so blocks change nothing."""
-    power = min(int(np.ceil(np.log2(beyond / (1 - level)))), 13)
-    return np.insert(scattered(width, power, seed)[0], 0, 1, 0)
-
-
-def _root(covariance: Array) -> Array:
-    size = np.trace(covariance, 0, -2, -1)[..., None, None] + 1e-200
-    return np.linalg.cholesky(covariance + 1e-13 * size * np.eye(covariance.shape[-1]))
-
-
-def _quantiles(draws: Array, level: float) -> Array:
-    """The median and the bounds along the last axis, on a new first one."""
-    ordered, count = np.sort(draws), draws.shape[-1]
-    places = (np.array([1, 1 - level, 1 + level]) / 2 * count - 0.5).clip(0, count - 1.001)
-    below = places.astype(int)
-    found = ordered[..., below] + places % 1 * (ordered[..., below + 1] - ordered[..., below])
-    return np.moveaxis(found, -1, 0)
+def _factors(width: int, level: float, beyond: int, seed: int) -> Array:
+    """Ones for the mean, and then the draws."""
+    return np.insert(normals(width, level, beyond, seed), 0, 1, 0)
 
 
 class _Window:
@@ -147,7 +130,7 @@ def _lean(found: Array, pinned: Array, level: float) -> None:
     slopes are too steep. The slope at one fixed time errs the other way, so a bound that it would
     widen goes part of the way.
     """
-    _, lower, upper = _quantiles(pinned, level)
+    _, lower, upper = quantiles(pinned, level)
     found[1, SLOPES] += np.minimum(lower - found[1, SLOPES], 0) * _TOWARDS_PINNED
     found[2, SLOPES] += np.maximum(upper - found[2, SLOPES], 0) * _TOWARDS_PINNED
 
@@ -163,7 +146,7 @@ def _by_draws(own: _Window, factors: Array, draws: Array, level: float) -> Array
         slice(*cut) for cut in even_cuts(count, 1 + _AT_ONCE // draws[0].size // len(factors[0]))
     ):
         features, slopes = own.drawn(factors[:, :, few].astype("f4" if single else "f8"), draws)
-        found[:3, :, few], found[3, :, few] = _quantiles(features, level), at_edge(features)
+        found[:3, :, few], found[3, :, few] = quantiles(features, level), at_edge(features)
         _lean(found[..., few], own.pinned(slopes, found[0, :, few]), level)
     found[:3, [FEATURES.index("peak"), FEATURES.index("trough")]] += levels
     own.in_units(found[:3].mT)
@@ -193,9 +176,9 @@ def of_subjects(
     model = beliefs.model
     each = {j: own for j, m in enumerate(model.each) if (own := _Window.of(m, span, response))}
     found = np.full((len(NAMES), data.n_subjects, len(model.each), len(FEATURES)), np.nan)
-    draws = _draws(model.design.basis.size + model.design.mean_size, level, _BEYOND, seed)
+    draws = _factors(model.design.basis.size + model.design.mean_size, level, _BEYOND, seed)
     for rows, _, _, mean, covariance, factor in beliefs.of(data, 4 * _LEAST_TIMES):
-        covariates, plain = assumed.encoded(data._slice(rows.start, rows.stop)), _root(covariance)
+        covariates, plain = assumed.encoded(data._slice(rows.start, rows.stop)), root_of(covariance)
         for j, own in each.items():
             widened = factor
             if bounded and not model.point.gamma.size and factor.max() > 1:
@@ -213,10 +196,10 @@ def _of_means(
     own: _Window, kinds: Array, mean: Array, root: Array, level: float, seed: int
 ) -> Array:
     """Those of NAMES for the first kind, less any second kind's."""
-    draws = _draws(len(mean), level, _BEYOND_MEAN, seed)
+    draws = _factors(len(mean), level, _BEYOND_MEAN, seed)
     given, signs = (kinds[:, None], mean[None], root[None]), np.array([1, -1])[: len(kinds)]
     features, slopes = own.drawn(factors := own.factors(*given), draws)
-    found = np.vstack([_quantiles(signs @ features, level), at_edge(features).max(1)])
+    found = np.vstack([quantiles(signs @ features, level), at_edge(features).max(1)])
     _lean(found, signs @ own.pinned(slopes, np.median(features, -1)), level)
     # The features of the fitted mean itself, which is what the user sees.
     found[0] = own.drawn(factors, np.eye(len(draws), 1))[0][..., 0] @ signs
@@ -244,7 +227,7 @@ def of_means(
     for errors, margins, _ in formulas_of(uncertainty, n, level):
         student = margins(np.ones(1), False)[1] / ndtri((1 + level) / 2)
         errors = np.pad(student * point.unpack(errors).beta, ((0, 0), (M, 0)))
-        roots.append(_root(errors.T @ errors))
+        roots.append(root_of(errors.T @ errors))
     found = np.full((len(NAMES), len(model.each), len(FEATURES)), np.nan)
     for j, outcome in enumerate(model.each):
         if own := _Window.of(outcome, span, response):

@@ -39,6 +39,7 @@ from . import bands, digest, features, intervals, netcdf, storage
 from .assumed import Assumed, kind_of
 from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
+from .risk import Outlook, events_of, hazard_ratios
 from .sampling import Uncertainty, bootstrap, uncertainty
 
 
@@ -285,6 +286,60 @@ class Fit(Estimates):
         """Each subject's chance of each `level` of a rating, given its visits, as in `predict`."""
         self._require_family("probabilities", "ordinal")
         return self._ratings.probabilities(self.predict(data, time, covariates=covariates))
+
+    def hazard_ratios(self, level: float = 0.95) -> xr.Dataset:
+        """For one unit of each covariate, and of each outcome's true curve on its own scale."""
+        check_level(level)
+        events_of(self._model, "hazard_ratios")
+        found = hazard_ratios(self._labels, self._uncertainty, self._size, level)
+        return found.assign_attrs(level=level)
+
+    def risk(
+        self, data: Data | None = None, *, landmark: Any, horizon: Any, level: float = 0.95
+    ) -> xr.Dataset:
+        """Each subject's chance of the event within the `horizon`, if free of it at the `landmark`.
+
+        It rests on the visits until then, and is NaN for a subject who has none. The bounds are
+        for the risk that its true curves give. Sequences of either add that dimension.
+        """
+        check_level(level)
+        outlook, data = Outlook.of(self._model, landmark, horizon), self._subjects(data)
+        with one_blas_thread():
+            arrays = data._by_subject(
+                partial(outlook.risks, self._uncertainty, level), 3, *outlook.shape
+            )
+        found = outlook.labelled(
+            dict(zip(("estimate", "lower", "upper"), arrays, strict=True)),
+            landmark,
+            horizon,
+            subject=data.subjects,
+        )
+        return found.assign_attrs(level=level)
+
+    def risk_accuracy(
+        self,
+        data: LongitudinalData | None = None,
+        *,
+        landmark: Any,
+        horizon: Any,
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """The `brier` score and the `auc` of `risk`, weighted for censoring, with intervals.
+
+        On the fitted subjects they are optimistic, and the attribute `optimistic` says so.
+        """
+        check_level(level)
+        outlook, data = (
+            Outlook.of(self._model, landmark, horizon),
+            in_memory(self._subjects(data), "Accuracy"),
+        )
+        with one_blas_thread():
+            found = outlook.labelled(outlook.accuracy(data, level), landmark, horizon)
+        fitted = (
+            isinstance(self._data, LongitudinalData)
+            and data.subjects.isin(self._data.subjects).all()
+        )
+        return found.assign_attrs(level=level, optimistic=int(fitted))
 
     def intervals(
         self,

@@ -11,6 +11,7 @@ from scipy.interpolate import PPoly
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.geometry.warp import Warp
 from geofpca.core.likelihood.design import Design
+from geofpca.core.likelihood.hazard import Hazard
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
@@ -19,10 +20,12 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.found.model import Model, NoiseLevel
 from geofpca.estimation.prepared.covariates import Covariate, Encoding
+from geofpca.estimation.prepared.domain import Domain
+from geofpca.estimation.prepared.events import Events
 from geofpca.estimation.prepared.families import Grades
 from geofpca.estimation.prepared.joint_problem import stacked
-from geofpca.estimation.prepared.problem import design_of, noise_of
-from geofpca.estimation.prepared.scaling import Domain, JointScaling, Scaling
+from geofpca.estimation.prepared.problem import design_of, noise_of, with_hazard
+from geofpca.estimation.prepared.scaling import JointScaling, Scaling
 from geofpca.estimation.prepared.transform import Transform
 
 from .nodes import arrays_of, as_node, settings_of
@@ -69,6 +72,7 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
         },
         shrinkage=shrunk and (shrunk.subjects, shrunk.tau),
         kept=model.kept,
+        events=scaling.events and asdict(scaling.events),
         ridge=model.ridge and model.ridge.variances,
         tau=point.tau,
         weight=scaling.weight,
@@ -133,7 +137,9 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
         scaling = JointScaling.of(scalings, saved["outcomes"], saved["scales"], None)
         scaling = replace(scaling, spread=saved["spread"], weight=saved.get("weight", 1.0))
         design, noise = stacked(list(designs), scaling.weights), JointNoise.of(noises)
-    noise = replace(noise, refined=saved.get("refined", False))
+    if events := saved.get("events"):
+        scaling = replace(scaling, events=Events(**events | {"hazard": Hazard(**events["hazard"])}))
+    noise = with_hazard(replace(noise, refined=saved.get("refined", False)), scaling)
     point = Point(*(saved[name] for name in ("B", "zeta", "tau", "beta", "gamma", "theta")))
     spare, penalty, smoothing = (saved[name] for name in ("null_functions", "penalty", "smoothing"))
     ridge = Ridge(design.basis, tuple(saved["ridge"])) if saved.get("ridge") else None

@@ -126,6 +126,19 @@ def _of_outcomes(
     return found
 
 
+def _of_events(model: Model) -> dict[str, str]:
+    if not (events := model.scaling.events):
+        return {}
+    each = (f"{n:,} of {label!r}" for n, label in zip(events.counts, events.causes, strict=True))
+    terms = (model.scaling.encoding.terms[j] for j in events.hazard.effects)
+    follows = ", ".join([f"the true curve{'s' * model.several}", *terms])
+    steps = counted(len(events.hazard.knots) + 1, "step")
+    return {
+        "Events": ", ".join(each) if events.causes[1:] else f"{events.counts[0]:,}",
+        "Hazard": f"follows {follows}, on a baseline of {steps}",
+    }
+
+
 def _estimator(model: Model, options: Options) -> str:
     """How the covariance was estimated, unless the call has said it all."""
     if model.shrinkage:
@@ -173,6 +186,7 @@ def _facts(model: Model, record: Record, options: Options, censored: Censored) -
         "Mean effects": ", ".join(model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
         **noise,
+        **_of_events(model),
         "Log-likelihood": f"{record.log_likelihood:.2f}"
         + (" (approximate, for heavy tails)" if model.noise.heavy else _quadrature(model)),
         "CV score": "none, away from an optimum"

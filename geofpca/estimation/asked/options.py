@@ -96,6 +96,9 @@ class Options:
     constant_effects: tuple[str, ...] = ()
     varying_effects: tuple[str, ...] = ()
     eigenvalue_effects: tuple[str, ...] = ()
+    events: bool = False  # whether the data have them
+    hazard_effects: tuple[str, ...] = ()
+    hazard_knots: tuple[float, ...] | None = None  # as the data hold their times
     n_outcomes: int = 1
     family: str = "gaussian"
     censored: bool = False  # whether this outcome has censored values
@@ -120,6 +123,7 @@ class Options:
         self._check_mean()
         self._check_method()
         self._check_family()
+        self._check_events()
         if self.shrinkage and (obstacle := self._against_shrinkage):
             raise DataError(
                 f"shrinkage cannot be used with {obstacle}. Give {option('shrinkage', 0)}."
@@ -128,6 +132,7 @@ class Options:
     @property
     def _against_shrinkage(self) -> str:
         obstacles = {
+            "an event": self.events,
             "several outcomes": self.n_outcomes > 1,
             "censored values": self.censored,
             f"family={self.family!r}": self.family != "gaussian",
@@ -178,6 +183,22 @@ class Options:
         )
         for name in (name for name, given in refused.items() if given and self.beside_latent):
             raise DataError(f"{name} cannot be used with {cause}. Leave it out.")
+
+    def _check_events(self) -> None:
+        for name in ("hazard_effects", "hazard_knots") * (not self.events):
+            if getattr(self, name) not in (None, ()):
+                raise DataError(f"{name} needs data that were built with event and event_time.")
+        refused = {
+            f"method={self.method!r}": self.method != "newton",
+            "A mean other than 'joint'": self.mean != "joint",
+            f"start={self.start!r}": self.start != "auto",
+            "noise='serial'": "serial" in (self.noise or ()),
+        }
+        for name in (name for name, given in refused.items() if given and self.events):
+            raise DataError(
+                f"{name} cannot be used with an event. Leave it out, or build the data without "
+                "event and event_time."
+            )
 
     def settled(
         self, n_basis: int, rank: int, penalty: float, knots: str, noise: tuple[str, ...]

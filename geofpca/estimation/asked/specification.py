@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from geofpca.data.details import DETAILS
 from geofpca.data.distributed import Data
-from geofpca.errors import DataError, check_choice, is_number, listing, option, quoted
+from geofpca.errors import DataError, check_choice, is_number, listed, listing, option, quoted
 
 from .options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
 
@@ -134,6 +134,11 @@ def specify(data: Data, keywords: dict[str, Any]) -> list[Specification]:
     # Each outcome reads the keywords, and an iterator could be read only once.
     keywords = {name: list(k) if isinstance(k, Iterator) else k for name, k in keywords.items()}
     split = {name: _by_outcome(name, keywords[name], data.outcomes) for name in _BY_OUTCOME}
+    if (knots := keywords["hazard_knots"]) is not None:
+        knots = data._axis.encode(listed(knots), "hazard_knots").tolist()
+        keywords["hazard_knots"] = tuple(sorted(set(knots)))
+    if (events := "event" in data._source.reading) and isinstance(keywords["domain"], Mapping):
+        raise DataError("With an event, all the outcomes share one domain. Give just that one.")
     split["family"] = families = [family or "gaussian" for family in split["family"]]
     censored, found = {name for name, _ in data._censored}, []
     for j, name in enumerate(data.outcomes):
@@ -142,6 +147,7 @@ def specify(data: Data, keywords: dict[str, Any]) -> list[Specification]:
         transform = given.pop("transform")
         options = _options(
             given,
+            events=events,
             n_outcomes=len(families),
             chooses_transform=isinstance(transform, str) and transform == "auto",
             censored=name in censored and families[j] == "gaussian",

@@ -121,16 +121,23 @@ class Encoding:
 
     @classmethod
     def of(
-        cls, parts: Parts[LongitudinalData], on_mean: Sequence[str], on_eigenvalues: Sequence[str]
+        cls,
+        parts: Parts[LongitudinalData],
+        on_mean: Sequence[str],
+        on_eigenvalues: Sequence[str],
+        on_hazard: Sequence[str] | None = None,
     ) -> "Encoding":
-        used = dict.fromkeys([*on_mean, *on_eigenvalues])
+        """`on_hazard` is None if there is no event."""
+        used = dict.fromkeys([*on_mean, *on_eigenvalues, *(on_hazard or ())])
         encoding = cls(tuple(_covariate(parts, name) for name in used))
-        if changing := [name for name in encoding.changing if name in on_eigenvalues]:
-            raise DataError(
-                f"{changing[0]!r} is a visit covariate, and eigenvalue_effects need one value for "
-                "each subject, such as that at baseline."
-            )
-        for group in filter(None, (on_mean, on_eigenvalues)):
+        for name in encoding.changing:
+            if name in on_eigenvalues or on_hazard is not None:
+                what = "eigenvalue_effects need" if name in on_eigenvalues else "an event needs"
+                raise DataError(
+                    f"{name!r} is a visit covariate, and {what} one value for each subject, such "
+                    "as that at baseline."
+                )
+        for group in filter(None, (on_mean, on_eigenvalues, on_hazard)):
             encoding._check_apart(parts, group)
         return encoding
 

@@ -9,6 +9,7 @@ from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.joint_noise import JointNoise
+from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.likelihood.prior import Ridge
 from geofpca.core.solvers.starts import project
@@ -16,7 +17,7 @@ from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.estimation.asked.choice import Choice
 
-from .problem import Problem
+from .problem import Problem, with_hazard
 from .scaling import JointScaling
 from .survey import lots_of
 
@@ -57,9 +58,10 @@ class JointProblem(Problem):
             visits := scaling.visits(part), lots=lots_of(visits.time, visits.value, visits.offsets)
         )
 
-    def noise(self, choice: Choice) -> JointNoise:
+    def noise(self, choice: Choice) -> Noise:
         noise = JointNoise.of([own.noise(c) for own, c in zip(self.each, choice.each, strict=True)])
-        return replace(noise, first=self.theta) if choice == self.choice else noise
+        first = self.theta[: len(noise.start)] * (choice == self.choice)
+        return with_hazard(replace(noise, first=first), self.scaling)
 
     def design(self, n_basis: int | tuple[int, ...]) -> Design:
         assert isinstance(n_basis, tuple)

@@ -9,7 +9,7 @@ from scipy.interpolate import PPoly
 from geofpca.core import Array
 from geofpca.errors import DataError
 
-from .scaling import Domain
+from .domain import Domain
 
 
 def tabulate(

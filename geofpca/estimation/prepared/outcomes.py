@@ -13,6 +13,7 @@ from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import Workers
 
+from .events import span
 from .joint_problem import JointProblem
 from .preparation import encoding_of, problems_of
 from .problem import Problem
@@ -67,6 +68,8 @@ def _own_ends(data: Data, whole: Array) -> Any:
 
 
 def prepare(data: Data, asked: Sequence[Specification], n_jobs: int = 1) -> Prepared:
+    if asked[0].options.events:
+        asked = [own._replace(domain=span(data, own.domain)) for own in asked]
     if len(asked) == 1:
         return Prepared(data, [problems_of(data, asked[0], n_jobs)])
     whole, each = _range(data), []

@@ -22,10 +22,11 @@ from geofpca.estimation.asked.workers import Workers
 
 from . import families
 from .covariates import Encoding
+from .domain import Domain
 from .families import Grades
 from .known_mean import tabulate
 from .problem import LEAST_MEAN_SPLINES, Problem
-from .scaling import Domain, Scaling, constant
+from .scaling import Scaling, constant
 from .survey import Sample, Survey
 from .transform import Transform
 
@@ -84,7 +85,8 @@ def _known(mean: Any, parts: Parts[LongitudinalData], domain: Domain) -> PPoly:
 
 def encoding_of(parts: Parts[LongitudinalData], options: Options) -> Encoding:
     on_mean = options.varying_effects + options.constant_effects
-    return Encoding.of(parts, on_mean, options.eigenvalue_effects)
+    on_hazard = options.hazard_effects if options.events else None
+    return Encoding.of(parts, on_mean, options.eigenvalue_effects, on_hazard)
 
 
 def _serial(sample: Sample, domain: Domain, options: Options) -> Serial | None:
@@ -142,7 +144,7 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
     sample = (
         None if (options.knots, options.noise) == ("even", ()) else Sample.of(data, parts, survey)
     )
-    serial = _serial(sample, domain, options) if sample else None
+    serial = _serial(sample, domain, options) if sample and not options.events else None
     if "serial" in (options.noise or ()) and not serial:
         raise DataError("Serial noise needs subjects who are seen at more than one time.")
     gross = False
@@ -159,7 +161,8 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
         centre, bandwidth = _smooth(parts, survey, domain)
     elif options.mean == "joint":
         # Taking out the trend first keeps the rounding of later sums small.
-        slope = survey.slope if options.mean_n_basis != 1 else 0.0
+        # A hazard sees only what is left.
+        slope = survey.slope if options.mean_n_basis != 1 and not options.events else 0.0
         line = [[slope], [survey.level + slope * (domain.start - survey.centre_time)]]
         centre = PPoly(line, [domain.start, domain.end])
     else:

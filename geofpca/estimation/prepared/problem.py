@@ -64,7 +64,7 @@ def design_of(options: Options, encoding: Encoding, n_basis: int, warp: Warp | N
         encoding.columns(options.varying_effects),
         encoding.columns(options.constant_effects),
         encoding.columns(options.eigenvalue_effects),
-        options.latent,
+        options.latent or options.events,
         (options.mean_tension,) * bool(options.mean_tension),
     )
 
@@ -83,6 +83,11 @@ def noise_of(
         integrated=options.latent,
         steps=scaling.grades.steps,
     )
+
+
+def with_hazard(noise: Noise, scaling: Scaling) -> Noise:
+    events = scaling.events
+    return replace(noise, integrated=True, hazard=events.hazard) if events else noise
 
 
 def ridge_of(basis: Basis, each: Sequence[Options]) -> Ridge | None:
@@ -177,7 +182,8 @@ class Problem:
         return {}
 
     def noise(self, choice: Choice) -> Noise:
-        return noise_of(choice, self.options, self.scaling, self.warp, self.serial)
+        noise = noise_of(choice, self.options, self.scaling, self.warp, self.serial)
+        return with_hazard(noise, self.scaling)
 
     def design(self, n_basis: int | tuple[int, ...]) -> Design:
         assert not isinstance(n_basis, tuple)

@@ -179,6 +179,9 @@ class Search:
         shows = serial and (self.problem.options.n_basis or serial.short_gap < 2 * serial.longest)
         return bool(shows or not rival.serial) and rival.heavy >= self._heavy
 
+    def sizes_given(self) -> None:
+        sizes.given(self.leading)
+
     def climb(self) -> None:
         """Larger sizes, for as long as they help."""
         if not self.choice.shrinkage:
@@ -225,7 +228,7 @@ class Search:
         options = self.problem.options
         if options.n_basis and (options.noise, options.shrinkage, len(self.problems)) == ((), 0, 1):
             # With no rival, a plain fit is spared the ranking of choices.
-            return sizes.given(self.leading)
+            return self.sizes_given()
         self.search_sizes(self.leading)
         self.try_rivals()
         self.go_beyond_modest()

@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 
+from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.progress import Progress
+from geofpca.estimation.prepared.events import Events
 from geofpca.estimation.prepared.outcomes import Prepared
+from geofpca.estimation.prepared.preparation import encoding_of
 from geofpca.estimation.prepared.problem import Problem
 
 from .comparison import Fitted
 from .covariance import search_for, searches
+from .events import with_events
 from .knots_and_noise import first_choice
 from .subsamples import Result, automatic
 
@@ -43,6 +47,16 @@ def _alone(problems: dict[str, Problem], shown: bool) -> tuple[Problem, Choice, 
 
 
 def select(prepared: Prepared, shown: bool) -> Result:
+    first = next(iter(prepared.each[0].values()))
+    if not first.options.events or first.scaling.events:
+        return _of_visits(prepared, shown)
+    # Bad follow-up is named before any search.
+    encoding = encoding_of(prepared.data._parts(), first.options)
+    events = Events.of(prepared.data, first.scaling.domain, encoding, first.options)
+    return with_events(_of_visits(prepared, shown).winner, events, shown)
+
+
+def _of_visits(prepared: Prepared, shown: bool) -> Result:
     if len(prepared.each) == 1:
         return choose(prepared.each[0], shown)
     each, choices, bests = zip(
@@ -51,6 +65,7 @@ def select(prepared: Prepared, shown: bool) -> Result:
     joint = prepared.joined(each, choices)
     if all(bests):
         noise = joint.noise(joint.choice)
+        assert isinstance(noise, JointNoise)
         joint = replace(
             joint,
             sizes=tuple(best.size.n_basis for best in bests),

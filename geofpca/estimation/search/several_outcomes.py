@@ -67,12 +67,15 @@ class JointSearch(Search):
                 break
         self.challenge(self.leading)
 
+    def sizes_given(self) -> None:
+        problem = self.problem
+        for own in zip(*(part.options.n_basis or () for part in problem.each), strict=True):
+            sizes.under_basis(self.leading, problem.objective(own, self.choice))
+
     def run(self) -> None:
         problem, options, first = self.problem, self.problem.options, self.leading
         if options.n_basis:
-            for own in zip(*(part.options.n_basis or () for part in problem.each), strict=True):
-                sizes.under_basis(first, problem.objective(own, self.choice))
-            return
+            return self.sizes_given()
         own, ranks = problem.sizes, options.n_components or (problem.rank,)
         while sum(own) < ranks[0]:
             own = tuple(M + 1 for M in own)

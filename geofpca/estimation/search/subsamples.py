@@ -42,7 +42,7 @@ class Result:
         return cls(last.leading, {c: best for c, best in found.items() if c != last.choice})
 
 
-def _carry(old: Result, new: Comparison) -> dict[Choice, Fitted]:
+def carry(old: Result, new: Comparison) -> dict[Choice, Fitted]:
     """Give `new` the earlier sizes on its own scale, and return the earlier rivals on it."""
     new.fitted = carried(old.winner.fitted, old.winner, new) | new.fitted
     return carried(old.rivals, old.winner, new)
@@ -67,7 +67,7 @@ def _rematch(old: Result, contenders: list[tuple[Choice, Fitted]], search: Searc
     """The earlier winner against the contenders, and then against larger sizes if those help."""
     search.leading.adopt(old.winner.best)
     search.challenge(search.leading)
-    search.earlier = _carry(old, search.leading)
+    search.earlier = carry(old, search.leading)
     for choice, fitted in contenders:
         search.under(choice).adopt(fitted)
         search.challenge(search.under(choice))
@@ -98,11 +98,15 @@ def _share(whole: Problem, stage: int) -> float:
     return max(visits / whole.n_visits, subjects / whole.n_subjects)
 
 
+def sample_of(whole: Problem, stage: int) -> Problem:
+    share = _share(whole, stage)
+    return whole.sampled(share) if share <= _MOST_SHARE else whole
+
+
 def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: bool) -> Result:
     result, contenders = None, []
     for stage in range(len(_SAMPLES)):
-        share = _share(whole, stage)
-        own = whole.sampled(share) if share <= _MOST_SHARE else whole
+        own = sample_of(whole, stage)
         progress.stage(f"Choosing on {own.n_subjects:,} subjects")
         if result is None:
             *others, search = searches({own.knots: own}, progress, pilot, heavy)
@@ -116,7 +120,7 @@ def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: 
     return result
 
 
-def _in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comparison:
+def in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comparison:
     """The winner on all the subjects, and by maximum likelihood alone if that is sane."""
     if isinstance(ridge := sketched.leader.objective.prior, Ridge):
         free = Comparison(replace(problem, held=False), sketched.choice, Ranking(problem), progress)
@@ -147,8 +151,8 @@ def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = Fa
     sampled = (sketched := result.winner).problem is not problem
     if sampled and _missed_gross_values(sketched, problem):
         return automatic(problems, progress, heavy=True)
-    final = _in_full(sketched, problem, progress)
+    final = in_full(sketched, problem, progress)
     if sampled:
-        return Result(final, _carry(result, final))
+        return Result(final, carry(result, final))
     final.fitted = sketched.fitted | final.fitted
     return Result(final, result.rivals)

@@ -1,0 +1,127 @@
+"""How and when each subject's follow-up ended, as the core sees it, and the hazard that suits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.likelihood.hazard import Hazard
+from geofpca.data.container import LongitudinalData
+from geofpca.data.distributed import Data
+from geofpca.errors import DataError, listing
+from geofpca.estimation.asked.options import Options
+
+from .covariates import Encoding
+from .domain import Domain
+
+# A step of the baseline has about this many events of the rarest cause, and there are so many steps
+# at most. Curves that drive the hazard leave it little else to follow.
+_EVENTS_EACH, _MOST_STEPS = 20, 7
+
+
+def span(data: Data, given: Any) -> Any:
+    """The domain: from the first visit or entry to the last follow-up, unless one is given."""
+
+    def ends(part: LongitudinalData) -> list[float]:
+        times = np.concatenate(
+            [part.times, *(part._traits.get(role, ()) for role in ("entry", "event_time"))]
+        )
+        return [times.min(), times.max()]
+
+    observed = Domain.of(axis := data._axis, np.array(data._parts().gather(ends)), None)
+    if given is None:
+        return axis.decode(np.array([observed.start, observed.end]))
+    domain = Domain.of(axis, np.empty(0), given)
+    domain.check_covers(data)
+    if not domain.holds(np.array([observed.start, observed.end])).all():
+        ends_given = [axis.literal(end) for end in (domain.start, domain.end)]
+        raise DataError(
+            f"Subjects are followed from {observed}, beyond the domain, {domain}. Widen it, or "
+            f"censor them at its ends with data.between({', '.join(ends_given)}) (--between "
+            f"{' '.join(ends_given)})."
+        )
+    return given
+
+
+def _ends(data: LongitudinalData, domain: Domain, causes: tuple[Any, ...]) -> Array:
+    def unit(times: Array) -> Array:
+        return domain.unit(domain.axis.convert(times, data._axis))
+
+    if "event" not in data._traits:
+        # Whoever came to a visit had lasted until then.
+        last = unit(np.maximum.reduceat(data.times, data.offsets[:-1])).clip(0, 1)
+        return np.array([0 * last, last, 0 * last])
+    codes, own = data._traits["event"].astype(int), data._source.causes
+    if unknown := [own[k - 1] for k in np.unique(codes) if k and own[k - 1] not in causes]:
+        raise DataError(
+            f"These data have the event {listing(unknown)}, but the fit knows only "
+            f"{listing(causes)}. Code the events as the fit's were, or leave them out."
+        )
+    places = np.array([0, *(causes.index(label) + 1 if label in causes else 0 for label in own)])
+    end = unit(data._traits["event_time"])
+    entry = unit(data._traits["entry"]) if "entry" in data._traits else 0 * end
+    # An event beyond the domain says only that the subject lasted through it.
+    return np.array([entry.clip(0, 1), end.clip(0, 1), places[codes] * (end < 1 + 1e-9)])
+
+
+def _knots(ends: Array, domain: Domain, given: Any) -> Array:
+    if given is not None:
+        if not ((knots := domain.unit(np.array(given, float))) * (1 - knots) > 0).all():
+            raise DataError(f"hazard_knots must lie inside the domain, {domain}.")
+        return knots
+    _, end, cause = ends
+    each = [end[cause == k] for k in np.unique(cause[cause > 0])]
+    count = np.clip(len(rarest := min(each, key=len)) // _EVENTS_EACH, 1, _MOST_STEPS)
+    kept = [0.0]
+    for knot in np.quantile(rarest, np.arange(1, count) / count, method="lower"):
+        # Tied times could leave a step without an event.
+        if all(((own > kept[-1]) & (own <= knot)).any() and (own > knot).any() for own in each):
+            kept.append(knot)
+    return np.array(kept[1:])
+
+
+@dataclass(frozen=True)
+class Events:
+    hazard: Hazard
+    causes: tuple[Any, ...]  # their labels
+    counts: tuple[int, ...]  # of the fitted subjects' events
+
+    @classmethod
+    def of(cls, data: Data, domain: Domain, encoding: Encoding, options: Options) -> "Events":
+        """It refuses follow-up that could not settle a hazard."""
+        labels = data._source.causes
+        ends = np.hstack(data._parts().gather(lambda part: _ends(part, domain, labels)))
+        if not (seen := np.unique(ends[2][ends[2] > 0]).astype(int)).size:
+            raise DataError(
+                "No subject has an event, so there is no hazard to fit. Check that 0 stands for "
+                "censored, or build the data without event and event_time."
+            )
+        cuts = np.r_[0, knots := _knots(ends, domain, options.hazard_knots), 1]
+        exposure = np.diff(
+            np.minimum(cuts, ends[1, :, None]) - np.minimum(cuts, ends[0, :, None])
+        ).sum(0)
+        steps = np.searchsorted(knots, ends[1])
+        counts = np.array([np.bincount(steps[ends[2] == k], minlength=len(exposure)) for k in seen])
+        for k, step in np.argwhere(counts == 0)[:1]:
+            stretch = domain.axis.show_range(
+                *(domain.start + domain.length * cuts[step : step + 2])
+            )
+            which = f" {labels[seen[k] - 1]!r}" * (len(seen) > 1)
+            raise DataError(
+                f"Nobody has the event{which} from {stretch}, so its hazard there would be zero. "
+                "Give fewer hazard_knots, or leave them out."
+            )
+        rates = np.log(counts / np.maximum(exposure, 1e-9))
+        hazard = Hazard(
+            tuple(knots.tolist()),
+            encoding.columns(options.hazard_effects),
+            options.n_outcomes,
+            tuple(map(tuple, rates.tolist())),
+            float(np.log(domain.length)),
+        )
+        return cls(hazard, tuple(labels[k - 1] for k in seen), tuple(counts.sum(1).tolist()))
+
+    def ends(self, data: LongitudinalData, domain: Domain) -> Array:
+        """As `Visits.ends`."""
+        return _ends(data, domain, self.causes)

@@ -1,0 +1,41 @@
+"""The search's last step for data with an event: the size is chosen again, with the hazard in.
+
+The visits alone settle the knots and the noise, and give a start. They choose too small a size,
+since the event shows something of each curve too.
+"""
+
+from dataclasses import replace
+
+from geofpca.estimation.asked.progress import Progress
+from geofpca.estimation.prepared.events import Events
+
+from .comparison import Comparison
+from .covariance import search_for
+from .subsamples import Result, carry, in_full, sample_of
+
+
+def with_events(visits: Comparison, events: Events, shown: bool) -> Result:
+    """From the comparison that won on the visits alone."""
+    choice, best, progress = visits.choice, visits.best, Progress(shown)
+    options = replace(visits.problem.options, noise=choice.noise, knots=choice.knots)
+    scaling = replace(visits.problem.scaling, events=events)
+    problem = replace(visits.problem, options=options, scaling=scaling, held=True)
+    some = problem if options.n_basis else sample_of(problem, 0)
+    objective = some.objective(best.size.sizes or best.size.n_basis, choice)
+    theta = objective.noise.inherit(visits.leader.objective.noise, best.point.theta)
+    with progress.bar:
+        progress.stage("Fitting the event")
+        search = search_for(problem)({choice.knots: some}, progress, choice)
+        point = replace(best.point, theta=theta)
+        search.leading.adopt(replace(best, point=point, prior=objective.prior))
+        search.challenge(search.leading)
+        if options.n_basis:
+            search.sizes_given()
+            return Result(search.leading, {})
+        search.climb()
+        final = in_full(search.leading, problem, progress)
+    if some is problem:
+        final.fitted = search.leading.fitted | final.fitted
+    else:
+        carry(Result(search.leading, {}), final)
+    return Result(final, {})

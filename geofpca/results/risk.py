@@ -1,0 +1,201 @@
+"""What a joint fit says of the event: hazard ratios, each subject's risk, and its accuracy."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geofpca.core import Array
+from geofpca.core.inference.survival import accuracy
+from geofpca.core.likelihood.families import FAMILIES
+from geofpca.core.likelihood.integrated import Integrated
+from geofpca.core.visits import Visits
+from geofpca.data.container import LongitudinalData
+from geofpca.data.tables.timeaxis import Span
+from geofpca.errors import DataError, is_number, listed, quoted
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.events import Events
+
+from .bands import Beliefs
+from .drawing import normals, quantiles, root_of
+from .intervals import formulas_of
+from .labels import Labels
+from .sampling import Uncertainty
+
+NAMES = "estimate", "lower", "upper"
+# Competing causes are taken to share out the events of each of so many stretches evenly.
+_STRETCHES = 8
+# So many draws lie beyond an interval, and so many resamples give those of the accuracy.
+_BEYOND, _RESAMPLES = 12, 400
+
+
+def events_of(model: Model, what: str) -> Events:
+    if model.scaling.events is None:
+        raise DataError(f"{what} needs a fit of data that were built with event and event_time.")
+    return model.scaling.events
+
+
+def _squeezed(found: xr.Dataset, **given: Any) -> xr.Dataset:
+    """Without the dimensions that were given as one value, or a lone cause."""
+    single = [name for name, own in given.items() if np.ndim(own) == 0]
+    return found.squeeze(single).squeeze(["cause"] * (found.sizes["cause"] == 1), drop=True)
+
+
+def hazard_ratios(labels: Labels, uncertainty: Uncertainty, n: float, level: float) -> xr.Dataset:
+    model, events = uncertainty.model, events_of(labels.model, "hazard_ratios")
+    hazard, encoding, steps = events.hazard, model.scaling.encoding, len(events.hazard.knots) + 1
+    units = np.r_[encoding.spreads[[*hazard.effects]], [own.spread for own in model.scaling.each]]
+    logs = hazard.of(model.point.theta)[:, steps:] / units
+    each = [
+        margins(hazard.of(model.point.unpack(errors).theta)[..., steps:] / units, False)
+        for errors, margins, _ in formulas_of(uncertainty, n, level)
+    ]
+    half = np.max(each, axis=0)[..., 1]
+    ratios = np.roll(np.exp(np.minimum([logs, logs - half, logs + half], 700)), hazard.outcomes, -1)
+    terms = [*labels.outcomes, *(encoding.terms[j] for j in hazard.effects)]
+    variables = {name: (("cause", "term"), own) for name, own in zip(NAMES, ratios, strict=True)}
+    return _squeezed(xr.Dataset(variables, {"cause": [*events.causes], "term": terms}))
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """From each landmark over each horizon, as the data hold their times."""
+
+    model: Model
+    landmarks: Array
+    horizons: Array
+
+    @classmethod
+    def of(cls, model: Model, landmark: Any, horizon: Any) -> "Outlook":
+        events_of(model, "A risk")
+        domain = model.scaling.domain
+        lengths = replace(domain.axis, kind="durations" if domain.axis.unit else "numbers")
+        if all(map(is_number, listed(horizon))) or domain.axis.kind == "numbers":
+            lengths = replace(lengths, kind="numbers")
+        landmarks = domain.inside(domain.axis.encode(landmark, "landmark"))
+        horizons = lengths.encode(horizon, "horizon")
+        if not (len(landmarks) and len(horizons) and (horizons > 0).all()):
+            raise DataError(f"Give a landmark and a positive horizon, not {quoted(horizon)}.")
+        if not domain.holds(np.array([last := landmarks.max() + horizons.max()])).all():
+            raise DataError(
+                f"The horizon ends at {domain.axis.show(last)}, but nobody was followed beyond "
+                f"{domain.axis.show(domain.end)}. Give an earlier landmark or a shorter horizon."
+            )
+        return cls(model, landmarks, horizons)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.landmarks), len(self.horizons), len(events_of(self.model, "").causes)
+
+    def _chances(self, visits: Visits, landmark: float, coefficients: Array) -> Array:
+        """Of each cause within each horizon, for draws of the curves' coefficients, β and θ."""
+        model, hazard = self.model, events_of(self.model, "").hazard
+        design, n, M = model.design, len(visits), model.design.basis.size
+        start, *ends = model.scaling.domain.unit(landmark + np.append(0, self.horizons)).clip(0, 1)
+        even = np.linspace(start, last := max(ends), _STRETCHES + 1)
+        cuts = np.unique(np.r_[even, ends, hazard.knots].clip(start, last))
+        rows = hazard.along(design, visits, cuts, np.full(n, last))
+        exposure, curves, own = (
+            a.reshape(n, -1, *a.shape[1:])[:, :-1] for a in (rows.exposure, rows.curves, rows.own)
+        )
+        # The mean may share the basis's columns.
+        columns = np.r_[:M, design.mean_columns]
+        theta, marks = hazard.of(coefficients), hazard.marks(design)[:, columns]
+        alpha = theta[..., own.shape[2] :] @ marks * coefficients[..., None, : len(columns)]
+        both = np.concatenate([theta[..., : own.shape[2]], alpha], -1)
+        eta = (
+            np.concatenate([own, curves[..., columns]], -1) @ both.reshape(n, -1, both.shape[-1]).mT
+        )
+        each = FAMILIES["poisson"].response(eta) * exposure[..., None]
+        each = each.reshape(n, len(cuts) - 1, -1, *both.shape[1:3]).sum(2)
+        total = each.sum(-1, keepdims=True)
+        lasting = np.exp(total - total.cumsum(1))
+        chances = (lasting * -np.expm1(-total) * each / np.maximum(total, 1e-300)).cumsum(1)
+        return chances[:, np.searchsorted(cuts, ends) - 1].transpose(0, 1, 3, 2)
+
+    def risks(
+        self, uncertainty: Uncertainty | None, level: float, data: LongitudinalData
+    ) -> list[Array]:
+        """Those of NAMES, each (subject, landmark, horizon, cause). Bounds need `uncertainty`."""
+        beliefs, events = Beliefs(self.model, uncertainty), events_of(self.model, "")
+        point, size = self.model.point, len(events.hazard.start)
+        shared = np.append(point.beta, point.theta[-size:])
+        found = np.full((len(NAMES), data.n_subjects, *self.shape), np.nan)
+        for k, landmark in enumerate(self.landmarks):
+            seen, places = _until(data, self.model, landmark)
+            for rows, visits, terms, mean, covariance, _ in (
+                beliefs.of(seen, 2000, last=size) if len(places) else ()
+            ):
+                assert isinstance(terms, Integrated)
+                nodes = terms.integral.v.T @ point.L.T
+                nodes = np.concatenate(
+                    [nodes, np.broadcast_to(shared, (*nodes.shape[:2], len(shared)))], 2
+                )
+                each = self._chances(visits, landmark, nodes)
+                found[0, places[rows], k] = np.einsum("nhcq,qn->nhc", each, terms.integral.chances)
+                if uncertainty:
+                    z = normals(mean.shape[1], level, _BEYOND, 0)
+                    drawn = mean[:, None] + z.T @ root_of(covariance).mT
+                    found[1:, places[rows], k] = quantiles(
+                        self._chances(visits, landmark, drawn), level
+                    )[1:]
+        # A very skewed risk can have its average beyond a quantile.
+        return [found[0], np.minimum(found[0], found[1]), np.maximum(found[0], found[2])]
+
+    def labelled(
+        self, variables: dict[str, Any], landmark: Any, horizon: Any, **coords: Any
+    ) -> xr.Dataset:
+        dims = *coords, "landmark", "horizon", "cause"
+        coords |= {
+            "landmark": self.model.scaling.domain.axis.decode(self.landmarks),
+            "horizon": self.horizons,
+            "cause": [*events_of(self.model, "").causes],
+        }
+        found = xr.Dataset({name: (dims, own) for name, own in variables.items()}, coords)
+        return _squeezed(found, landmark=landmark, horizon=horizon)
+
+    def accuracy(self, data: LongitudinalData, level: float) -> dict[str, Array]:
+        """Brier's score and the AUC, with bounds from resampling the subjects."""
+        if "event" not in data._traits:
+            raise DataError("risk_accuracy needs data that were built with event and event_time.")
+        domain, rng = self.model.scaling.domain, np.random.default_rng(0)
+        entry, end, cause = events_of(self.model, "").ends(data, domain)
+        risks, found = (
+            self.risks(None, level, data)[0],
+            np.full((2, *self.shape, 1 + _RESAMPLES), np.nan),
+        )
+        for k, landmark in enumerate(self.landmarks):
+            now = domain.unit(landmark)
+            if not (
+                n := (at_risk := (entry <= now) & (end > now) & ~np.isnan(risks[:, k, 0, 0])).sum()
+            ):
+                raise DataError(
+                    f"No subject is followed beyond the landmark {domain.axis.show(landmark)}, "
+                    "with a visit by then."
+                )
+            weights = np.ones(n) if data._weights is None else data._weights[at_risk]
+            for b in range(1 + _RESAMPLES):
+                own = weights * (np.bincount(rng.integers(n, size=n), minlength=n) if b else 1)
+                for h, c in np.ndindex(self.shape[1:]):
+                    by = float(domain.unit(landmark + self.horizons[h]))
+                    found[:, k, h, c, b] = accuracy(
+                        risks[at_risk, k, h, c], end[at_risk], cause[at_risk], c + 1, by, own
+                    )
+        usable = np.where(np.isnan(found[..., :1]), 0, found[..., 1:])
+        bounds = (
+            np.nanquantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=-1) + 0 * found[..., 0]
+        )
+        each = zip(("", "_lower", "_upper"), (found[..., 0], *bounds), strict=True)
+        return {name + end: own[j] for end, own in each for j, name in enumerate(("brier", "auc"))}
+
+
+def _until(data: LongitudinalData, model: Model, landmark: float) -> tuple[LongitudinalData, Any]:
+    """The visits by then, as if all had lasted that long, and the places of those with any."""
+    axis = model.scaling.domain.axis
+    rows = Span(axis, -np.inf, landmark).holds(axis.convert(data.times, data._axis))
+    seen = data._rows(rows)
+    ends = np.full(seen.n_subjects, data._axis.convert(np.array([landmark]), axis)[0])
+    return replace(seen, _traits={"event": 0 * ends, "event_time": ends}), np.unique(
+        data._owner[rows]
+    )
