@@ -291,7 +291,8 @@ class Fit(Estimates):
         """For one unit of each covariate, and of each outcome's true curve on its own scale."""
         check_level(level)
         events_of(self._model, "hazard_ratios")
-        found = hazard_ratios(self._labels, self._uncertainty, self._size, level)
+        weighted = "weights" in self._record.source.reading
+        found = hazard_ratios(self._labels, self._uncertainty, self._size, level, weighted)
         return found.assign_attrs(level=level)
 
     def risk(

@@ -42,14 +42,18 @@ def _squeezed(found: xr.Dataset, **given: Any) -> xr.Dataset:
     return found.squeeze(single).squeeze(["cause"] * (found.sizes["cause"] == 1), drop=True)
 
 
-def hazard_ratios(labels: Labels, uncertainty: Uncertainty, n: float, level: float) -> xr.Dataset:
+def hazard_ratios(
+    labels: Labels, uncertainty: Uncertainty, n: float, level: float, weighted: bool
+) -> xr.Dataset:
     model, events = uncertainty.model, events_of(labels.model, "hazard_ratios")
     hazard, encoding, steps = events.hazard, model.scaling.encoding, len(events.hazard.knots) + 1
     units = np.r_[encoding.spreads[[*hazard.effects]], [own.spread for own in model.scaling.each]]
     logs = hazard.of(model.point.theta)[:, steps:] / units
+    # As survival models do, it trusts the model's errors unless the subjects have uneven weights.
+    formulas = formulas_of(uncertainty, n, level)[0 if weighted else -1 :]
     each = [
         margins(hazard.of(model.point.unpack(errors).theta)[..., steps:] / units, False)
-        for errors, margins, _ in formulas_of(uncertainty, n, level)
+        for errors, margins, _ in formulas
     ]
     half = np.max(each, axis=0)[..., 1]
     ratios = np.roll(np.exp(np.minimum([logs, logs - half, logs + half], 700)), hazard.outcomes, -1)
