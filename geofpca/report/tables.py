@@ -1,6 +1,7 @@
 """The report's tables. A row is a dictionary, whose keys head the columns."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from geofpca import Fit, FitWarning
 from geofpca.internal import Inside
+from geofpca.plot.times import Clock
 
 _MOST_OUTLIERS = 15
 
@@ -15,6 +17,11 @@ _MOST_OUTLIERS = 15
 class Table(NamedTuple):
     rows: list[dict[str, Any]]
     caption: str
+
+
+class Facts(NamedTuple):
+    facts: Mapping[str, str]
+    outcomes: Sequence[tuple[str, Mapping[str, str]]] = ()  # each of several, with its own
 
 
 def _interval(ends: xr.DataArray) -> str:
@@ -110,7 +117,10 @@ def effects(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
         }
         for term, on, size, ends in found
     ]
-    caption = "For one unit of each covariate. Effects on the mean are at the middle of the domain."
+    caption = (
+        "For one unit of a number, or for a category against the first. Effects on the mean are "
+        "at the middle of the domain."
+    )
     if set(Inside(fit).model.families) - {"gaussian", "ordinal"}:
         caption += " For probabilities they are log odds ratios, and for rates log ratios."
     caption += " For ratings they are log odds ratios of a higher grade." * bool(Inside(fit).levels)
@@ -179,12 +189,12 @@ def unusual_subjects(fit: Fit) -> list[Table]:
 def outliers(fit: Fit) -> list[Table]:
     if Inside(fit).linked:
         return []
-    found, axis = fit.outliers().to_dataframe(), Inside(fit).axis
+    found, axis, clock = fit.outliers().to_dataframe(), Inside(fit).axis, Clock(fit)
     rows = [
         {
             "Subject": row.subject,
             **({"Outcome": row.outcome} if "outcome" in found else {}),
-            "Time": axis.show(axis.encode(row.time)[0], 4),
+            "Time": clock.bare(axis.encode(row.time)[0]),
             "Value": f"{row.value:.4g}",
             "Expected": f"{row.expected:.4g}",
             "Residual": f"{row.residual:.1f}",
@@ -214,7 +224,8 @@ def choices(fit: Fit) -> list[Table]:
     ]
     caption = (
         "The knots and noise models that were tried, with CV scores above the chosen one's. A "
-        "lower score does not win if a few subjects account for it, or if it matters little."
+        "lower score does not win if a few subjects account for it, if it matters little, or if "
+        "the fit was not finished. choices.csv has each one's reason."
     )
     caption += shrunk * (
         " Shrinkage draws a covariance of full rank towards a simple process, as if by so many "

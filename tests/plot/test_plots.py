@@ -30,8 +30,8 @@ def test_every_plot_draws_on_the_axes_it_is_given(case):
     )
     options = {"n_basis": [2, 4], "n_components": 2, "constant_effects": "$\\arm$"} | options
     fit = geofpca.fit(data, **options)
-    figure, axes = plt.subplots(4, 4)
-    for name, ax in zip(sorted({*plot.__all__} - {"grades"}), axes.flat, strict=True):
+    figure, axes = plt.subplots(3, 6)
+    for name, ax in zip(sorted({*plot.__all__} - {"grades"}), axes.flat[:17], strict=True):
         if name == "groups" and fit.singular:
             continue
         assert getattr(plot, name)(fit, ax=ax) is ax
@@ -78,3 +78,8 @@ def test_each_outcome_gets_a_panel_of_its_own_curves():
     assert len(plot.residuals(fit, outcome="b").figure.axes) == 1
     with pytest.raises(geofpca.DataError, match="outcome is 'c'"):
         plot.modes(fit, outcome="c")
+
+
+def test_data_in_place_of_a_fit_are_named(cd4_fit):
+    with pytest.raises(geofpca.DataError, match=r"plot\.design takes a fit"):
+        plot.design(cd4_fit.data)
