@@ -10,7 +10,7 @@ from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
 from geofpca.estimation.prepared.problem import Problem
 
-from . import spread, support, timing, values, visits
+from . import events, spread, support, timing, values, visits
 from .evidence import Evidence
 from .visits import outlying
 
@@ -34,6 +34,8 @@ CHECKS = (
     Check(timing.staggered_start, ["gaussian"], cause=True),
     Check(spread.overdispersion, spread.WIDER, cause=True),
     Check(spread.many_zeros, [*spread.WIDER, *spread.WIDER.values()], cause=True),
+    Check(events.late_entry, cause=True),
+    Check(events.unsure_hazard),
     Check(visits.gross_outliers),
     Check(support.thin_stretch, FAMILIES),
     Check(support.overshoot, ["gaussian"]),

@@ -1,0 +1,59 @@
+"""Checks that the follow-up can bear the hazard that was fitted to it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from geofpca.core.visits import STRIDE, Visits
+from geofpca.errors import counted, listing, option
+
+from .evidence import Evidence
+
+# With this share of the time at risk before first visits, and no event in it, entry was late.
+_UNSEEN = 0.2
+# A log hazard ratio beyond this, for a category or for one sd, is on its way to infinity.
+_RUNAWAY = 8.0
+# With fewer events for each hazard ratio, they are biased and their intervals too short.
+_EVENTS_EACH = 5
+
+
+def _unseen(visits: Visits) -> tuple[float, float, int]:
+    assert visits.ends is not None
+    first, (_, end, _) = np.minimum.reduceat(visits.time % STRIDE, visits.offsets[:-1]), visits.ends
+    return np.minimum(first, end).sum(), end.sum(), int((end < first).sum())
+
+
+def late_entry(seen: Evidence) -> Iterator[str]:
+    if not seen.model.scaling.events or "entry" in seen.record.source.reading:
+        return
+    before, whole, ended = seen.problem.parts.sum(_unseen)
+    if before > _UNSEEN * whole and not ended:
+        yield (
+            f"Every subject is taken to be at risk from {seen.at(seen.grid[0])}, yet "
+            f"{before / whole:.0%} of that time lies before first visits. If only those who lasted "
+            "until a visit are in the data, the hazard is too low. Say when each came under "
+            f"observation with {option('entry', 'COLUMN')}, or count time from then with "
+            f"{option('since_first_visit', True)}."
+        )
+
+
+def unsure_hazard(seen: Evidence) -> Iterator[str]:
+    if not (events := seen.model.scaling.events):
+        return
+    hazard, terms = events.hazard, seen.model.scaling.encoding.terms
+    names = np.array([*(terms[j] for j in hazard.effects), *seen.problem.data.outcomes])
+    logs = hazard.of(seen.model.point.theta)[:, -len(names) :]
+    for label, count, own in zip(events.causes, events.counts, logs, strict=True):
+        which = f" of {label!r}" * (len(logs) > 1)
+        if (far := names[np.abs(own) > _RUNAWAY]).size:
+            yield (
+                f"The hazard ratio{which} for {listing(far.tolist())} runs off to zero or "
+                "infinity, and means little. A category may have no event, or a value may define "
+                "the event. Merge categories, or leave that term out."
+            )
+        elif count < _EVENTS_EACH * len(names):
+            yield (
+                f"With {counted(count, 'event')}{which} for {counted(len(names), 'hazard ratio')}, "
+                "these and the risks are less sure than their intervals say. Give fewer "
+                f"hazard_effects or outcomes{', or merge causes' * (len(logs) > 1)}."
+            )
