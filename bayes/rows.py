@@ -37,6 +37,11 @@ class Rows:
         model, data = Inside(fit).model, Inside(fit).observations(None, "The posterior")
         if data.weights is not None:
             raise DataError("Sampling weights have no posterior. Fit without them to cross-check.")
+        if Inside(fit).has_event:
+            raise DataError(
+                "A fit with an event has no posterior here. To cross-check its curves, build the "
+                "data without event and event_time."
+            )
         design, count = model.design, data.n_observations
         check_result("The posterior's design", count, design.width)
         subject = np.repeat(np.arange(data.n_subjects), np.diff(data.offsets))

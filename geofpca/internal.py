@@ -15,6 +15,7 @@ from .core import Array, Indices
 from .core.geometry.parameters import Point
 from .core.geometry.stiefel import complement
 from .core.inference.extremes import FEATURES
+from .core.inference.survival import incidence
 from .core.likelihood.block import Block
 from .core.likelihood.cohort import Cohort
 from .core.likelihood.heavy import FREEDOM
@@ -30,14 +31,17 @@ from .data.tables.timeaxis import SECONDS, Span, TimeAxis
 from .estimation.asked.workers import Workers, one_blas_thread
 from .estimation.found.model import DISPERSED, Model
 from .estimation.prepared.covariates import Covariate
+from .estimation.prepared.domain import Domain
+from .estimation.prepared.events import span
 from .estimation.prepared.families import role_of
 from .estimation.prepared.problem import in_memory
-from .estimation.prepared.scaling import Domain
 from .results import population, summary
 from .results.assumed import Assumed
 from .results.fit import Fit
 from .results.labels import Labels
 from .results.netcdf import write as write_netcdf
+from .results.risk import Outlook, events_of, until
+from .results.survival import fitted_incidence
 
 __all__ = [
     "DETAILS",
@@ -54,20 +58,26 @@ __all__ = [
     "Inside",
     "LeftOut",
     "Model",
+    "Outlook",
     "Point",
     "Shrinkage",
     "Span",
     "Workers",
     "complement",
     "details_of",
+    "events_of",
+    "fitted_incidence",
     "habits_of",
+    "incidence",
     "one_blas_thread",
     "one_subject",
     "outcome_of_rows",
     "pieces_of",
     "some_subjects",
     "source_of",
+    "span",
     "time_axis",
+    "until",
     "visit_covariates_of",
     "with_habits",
     "with_times",
@@ -142,6 +152,15 @@ class Inside:
         return "gaussian" not in self.model.families
 
     @property
+    def latent(self) -> bool:
+        """Whether any outcome is censored, or of another family."""
+        return any(own.own.latent for own in self.model.each)
+
+    @property
+    def has_event(self) -> bool:
+        return self.model.scaling.events is not None
+
+    @property
     def transformed(self) -> bool:
         """Whether any outcome has a transform."""
         return any(own.own.transform for own in self.model.each)
@@ -200,6 +219,9 @@ class Inside:
     def observations(self, data: Data | None, task: str) -> LongitudinalData:
         """The given or the fitted data, checked against the fit. `task` names who needs them."""
         return in_memory(self.fit._subjects(data), task)
+
+    def has_fitted(self, data: LongitudinalData) -> bool:
+        return self.fit._has_fitted(data)
 
     def objective(self, task: str) -> Objective:
         """What the fit minimised."""

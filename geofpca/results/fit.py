@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geofpca.core.inference.extremes import FEATURES
@@ -330,17 +331,11 @@ class Fit(Estimates):
         On the fitted subjects they are optimistic, and the attribute `optimistic` says so.
         """
         check_level(level)
-        outlook, data = (
-            Outlook.of(self._model, landmark, horizon),
-            in_memory(self._subjects(data), "Accuracy"),
-        )
+        outlook = Outlook.of(self._model, landmark, horizon)
+        data = in_memory(self._subjects(data), "Accuracy")
         with one_blas_thread():
             found = outlook.labelled(outlook.accuracy(data, level), landmark, horizon)
-        fitted = (
-            isinstance(self._data, LongitudinalData)
-            and data.subjects.isin(self._data.subjects).all()
-        )
-        return found.assign_attrs(level=level, optimistic=int(fitted))
+        return found.assign_attrs(level=level, optimistic=int(self._has_fitted(data)))
 
     def intervals(
         self,
@@ -497,6 +492,16 @@ class Fit(Estimates):
             return ()
         with one_blas_thread():
             return self._saved_effects or tested(self._problem, self._model)
+
+    def _has_fitted(self, data: LongitudinalData) -> bool:
+        """Whether most of these visits were fitted. Labels may recur in another cohort."""
+        if not isinstance(fitted := self._data, LongitudinalData):
+            return False
+        rows = (
+            pd.MultiIndex.from_arrays([d.times, d.values, d.subjects[d._owner].to_flat_index()])
+            for d in (data, fitted)
+        )
+        return data is fitted or bool(next(rows).isin(next(rows)).mean() > 0.5)
 
     def _subjects(self, data: Data | None) -> Data:
         if data is None:

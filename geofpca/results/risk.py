@@ -1,12 +1,13 @@
 """What a joint fit says of the event: hazard ratios, each subject's risk, and its accuracy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from geofpca.core import Array
+from geofpca.core import Array, Indices
 from geofpca.core.inference.survival import accuracy
 from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.integrated import Integrated
@@ -15,6 +16,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.timeaxis import Span
 from geofpca.errors import DataError, is_number, listed, quoted
 from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.domain import Domain
 from geofpca.estimation.prepared.events import Events
 
 from .bands import Beliefs
@@ -28,6 +30,8 @@ NAMES = "estimate", "lower", "upper"
 _STRETCHES = 8
 # So many draws lie beyond an interval, and so many resamples give those of the accuracy.
 _BEYOND, _RESAMPLES = 12, 400
+# The draws along one stretch take as much memory as a curve at so many times.
+_ROOM = 100
 
 
 def events_of(model: Model, what: str) -> Events:
@@ -62,6 +66,49 @@ def hazard_ratios(
     return _squeezed(xr.Dataset(variables, {"cause": [*events.causes], "term": terms}))
 
 
+def chances(model: Model, visits: Visits, times: Array, draws: Array, whole: bool = False) -> Array:
+    """Of each cause between the first time and each other: (subject, time, cause, draw).
+
+    `draws` (subject, draw, ...) weigh L's columns. If `whole`, they are the basis's coefficients,
+    β and the hazard's parameters.
+    """
+    hazard, design, point = events_of(model, "").hazard, model.design, model.point
+    if not whole:
+        shared = np.append(point.beta, point.theta[-len(hazard.start) :])
+        shared = np.broadcast_to(shared, (*draws.shape[:2], len(shared)))
+        draws = np.concatenate([draws @ point.L.T, shared], 2)
+    n, start, last = len(visits), times[0], times.max()
+    even = np.linspace(start, last, _STRETCHES + 1)
+    cuts = np.unique(np.r_[even, times, hazard.knots].clip(start, last))
+    rows = hazard.along(design, visits, cuts, np.full(n, last))
+    exposure, curves, own = (
+        a.reshape(n, -1, *a.shape[1:])[:, :-1] for a in (rows.exposure, rows.curves, rows.own)
+    )
+    # The mean may share the basis's columns.
+    columns = np.r_[: design.basis.size, design.mean_columns]
+    theta, marks = hazard.of(draws), hazard.marks(design)[:, columns]
+    alpha = theta[..., own.shape[2] :] @ marks * draws[..., None, : len(columns)]
+    both = np.concatenate([theta[..., : own.shape[2]], alpha], -1)
+    eta = np.concatenate([own, curves[..., columns]], -1) @ both.reshape(n, -1, both.shape[-1]).mT
+    each = FAMILIES["poisson"].response(eta) * exposure[..., None]
+    each = each.reshape(n, len(cuts) - 1, -1, *both.shape[1:3]).sum(2)
+    total = each.sum(-1, keepdims=True)
+    lasting = np.exp(total - total.cumsum(1))
+    found = (lasting * -np.expm1(-total) * each / np.maximum(total, 1e-300)).cumsum(1)
+    return found[:, np.searchsorted(cuts, times[1:]) - 1].mT
+
+
+class Followed(NamedTuple):
+    """Subjects from one landmark on. Time runs from 0 to 1."""
+
+    risks: Array  # (subject, horizon, cause)
+    end: Array
+    cause: Array
+    weights: Array
+    by: Array  # the horizons' ends
+    places: Indices  # in the data
+
+
 @dataclass(frozen=True)
 class Outlook:
     """From each landmark over each horizon, as the data hold their times."""
@@ -73,7 +120,10 @@ class Outlook:
     @classmethod
     def of(cls, model: Model, landmark: Any, horizon: Any) -> "Outlook":
         events_of(model, "A risk")
-        domain = model.scaling.domain
+        return cls(model, *cls.times(model.scaling.domain, landmark, horizon))
+
+    @staticmethod
+    def times(domain: Domain, landmark: Any, horizon: Any) -> tuple[Array, Array]:
         lengths = replace(domain.axis, kind="durations" if domain.axis.unit else "numbers")
         if all(map(is_number, listed(horizon))) or domain.axis.kind == "numbers":
             lengths = replace(lengths, kind="numbers")
@@ -86,64 +136,39 @@ class Outlook:
                 f"The horizon ends at {domain.axis.show(last)}, but nobody was followed beyond "
                 f"{domain.axis.show(domain.end)}. Give an earlier landmark or a shorter horizon."
             )
-        return cls(model, landmarks, horizons)
+        return landmarks, horizons
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.landmarks), len(self.horizons), len(events_of(self.model, "").causes)
 
-    def _chances(self, visits: Visits, landmark: float, coefficients: Array) -> Array:
-        """Of each cause within each horizon, for draws of the curves' coefficients, β and θ."""
-        model, hazard = self.model, events_of(self.model, "").hazard
-        design, n, M = model.design, len(visits), model.design.basis.size
-        start, *ends = model.scaling.domain.unit(landmark + np.append(0, self.horizons)).clip(0, 1)
-        even = np.linspace(start, last := max(ends), _STRETCHES + 1)
-        cuts = np.unique(np.r_[even, ends, hazard.knots].clip(start, last))
-        rows = hazard.along(design, visits, cuts, np.full(n, last))
-        exposure, curves, own = (
-            a.reshape(n, -1, *a.shape[1:])[:, :-1] for a in (rows.exposure, rows.curves, rows.own)
-        )
-        # The mean may share the basis's columns.
-        columns = np.r_[:M, design.mean_columns]
-        theta, marks = hazard.of(coefficients), hazard.marks(design)[:, columns]
-        alpha = theta[..., own.shape[2] :] @ marks * coefficients[..., None, : len(columns)]
-        both = np.concatenate([theta[..., : own.shape[2]], alpha], -1)
-        eta = (
-            np.concatenate([own, curves[..., columns]], -1) @ both.reshape(n, -1, both.shape[-1]).mT
-        )
-        each = FAMILIES["poisson"].response(eta) * exposure[..., None]
-        each = each.reshape(n, len(cuts) - 1, -1, *both.shape[1:3]).sum(2)
-        total = each.sum(-1, keepdims=True)
-        lasting = np.exp(total - total.cumsum(1))
-        chances = (lasting * -np.expm1(-total) * each / np.maximum(total, 1e-300)).cumsum(1)
-        return chances[:, np.searchsorted(cuts, ends) - 1].transpose(0, 1, 3, 2)
+    def _chances(self, visits: Visits, landmark: float, draws: Array, whole: bool = False) -> Array:
+        """Within each horizon."""
+        times = self.model.scaling.domain.unit(landmark + np.append(0, self.horizons)).clip(0, 1)
+        return chances(self.model, visits, times, draws, whole)
 
     def risks(
         self, uncertainty: Uncertainty | None, level: float, data: LongitudinalData
     ) -> list[Array]:
         """Those of NAMES, each (subject, landmark, horizon, cause). Bounds need `uncertainty`."""
-        beliefs, events = Beliefs(self.model, uncertainty), events_of(self.model, "")
-        point, size = self.model.point, len(events.hazard.start)
-        shared = np.append(point.beta, point.theta[-size:])
+        beliefs, size = (
+            Beliefs(self.model, uncertainty),
+            len(events_of(self.model, "").hazard.start),
+        )
         found = np.full((len(NAMES), data.n_subjects, *self.shape), np.nan)
+        room = _ROOM * (_STRETCHES + len(self.horizons)) * self.shape[2]
         for k, landmark in enumerate(self.landmarks):
-            seen, places = _until(data, self.model, landmark)
-            for rows, visits, terms, mean, covariance, _ in (
-                beliefs.of(seen, 2000, last=size) if len(places) else ()
-            ):
-                assert isinstance(terms, Integrated)
-                nodes = terms.integral.v.T @ point.L.T
-                nodes = np.concatenate(
-                    [nodes, np.broadcast_to(shared, (*nodes.shape[:2], len(shared)))], 2
-                )
-                each = self._chances(visits, landmark, nodes)
-                found[0, places[rows], k] = np.einsum("nhcq,qn->nhc", each, terms.integral.chances)
+            seen, places = until(data, self.model, landmark)
+            for own in beliefs.of(seen, room, last=size) if len(places) else ():
+                assert isinstance(own.terms, Integrated)
+                integral, rows = own.terms.integral, places[own.rows]
+                each = self._chances(own.visits, landmark, integral.v.T)
+                found[0, rows, k] = np.einsum("nhcq,qn->nhc", each, integral.chances)
                 if uncertainty:
-                    z = normals(mean.shape[1], level, _BEYOND, 0)
-                    drawn = mean[:, None] + z.T @ root_of(covariance).mT
-                    found[1:, places[rows], k] = quantiles(
-                        self._chances(visits, landmark, drawn), level
-                    )[1:]
+                    z = normals(own.mean.shape[1], level, _BEYOND, 0)
+                    drawn = own.mean[:, None] + z.T @ root_of(own.covariance).mT
+                    each = self._chances(own.visits, landmark, drawn, whole=True)
+                    found[1:, rows, k] = quantiles(each, level)[1:]
         # A very skewed risk can have its average beyond a quantile.
         return [found[0], np.minimum(found[0], found[1]), np.maximum(found[0], found[2])]
 
@@ -159,47 +184,48 @@ class Outlook:
         found = xr.Dataset({name: (dims, own) for name, own in variables.items()}, coords)
         return _squeezed(found, landmark=landmark, horizon=horizon)
 
-    def accuracy(self, data: LongitudinalData, level: float) -> dict[str, Array]:
-        """Brier's score and the AUC, with bounds from resampling the subjects."""
+    def followed(self, data: LongitudinalData) -> Iterator[Followed]:
+        """For each landmark, those who are at risk then and have had a visit."""
         if "event" not in data._traits:
-            raise DataError("risk_accuracy needs data that were built with event and event_time.")
-        domain, rng = self.model.scaling.domain, np.random.default_rng(0)
+            raise DataError("Risks are judged on data that were built with event and event_time.")
+        domain, risks = self.model.scaling.domain, self.risks(None, 0, data)[0]
         entry, end, cause = events_of(self.model, "").ends(data, domain)
-        risks, found = (
-            self.risks(None, level, data)[0],
-            np.full((2, *self.shape, 1 + _RESAMPLES), np.nan),
-        )
+        weights = np.ones(len(end)) if data._weights is None else data._weights
         for k, landmark in enumerate(self.landmarks):
-            now = domain.unit(landmark)
-            if not (
-                n := (at_risk := (entry <= now) & (end > now) & ~np.isnan(risks[:, k, 0, 0])).sum()
-            ):
+            now, by = domain.unit(landmark), domain.unit(landmark + self.horizons)
+            if not (own := (entry <= now) & (end > now) & ~np.isnan(risks[:, k, 0, 0])).any():
                 raise DataError(
                     f"No subject is followed beyond the landmark {domain.axis.show(landmark)}, "
                     "with a visit by then."
                 )
-            weights = np.ones(n) if data._weights is None else data._weights[at_risk]
+            yield Followed(
+                risks[own, k], end[own], cause[own], weights[own], by, np.flatnonzero(own)
+            )
+
+    def accuracy(self, data: LongitudinalData, level: float) -> dict[str, Array]:
+        """Brier's score and the AUC, with bounds from resampling the subjects."""
+        found, rng = np.empty((2, *self.shape, 1 + _RESAMPLES)), np.random.default_rng(0)
+        for k, (risks, end, cause, weights, by, _) in enumerate(self.followed(data)):
+            n = len(end)
             for b in range(1 + _RESAMPLES):
                 own = weights * (np.bincount(rng.integers(n, size=n), minlength=n) if b else 1)
                 for h, c in np.ndindex(self.shape[1:]):
-                    by = float(domain.unit(landmark + self.horizons[h]))
-                    found[:, k, h, c, b] = accuracy(
-                        risks[at_risk, k, h, c], end[at_risk], cause[at_risk], c + 1, by, own
-                    )
+                    found[:, k, h, c, b] = accuracy(risks[:, h, c], end, cause, c + 1, by[h], own)
         usable = np.where(np.isnan(found[..., :1]), 0, found[..., 1:])
-        bounds = (
-            np.nanquantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=-1) + 0 * found[..., 0]
-        )
-        each = zip(("", "_lower", "_upper"), (found[..., 0], *bounds), strict=True)
-        return {name + end: own[j] for end, own in each for j, name in enumerate(("brier", "auc"))}
+        bounds = np.nanquantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=-1)
+        each = {"": found[..., 0], "_lower": bounds[0], "_upper": bounds[1]}
+        return {
+            name + end: own[j] + 0 * found[j, ..., 0]
+            for j, name in enumerate(("brier", "auc"))
+            for end, own in each.items()
+        }
 
 
-def _until(data: LongitudinalData, model: Model, landmark: float) -> tuple[LongitudinalData, Any]:
+def until(data: LongitudinalData, model: Model, landmark: float) -> tuple[LongitudinalData, Any]:
     """The visits by then, as if all had lasted that long, and the places of those with any."""
     axis = model.scaling.domain.axis
     rows = Span(axis, -np.inf, landmark).holds(axis.convert(data.times, data._axis))
     seen = data._rows(rows)
     ends = np.full(seen.n_subjects, data._axis.convert(np.array([landmark]), axis)[0])
-    return replace(seen, _traits={"event": 0 * ends, "event_time": ends}), np.unique(
-        data._owner[rows]
-    )
+    traits = {"event": 0 * ends, "event_time": ends}
+    return replace(seen, _traits=traits), np.unique(data._owner[rows])

@@ -7,6 +7,8 @@ import numpy as np
 
 from geofpca.core import Array
 
+_Z = 1.96
+
 
 def kaplan_meier(
     end: Array, ended: Any, weights: Array, first: Any = False, entry: Array | None = None
@@ -27,6 +29,27 @@ def kaplan_meier(
         return lasting[np.searchsorted(times, time, "left" if before else "right")]
 
     return at
+
+
+def incidence(
+    end: Array, cause: Array, which: int, weights: Array, at: Any, entry: Array | None = None
+) -> Array:
+    """The share with that cause by each time (Aalen and Johansen), and its 95% bounds.
+
+    The bounds are Wilson's, for as many subjects as would leave those still at risk (Peto).
+    """
+    times, places = np.unique(end, return_inverse=True)
+    lasting = kaplan_meier(end, cause > 0, weights, entry=entry)
+    own, every = (np.bincount(places, weights * marks) for marks in (cause == which, cause > 0))
+    steps = (lasting(times, True) - lasting(times)) * own / np.maximum(every, 1e-300)
+    share = np.append(0, steps.cumsum())[np.searchsorted(times, at, "right")].clip(0, 1)
+    last = np.minimum(at, times[-1])
+    present = len(end) - np.searchsorted(np.sort(end), last)
+    present -= 0 if entry is None else len(end) - np.searchsorted(np.sort(entry), last, "right")
+    n = np.maximum(present * weights.mean() ** 2 / (weights**2).mean(), 1)
+    pull = _Z**2 * lasting(last, True) / n
+    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return np.array([share, *((share + pull / 2 + k * half) / (1 + pull) for k in (-1, 1))])
 
 
 def accuracy(
