@@ -1,6 +1,6 @@
 """Plots of a fit. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from . import checks, curves, fonts, kinds, ranked, subjects
+from . import checks, curves, events, fonts, kinds, ranked, subjects
 
 convergence = fonts.lettered(checks.convergence)
 design = fonts.lettered(checks.design)
@@ -15,6 +15,9 @@ mean = fonts.lettered(curves.mean)
 modes = fonts.lettered(curves.modes)
 outcome_shares = fonts.lettered(curves.outcome_shares)
 scree = fonts.lettered(curves.scree)
+calibration = fonts.lettered(events.calibration)
+risk = fonts.lettered(events.risk)
+survival = fonts.lettered(events.survival)
 effect = fonts.lettered(kinds.effect)
 groups = fonts.lettered(kinds.groups)
 features = fonts.lettered(ranked.features)
@@ -22,6 +25,7 @@ scores = fonts.lettered(subjects.scores)
 trajectories = fonts.lettered(subjects.trajectories)
 
 __all__ = [
+    "calibration",
     "convergence",
     "correlation",
     "covariance",
@@ -36,9 +40,11 @@ __all__ = [
     "modes",
     "outcome_shares",
     "residuals",
+    "risk",
     "scores",
     "scree",
     "selection",
+    "survival",
     "trajectories",
 ]
 

@@ -8,10 +8,18 @@ from matplotlib.axes import Axes
 
 from geofpca import Fit, LongitudinalData
 from geofpca.errors import DataError, listed, listing
-from geofpca.internal import Inside, one_subject, time_axis
+from geofpca.internal import Indices, Inside, one_subject, time_axis
 
 from . import style
 from .panels import by_outcome
+
+
+def places_of(data: LongitudinalData, subjects: Hashable | Sequence[Hashable]) -> Indices:
+    one = isinstance(subjects, tuple) and subjects in data.subjects
+    wanted = pd.Index([subjects] if one else listed(subjects), dtype=object, tupleize_cols=False)
+    if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
+        raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
+    return places
 
 
 def scores(
@@ -57,12 +65,7 @@ def trajectories(
         order = np.argsort(fit.scores(data).estimate.values[:, 0])
         places = np.unique(order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)])
     else:
-        one = isinstance(subjects, tuple) and subjects in data.subjects
-        wanted = pd.Index(
-            [subjects] if one else listed(subjects), dtype=object, tupleize_cols=False
-        )
-        if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
-            raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
+        places = places_of(data, subjects)
     ax, scale = style.axes(ax), style.Scale(fit, response)
     centre = fit.mean(response=scale.response)
     time = style.label_time(ax, centre.time)
