@@ -43,14 +43,14 @@ def picture(draw: Callable[[], Figure], caption: str, wide: bool) -> Picture:
     return Picture(base64.b64encode(png.getvalue()).decode(), caption, wide)
 
 
-def _drawn(
+def drawn(
     draw: Callable[..., Any], fit: Fit, caption: str, shaded: Sequence[Course] = (), **options: Any
 ) -> Picture:
     """Each of the `shaded` outcomes' panels is grey beyond its window."""
     wide = len(fit.outcomes) > 1 and "outcome" in inspect.signature(draw).parameters
     size = panels.size(len(fit.outcomes)) if wide else (5.4, 3.7)
 
-    def drawn() -> Figure:
+    def figure_of() -> Figure:
         figure = Figure(figsize=size, layout="constrained")
         draw(fit, ax=figure.subplots(), **options)
         for ax, course in zip(figure.axes, shaded, strict=False):
@@ -60,7 +60,7 @@ def _drawn(
         return figure
 
     grey = " The text leaves out the grey times." * any(own.outside for own in shaded)
-    return picture(drawn, caption + grey, wide)
+    return picture(figure_of, caption + grey, wide)
 
 
 def population(fit: Fit, courses: Sequence[Course]) -> list[Picture]:
@@ -76,12 +76,12 @@ def population(fit: Fit, courses: Sequence[Course]) -> list[Picture]:
             "A typical subject lies in the middle on every component. The population's average is "
             "over all subjects, and observed averages follow it unless they drop out selectively."
         )
-    elif Inside(fit).model.noise.integrated:
+    elif Inside(fit).latent:
         caption += " Triangles are censored values, drawn at their limits."
     return [
-        _drawn(plot.mean, fit, caption, courses),
-        *(_drawn(plot.grades, own, grades) for own in Inside(fit).each if Inside(own).levels),
-        _drawn(plot.follow_up, fit, "Where few subjects are seen, all the curves are less sure."),
+        drawn(plot.mean, fit, caption, courses),
+        *(drawn(plot.grades, own, grades) for own in Inside(fit).each if Inside(own).levels),
+        drawn(plot.follow_up, fit, "Where few subjects are seen, all the curves are less sure."),
     ]
 
 
@@ -95,7 +95,7 @@ def components(fit: Fit, courses: Sequence[Course]) -> list[Picture]:
     caption = "A high and a low score on component {}."
     return [
         replace(
-            _drawn(_CONTRAST, fit, caption.format(k), courses, component=k, **options),
+            drawn(_CONTRAST, fit, caption.format(k), courses, component=k, **options),
             lead=scores.meaning(fit, courses, k - 1),
         )
         for k in _shown(fit)
@@ -109,7 +109,7 @@ def feature(course: Course) -> list[Picture]:
         return []
     name = next(iter(course.turns), "average" if Inside(course.fit).skewed else "change")
     caption = f"Each subject's {name}. An interval is long where the visits say little about it."
-    return [_drawn(plot.features, course.fit, caption, feature=name, between=course.between)]
+    return [drawn(plot.features, course.fit, caption, feature=name, between=course.between)]
 
 
 def effects(fit: Fit, courses: Sequence[Course], response: bool = True) -> list[Picture]:
@@ -117,7 +117,7 @@ def effects(fit: Fit, courses: Sequence[Course], response: bool = True) -> list[
     bent = response and any(Inside(own).scale_name for own in Inside(fit).each)
     others = " Other covariates are the reference subject's." * (len(fit.reference) > 1)
     return [
-        _drawn(
+        drawn(
             plot.effect,
             fit,
             caption.format("typical curve" if bent else "mean", name) + others,
@@ -132,25 +132,25 @@ def effects(fit: Fit, courses: Sequence[Course], response: bool = True) -> list[
 def groups(fit: Fit, found: xr.Dataset) -> Picture:
     dots = not Inside(fit).linked
     caption = f"Each group's curve{', over the visits of its likeliest members' * dots}."
-    return _drawn(plot.groups, fit, caption, groups=found)
+    return drawn(plot.groups, fit, caption, groups=found)
 
 
 def subjects(fit: Fit) -> list[Picture]:
     caption = "Subjects low, middling and high on the first component, with 95% bands."
     caption += " A rating's curve is the expected grade." * bool(Inside(fit).levels)
     return [
-        _drawn(plot.trajectories, fit, caption),
-        _drawn(plot.scores, fit, "The subjects' scores."),
+        drawn(plot.trajectories, fit, caption),
+        drawn(plot.scores, fit, "The subjects' scores."),
     ]
 
 
 def checks(fit: Fit) -> list[Picture]:
     caption = "Pairs of times seen in one subject. Where there are none, the covariance is a guess."
-    found = [_drawn(plot.design, fit, caption)]
+    found = [drawn(plot.design, fit, caption)]
     caption = "Residuals should show no trend, and a spread that follows the dashed lines."
-    if Inside(fit).model.noise.integrated:
+    if Inside(fit).latent:
         caption += " Quantile residuals are randomised, and standard normal if the model holds."
-    return [*found, _drawn(plot.residuals, fit, caption)]
+    return [*found, drawn(plot.residuals, fit, caption)]
 
 
 def fitted_scale(fit: Fit) -> list[Picture]:
@@ -158,9 +158,9 @@ def fitted_scale(fit: Fit) -> list[Picture]:
         return []
     scale = "on the scale that was fitted."
     return [
-        _drawn(plot.mean, fit, f"The measurements and their mean {scale}", response=False),
+        drawn(plot.mean, fit, f"The measurements and their mean {scale}", response=False),
         *effects(fit, (), response=False),
-        _drawn(plot.trajectories, fit, f"Some subjects' curves {scale}", response=False),
+        drawn(plot.trajectories, fit, f"Some subjects' curves {scale}", response=False),
     ]
 
 
@@ -169,14 +169,14 @@ def covariance(fit: Fit) -> list[Picture]:
     scree = "The share of the variation between subjects that each component explains."
     bands = "The eigenfunctions, with pointwise 95% bands where available."
     return [
-        _drawn(plot.scree, fit, scree),
-        *(_drawn(plot.outcome_shares, fit, shares) for _ in fit.outcomes[1:2]),
+        drawn(plot.scree, fit, scree),
+        *(drawn(plot.outcome_shares, fit, shares) for _ in fit.outcomes[1:2]),
         *(
-            _drawn(plot.eigenfunctions, fit, bands, components=_shown(fit)[k : k + _TOGETHER])
+            drawn(plot.eigenfunctions, fit, bands, components=_shown(fit)[k : k + _TOGETHER])
             for k in range(0, len(_shown(fit)), _TOGETHER)
         ),
-        _drawn(plot.covariance, fit, "The covariance of the curves, without the noise."),
-        _drawn(plot.correlation, fit, "The correlation of the curves, without the noise."),
+        drawn(plot.covariance, fit, "The covariance of the curves, without the noise."),
+        drawn(plot.correlation, fit, "The correlation of the curves, without the noise."),
     ]
 
 
@@ -188,7 +188,7 @@ def search(fit: Fit) -> list[Picture]:
             if fit.shrinkage
             else "A smaller one wins unless clearly beaten."
         )
-        found.append(_drawn(plot.selection, fit, caption))
+        found.append(drawn(plot.selection, fit, caption))
     if fit.trace.sizes["iteration"]:
-        found.append(_drawn(plot.convergence, fit, "The steps that led to this fit."))
+        found.append(drawn(plot.convergence, fit, "The steps that led to this fit."))
     return found

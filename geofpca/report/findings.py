@@ -9,7 +9,7 @@ from geofpca import Fit
 from geofpca.errors import counted
 from geofpca.internal import Inside
 
-from . import scores, words
+from . import events, scores, words
 from .course import Course
 
 # The tables have more.
@@ -101,7 +101,12 @@ def _data(fit: Fit, courses: Sequence[Course]) -> str:
             "Most subjects' visits stop well before the end, and the curves estimate what later "
             "visits would have shown."
         )
-    found.append("It assumes that missed visits depend only on what had been measured.")
+    found.append(
+        "It allows for who had the event, and assumes that other missed visits and censoring "
+        "depend only on what had been measured."
+        if Inside(fit).has_event
+        else "It assumes that missed visits depend only on what had been measured."
+    )
     return " ".join(found)
 
 
@@ -192,6 +197,7 @@ def findings(fit: Fit, courses: Sequence[Course], groups: xr.Dataset | None = No
     paragraphs = [
         *(" ".join(_course(own)) for own in courses),
         *_covariates(fit, courses),
+        events.finding(fit),
         _variation(fit, courses),
         _groups(groups),
         f"{_data(fit, courses)} {_outliers(fit)}".strip(),

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader
 from geofpca import Fit
 from geofpca.internal import Inside
 
-from . import features, figures, scores, tables
+from . import events, features, figures, scores, tables
 from .course import Course
 from .findings import findings
 
@@ -42,10 +42,12 @@ def page(
     bounds: xr.Dataset | None,
     groups: xr.Dataset | None = None,
     between: Any = None,
+    outlook: tuple[Any, Any] | None = None,
 ) -> str:
     """With `notes` as warnings, and the fit's intervals and groups if it has any.
 
     The words and the features are for the times `between` two, or else where enough are seen.
+    `outlook` has the landmarks and horizons of any risks.
     """
     about, courses = Inside(fit).summary, [Course.of(own, between) for own in Inside(fit).each]
     sections: Sections = {
@@ -60,6 +62,7 @@ def page(
             *(part for own in courses for part in features.differences(own)),
             *tables.tests(fit),
         ],
+        "The event": events.section(fit, outlook),
         "Groups": [figures.groups(fit, groups), *tables.groups(groups)] if groups else [],
         "Subjects": [*figures.subjects(fit), *tables.outliers(fit), *tables.unusual_subjects(fit)],
         "Checks": figures.checks(fit),
