@@ -310,6 +310,9 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
         one.add_argument(
             "--response", action="store_true", help="trajectories and features in the data's units"
         )
+        for name, about in (("landmark", "start"), ("horizon", "length")):
+            about = f"for risks of the event: the {about} of the period, or several"
+            one.add_argument(f"--{name}", type=number_or_text, nargs="+", metavar="T", help=about)
     for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
         one.add_argument(
             "--window", **_RANGE, help="the range of time for features. It leaves out no visit"

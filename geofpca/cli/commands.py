@@ -17,7 +17,18 @@ from tqdm import tqdm
 
 import geofpca
 from geofpca.errors import NoColumn, check_count, listed, require, warn
-from geofpca.internal import DETAILS, Domain, Inside, Span, source_of, time_axis, write_netcdf
+from geofpca.internal import (
+    DETAILS,
+    Domain,
+    Inside,
+    Outlook,
+    Span,
+    events_of,
+    source_of,
+    span,
+    time_axis,
+    write_netcdf,
+)
 
 from . import tables
 from .arguments import FITTING, READING, SAMPLING, given, number_or_text
@@ -28,8 +39,8 @@ _OF_FIT = [
     *("eigenfunctions.csv", "selection.csv", "choices.csv", "outliers.csv", "noise_sd.csv"),
     "mean_features.csv",
 ]
-# Only ratings have the last.
-_OF_SUBJECTS = "scores", "trajectories", "features", "subjects", "probabilities"
+# Only some fits have the last two.
+_OF_SUBJECTS = "scores", "trajectories", "features", "subjects", "probabilities", "risks"
 # The tables that only some fits have, and the options that lead to them.
 _OPTIONAL = {
     "effects.csv": {"constant_effects", "varying_effects"},
@@ -40,6 +51,8 @@ _OPTIONAL = {
     "response.csv": {"family", "transform"},
     **{name: {"ordinal"} for name in ("thresholds.csv", "grade_shares.csv")},
     "dispersion.csv": {"family"},
+    "hazard_ratios.csv": {"event"},
+    "risk_accuracy.csv": {"landmark"},
     "outcomes.csv": {"several"},
     "outcome_shares.csv": {"several"},
 }
@@ -49,6 +62,14 @@ _OF_CROSSCHECK = ["posterior.nc", *(f"comparison.{kind}" for kind in ("html", "n
 def _stage(name: str) -> AbstractContextManager[Any]:
     """A line that names the work in hand, and is gone when that is done."""
     return tqdm(desc=name, bar_format="{desc} …", leave=False, disable=not sys.stderr.isatty())
+
+
+def _asks_risks(args: Namespace) -> bool:
+    landmark, horizon = (bool(vars(args).get(name)) for name in ("landmark", "horizon"))
+    if landmark != horizon or (landmark and args.command == "fit" and not args.event):
+        needs = "--event, " * (args.command == "fit")
+        raise geofpca.DataError(f"Risks need {needs}--landmark and --horizon together.")
+    return landmark
 
 
 def _folder(
@@ -61,8 +82,8 @@ def _folder(
     """For these files and the subjects' tables. An earlier run may have left `optional` ones."""
     if (kind := args.subject_tables) == "parquet":
         require("pyarrow", "files")
-    own = () if kind == "none" else _OF_SUBJECTS if rated else _OF_SUBJECTS[:-1]
-    names = names + [f"{name}.{kind}" for name in own]
+    own = [*_OF_SUBJECTS[:-2], *["probabilities"] * rated, *["risks"] * _asks_risks(args)]
+    names = names + [f"{name}.{kind}" for name in own if kind != "none"]
     outdated = [*optional, *map(".".join, product(_OF_SUBJECTS, ("csv", "parquet")))]
     return Folder.choose(args.out, args.command, names, args.overwrite, inputs, outdated)
 
@@ -116,14 +137,28 @@ def _window(args: Namespace, data: geofpca.LongitudinalData, domain: Domain) -> 
     """Checked before the work begins, so that none is wasted."""
     window = _times(args.window, data)
     try:
-        span = Span.of(domain.axis, *window)
+        own = Span.of(domain.axis, *window)
     except geofpca.DataError as error:
         raise geofpca.DataError(f"In --window, {error}") from None
-    ends, whole = np.array([span.start, span.end]), Span(domain.axis, domain.start, domain.end)
+    ends, whole = np.array([own.start, own.end]), Span(domain.axis, domain.start, domain.end)
     inside = whole.holds(ends[np.isfinite(ends)]).all()
-    if not inside or max(span.start, domain.start) >= min(span.end, domain.end):
+    if not inside or max(own.start, domain.start) >= min(own.end, domain.end):
         raise geofpca.DataError(f"--window must span some time within the domain, {domain}.")
     return tuple(window)
+
+
+def _outlook(args: Namespace, data: geofpca.LongitudinalData, domain: Domain) -> Any:
+    """The landmarks and horizons, checked likewise."""
+    if not _asks_risks(args):
+        return None
+    Outlook.times(domain, landmarks := _times(args.landmark, data), args.horizon)
+    return landmarks, args.horizon
+
+
+def _write_accuracy(result: geofpca.Fit, data: Any, outlook: Any, drafts: Path) -> None:
+    found = result.risk_accuracy(data, landmark=outlook[0], horizon=outlook[1])
+    table = found.assign(optimistic=bool(found.optimistic))
+    tables.write([table], result, drafts / "risk_accuracy.csv", ())
 
 
 def _write_subjects(
@@ -171,7 +206,8 @@ def _publish(
     **options: Any,
 ) -> None:
     axis, domain = time_axis(data), options.get("domain")
-    window = args.window and _window(args, data, Domain.of(axis, data.times, domain))
+    domain = Domain.of(axis, data.times, domain if data.events is None else span(data, domain))
+    window, outlook = args.window and _window(args, data, domain), _outlook(args, data, domain)
     result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
@@ -194,11 +230,14 @@ def _publish(
             if "mean_features.csv" in folder.names:
                 table = tables.mean_features(result, window, response)
                 tables.write([table], result, drafts / "mean_features.csv", ())
+            if outlook:
+                _write_accuracy(result, None, outlook, drafts)
         if (kind := args.subject_tables) != "none":
-            _write_subjects(result, result.data, drafts, kind, window=window, response=response)
+            asked = {"window": window, "outlook": outlook, "response": response}
+            _write_subjects(result, result.data, drafts, kind, None, **asked)
         with _stage("Drawing the report"):
             (drafts / "report.html").write_text(
-                page(result, notes, bounds, groups, window), encoding="utf-8"
+                page(result, notes, bounds, groups, window, outlook), encoding="utf-8"
             )
     print(
         f"\nOpen {folder.path / 'report.html'} in a browser. The tables and fit.nc are beside it."
@@ -221,6 +260,7 @@ def demo(args: Namespace, notes: list[str]) -> None:
 def fit(args: Namespace, notes: list[str]) -> None:
     options = given(args, FITTING)
     asked = {*options, *["several"] * bool(args.outcome or (args.value or [])[1:])}
+    asked |= {name for name in ("event", "landmark") if getattr(args, name)}
     family = options.get("family", "gaussian")
     asked |= {*family.values()} if isinstance(family, dict) else {family}
     folder = _folder(args, _names(args, asked), [args.file], _OPTIONAL, "ordinal" in asked)
@@ -233,7 +273,7 @@ def fit(args: Namespace, notes: list[str]) -> None:
             f"Say what {unused[0]!r} does, with --constant-effects or --varying-effects."
         )
     data = _read(args, covariates=[name for name in covariates if name not in changing])
-    options["domain"] = _times(options.get("domain"), data)
+    options |= {name: _times(options.get(name), data) for name in ("domain", "hazard_knots")}
     _publish(data, folder, args, notes, **options)
 
 
@@ -254,7 +294,10 @@ def _grades(saved: geofpca.Fit) -> Any:
 def predict(args: Namespace, notes: list[str]) -> None:
     saved = geofpca.load(args.fit)
     names, rated = ["groups.csv"] * args.groups, bool(Inside(saved).levels)
-    folder = _folder(args, names, [args.fit, args.file], ["groups.csv"], rated)
+    names += ["risk_accuracy.csv"] * bool(args.landmark and args.event)
+    folder = _folder(args, names, [args.fit, args.file], ["groups.csv", "risk_accuracy.csv"], rated)
+    if args.landmark:
+        events_of(Inside(saved).model, "--landmark")
     if (folder.path / "fit.nc").exists():
         raise geofpca.DataError(
             f"{folder.path} holds a fit and its own tables. Give another --out."
@@ -286,8 +329,11 @@ def predict(args: Namespace, notes: list[str]) -> None:
         }
     data = _read_some(args, usual)
     kind, time = args.subject_tables, _times(args.at, data)
-    window = args.window and _window(args, data, Inside(saved).model.scaling.domain)
+    domain = Inside(saved).model.scaling.domain
+    window, outlook = args.window and _window(args, data, domain), _outlook(args, data, domain)
     with folder.writing() as drafts:
+        if "risk_accuracy.csv" in folder.names:
+            _write_accuracy(saved, data, outlook, drafts)
         if groups is not None:
             table = tables.memberships(geofpca.cluster(saved, data=data, groups=groups))
             tables.write([table], saved, drafts / "groups.csv", source_of(data).subject_columns)
@@ -298,6 +344,7 @@ def predict(args: Namespace, notes: list[str]) -> None:
             kind,
             time,
             window=window,
+            outlook=outlook,
             level=args.level,
             noise=args.noise,
             response=args.response,

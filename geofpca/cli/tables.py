@@ -40,8 +40,9 @@ def _frame(table: xr.Dataset, fit: Fit, parts: Sequence[str]) -> pd.DataFrame:
     else:
         frame = table.to_dataframe()
     frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index(drop=not table.dims)
-    if "time" in frame and frame["time"].dtype.kind == "m":
-        frame["time"] = Inside(fit).axis.encode(frame["time"])
+    for name in ("time", "landmark"):
+        if name in frame and frame[name].dtype.kind == "m":
+            frame[name] = Inside(fit).axis.encode(frame[name])
     if "subject" in frame and len(parts) > 1:
         # Each part of a label gets its column too, to join the results to other tables by.
         for k, name in enumerate(parts):
@@ -154,6 +155,7 @@ def of_population(fit: Fit, bounds: xr.Dataset | None) -> dict[str, xr.Dataset]:
         "choices": fit.choices,
         "outcomes": xr.Dataset({"scale": fit.scale, "explained": fit.outcome_explained}),
         "outcome_shares": fit.outcome_shares.to_dataset(name="share"),
+        **({"hazard_ratios": fit.hazard_ratios()} if Inside(fit).has_event else {}),
         **{name: table() for name, table in by_family.items() if name not in lacking(fit)},
     }
     return tables | {
@@ -222,7 +224,7 @@ def memberships(groups: xr.Dataset) -> xr.Dataset:
 
 
 def of_subjects(
-    fit: Fit, data: Any, time: Any = None, window: Any = None, **options: Any
+    fit: Fit, data: Any, time: Any = None, window: Any = None, outlook: Any = None, **options: Any
 ) -> dict[str, Iterator[xr.Dataset]]:
     """Each table in pieces, so that a large cohort's never lies in memory whole."""
     # A rating has a curve of chances for each grade.
@@ -248,7 +250,16 @@ def of_subjects(
         shared = {name: own for name, own in options.items() if name != "noise"}
         return _to_seconds(fit.features(piece, window, **shared))
 
+    def risks(piece: Any) -> xr.Dataset:
+        level = options.get("level", 0.95)
+        found = fit.risk(piece, landmark=outlook[0], horizon=outlook[1], level=level)
+        if (events := piece.events) is None:
+            return found
+        ends = xr.DataArray(events["event_time"].to_numpy(), dims="subject")
+        return found.assign(followed=ends > found.landmark)
+
     return {
+        **({"risks": map(risks, pieces)} if outlook else {}),
         "scores": map(fit.scores, pieces),
         "trajectories": (fit.predict(piece, time, **options) for piece in pieces),
         "features": map(features, pieces),
