@@ -82,6 +82,12 @@ READING: dict[str, dict[str, Any]] = {
         "metavar": "[OUTCOME=]LABEL",
         "help": "a rating's labels from the lowest to the highest, such as none mild severe",
     },
+    "no_event": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "CODE",
+        "help": "the codes of --event that mean censored, such as 1 for R's 1 and 2",
+    },
     "header": _FLAG | {"help": "with no header, columns are given by position from 1"},
     "fill_down": _FLAG | {"help": "an empty subject is the one in the row above"},
     "duplicates": {"choices": ["warn", "drop", "keep"], "help": "what to do about copied rows"},
@@ -151,6 +157,13 @@ FITTING: dict[str, dict[str, Any]] = {
     "constant_effects": _COLUMNS | {"help": "covariates that shift the mean"},
     "varying_effects": _COLUMNS | {"help": "covariates whose effect on the mean varies in time"},
     "eigenvalue_effects": _COLUMNS | {"help": "covariates that scale the eigenvalues"},
+    "hazard_effects": _COLUMNS | {"help": "covariates of the event's hazard"},
+    "hazard_knots": {
+        "type": number_or_text,
+        "nargs": "+",
+        "metavar": "TIME",
+        "help": "where the baseline hazard steps",
+    },
     "cv": {"choices": ["approximate", "paper", "exact"]},
     "max_iterations": {"type": int, "metavar": "N"},
     "n_jobs": {"type": int, "metavar": "N", "help": "cores to use, or -1 for all"},
@@ -297,6 +310,9 @@ def _parser(reading: dict[str, Any]) -> argparse.ArgumentParser:
         one.add_argument(
             "--response", action="store_true", help="trajectories and features in the data's units"
         )
+        for name, about in (("landmark", "start"), ("horizon", "length")):
+            about = f"for risks of the event: the {about} of the period, or several"
+            one.add_argument(f"--{name}", type=number_or_text, nargs="+", metavar="T", help=about)
     for one, formats in ((demo, _FORMATS), (fit, _FORMATS), (predict, _FORMATS[:-1])):
         one.add_argument(
             "--window", **_RANGE, help="the range of time for features. It leaves out no visit"

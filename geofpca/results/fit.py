@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geofpca.core.inference.extremes import FEATURES
@@ -39,6 +40,7 @@ from . import bands, digest, features, intervals, netcdf, storage
 from .assumed import Assumed, kind_of
 from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
+from .risk import Outlook, events_of, hazard_ratios
 from .sampling import Uncertainty, bootstrap, uncertainty
 
 
@@ -289,6 +291,55 @@ class Fit(Estimates):
         self._require_family("probabilities", "ordinal")
         return self._ratings.probabilities(self.predict(data, time, covariates=covariates))
 
+    def hazard_ratios(self, level: float = 0.95) -> xr.Dataset:
+        """For one unit of each covariate, and of each outcome's true curve on its own scale."""
+        check_level(level)
+        events_of(self._model, "hazard_ratios")
+        weighted = "weights" in self._record.source.reading
+        found = hazard_ratios(self._labels, self._uncertainty, self._size, level, weighted)
+        return found.assign_attrs(level=level)
+
+    def risk(
+        self, data: Data | None = None, *, landmark: Any, horizon: Any, level: float = 0.95
+    ) -> xr.Dataset:
+        """Each subject's chance of the event within the `horizon`, if free of it at the `landmark`.
+
+        It rests on the visits until then, and is NaN for a subject who has none. The bounds are
+        for the risk that its true curves give. Sequences of either add that dimension.
+        """
+        check_level(level)
+        outlook, data = Outlook.of(self._model, landmark, horizon), self._subjects(data)
+        with one_blas_thread():
+            arrays = data._by_subject(
+                partial(outlook.risks, self._uncertainty, level), 3, *outlook.shape
+            )
+        found = outlook.labelled(
+            dict(zip(("estimate", "lower", "upper"), arrays, strict=True)),
+            landmark,
+            horizon,
+            subject=data.subjects,
+        )
+        return found.assign_attrs(level=level)
+
+    def risk_accuracy(
+        self,
+        data: LongitudinalData | None = None,
+        *,
+        landmark: Any,
+        horizon: Any,
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """The `brier` score and the `auc` of `risk`, weighted for censoring, with intervals.
+
+        On the fitted subjects they are optimistic, and the attribute `optimistic` says so.
+        """
+        check_level(level)
+        outlook = Outlook.of(self._model, landmark, horizon)
+        data = in_memory(self._subjects(data), "Accuracy")
+        with one_blas_thread():
+            found = outlook.labelled(outlook.accuracy(data, level), landmark, horizon)
+        return found.assign_attrs(level=level, optimistic=int(self._has_fitted(data)))
+
     def intervals(
         self,
         level: float = 0.95,
@@ -444,6 +495,16 @@ class Fit(Estimates):
             return ()
         with one_blas_thread():
             return self._saved_effects or tested(self._problem, self._model)
+
+    def _has_fitted(self, data: LongitudinalData) -> bool:
+        """Whether most of these visits were fitted. Labels may recur in another cohort."""
+        if not isinstance(fitted := self._data, LongitudinalData):
+            return False
+        rows = (
+            pd.MultiIndex.from_arrays([d.times, d.values, d.subjects[d._owner].to_flat_index()])
+            for d in (data, fitted)
+        )
+        return data is fitted or bool(next(rows).isin(next(rows)).mean() > 0.5)
 
     def _subjects(self, data: Data | None) -> Data:
         if data is None:

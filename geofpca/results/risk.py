@@ -1,0 +1,231 @@
+"""What a joint fit says of the event: hazard ratios, each subject's risk, and its accuracy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from geofpca.core import Array, Indices
+from geofpca.core.inference.survival import accuracy
+from geofpca.core.likelihood.families import FAMILIES
+from geofpca.core.likelihood.integrated import Integrated
+from geofpca.core.visits import Visits
+from geofpca.data.container import LongitudinalData
+from geofpca.data.tables.timeaxis import Span
+from geofpca.errors import DataError, is_number, listed, quoted
+from geofpca.estimation.found.model import Model
+from geofpca.estimation.prepared.domain import Domain
+from geofpca.estimation.prepared.events import Events
+
+from .bands import Beliefs
+from .drawing import normals, quantiles, root_of
+from .intervals import formulas_of
+from .labels import Labels
+from .sampling import Uncertainty
+
+NAMES = "estimate", "lower", "upper"
+# Competing causes are taken to share out the events of each of so many stretches evenly.
+_STRETCHES = 8
+# So many draws lie beyond an interval, and so many resamples give those of the accuracy.
+_BEYOND, _RESAMPLES = 12, 400
+# The draws along one stretch take as much memory as a curve at so many times.
+_ROOM = 100
+
+
+def events_of(model: Model, what: str) -> Events:
+    if model.scaling.events is None:
+        raise DataError(f"{what} needs a fit of data that were built with event and event_time.")
+    return model.scaling.events
+
+
+def _squeezed(found: xr.Dataset, **given: Any) -> xr.Dataset:
+    """Without the dimensions that were given as one value, or a lone cause."""
+    single = [name for name, own in given.items() if np.ndim(own) == 0]
+    return found.squeeze(single).squeeze(["cause"] * (found.sizes["cause"] == 1), drop=True)
+
+
+def hazard_ratios(
+    labels: Labels, uncertainty: Uncertainty, n: float, level: float, weighted: bool
+) -> xr.Dataset:
+    model, events = uncertainty.model, events_of(labels.model, "hazard_ratios")
+    hazard, encoding, steps = events.hazard, model.scaling.encoding, len(events.hazard.knots) + 1
+    units = np.r_[encoding.spreads[[*hazard.effects]], [own.spread for own in model.scaling.each]]
+    logs = hazard.of(model.point.theta)[:, steps:] / units
+    # As survival models do, it trusts the model's errors unless the subjects have uneven weights.
+    formulas = formulas_of(uncertainty, n, level)[0 if weighted else -1 :]
+    each = [
+        margins(hazard.of(model.point.unpack(errors).theta)[..., steps:] / units, False)
+        for errors, margins, _ in formulas
+    ]
+    half = np.max(each, axis=0)[..., 1]
+    ratios = np.roll(np.exp(np.minimum([logs, logs - half, logs + half], 700)), hazard.outcomes, -1)
+    terms = [*labels.outcomes, *(encoding.terms[j] for j in hazard.effects)]
+    variables = {name: (("cause", "term"), own) for name, own in zip(NAMES, ratios, strict=True)}
+    return _squeezed(xr.Dataset(variables, {"cause": [*events.causes], "term": terms}))
+
+
+def chances(model: Model, visits: Visits, times: Array, draws: Array, whole: bool = False) -> Array:
+    """Of each cause between the first time and each other: (subject, time, cause, draw).
+
+    `draws` (subject, draw, ...) weigh L's columns. If `whole`, they are the basis's coefficients,
+    β and the hazard's parameters.
+    """
+    hazard, design, point = events_of(model, "").hazard, model.design, model.point
+    if not whole:
+        shared = np.append(point.beta, point.theta[-len(hazard.start) :])
+        shared = np.broadcast_to(shared, (*draws.shape[:2], len(shared)))
+        draws = np.concatenate([draws @ point.L.T, shared], 2)
+    n, start, last = len(visits), times[0], times.max()
+    even = np.linspace(start, last, _STRETCHES + 1)
+    cuts = np.unique(np.r_[even, times, hazard.knots].clip(start, last))
+    rows = hazard.along(design, visits, cuts, np.full(n, last))
+    exposure, curves, own = (
+        a.reshape(n, -1, *a.shape[1:])[:, :-1] for a in (rows.exposure, rows.curves, rows.own)
+    )
+    # The mean may share the basis's columns.
+    columns = np.r_[: design.basis.size, design.mean_columns]
+    theta, marks = hazard.of(draws), hazard.marks(design)[:, columns]
+    alpha = theta[..., own.shape[2] :] @ marks * draws[..., None, : len(columns)]
+    both = np.concatenate([theta[..., : own.shape[2]], alpha], -1)
+    eta = np.concatenate([own, curves[..., columns]], -1) @ both.reshape(n, -1, both.shape[-1]).mT
+    each = FAMILIES["poisson"].response(eta) * exposure[..., None]
+    each = each.reshape(n, len(cuts) - 1, -1, *both.shape[1:3]).sum(2)
+    total = each.sum(-1, keepdims=True)
+    lasting = np.exp(total - total.cumsum(1))
+    found = (lasting * -np.expm1(-total) * each / np.maximum(total, 1e-300)).cumsum(1)
+    return found[:, np.searchsorted(cuts, times[1:]) - 1].mT
+
+
+class Followed(NamedTuple):
+    """Subjects from one landmark on. Time runs from 0 to 1."""
+
+    risks: Array  # (subject, horizon, cause)
+    end: Array
+    cause: Array
+    weights: Array
+    by: Array  # the horizons' ends
+    places: Indices  # in the data
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """From each landmark over each horizon, as the data hold their times."""
+
+    model: Model
+    landmarks: Array
+    horizons: Array
+
+    @classmethod
+    def of(cls, model: Model, landmark: Any, horizon: Any) -> "Outlook":
+        events_of(model, "A risk")
+        return cls(model, *cls.times(model.scaling.domain, landmark, horizon))
+
+    @staticmethod
+    def times(domain: Domain, landmark: Any, horizon: Any) -> tuple[Array, Array]:
+        lengths = replace(domain.axis, kind="durations" if domain.axis.unit else "numbers")
+        if all(map(is_number, listed(horizon))) or domain.axis.kind == "numbers":
+            lengths = replace(lengths, kind="numbers")
+        landmarks = domain.inside(domain.axis.encode(landmark, "landmark"))
+        horizons = lengths.encode(horizon, "horizon")
+        if not (len(landmarks) and len(horizons) and (horizons > 0).all()):
+            raise DataError(f"Give a landmark and a positive horizon, not {quoted(horizon)}.")
+        if not domain.holds(np.array([last := landmarks.max() + horizons.max()])).all():
+            raise DataError(
+                f"The horizon ends at {domain.axis.show(last)}, but nobody was followed beyond "
+                f"{domain.axis.show(domain.end)}. Give an earlier landmark or a shorter horizon."
+            )
+        return landmarks, horizons
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.landmarks), len(self.horizons), len(events_of(self.model, "").causes)
+
+    def _chances(self, visits: Visits, landmark: float, draws: Array, whole: bool = False) -> Array:
+        """Within each horizon."""
+        times = self.model.scaling.domain.unit(landmark + np.append(0, self.horizons)).clip(0, 1)
+        return chances(self.model, visits, times, draws, whole)
+
+    def risks(
+        self, uncertainty: Uncertainty | None, level: float, data: LongitudinalData
+    ) -> list[Array]:
+        """Those of NAMES, each (subject, landmark, horizon, cause). Bounds need `uncertainty`."""
+        beliefs, size = (
+            Beliefs(self.model, uncertainty),
+            len(events_of(self.model, "").hazard.start),
+        )
+        found = np.full((len(NAMES), data.n_subjects, *self.shape), np.nan)
+        room = _ROOM * (_STRETCHES + len(self.horizons)) * self.shape[2]
+        for k, landmark in enumerate(self.landmarks):
+            seen, places = until(data, self.model, landmark)
+            for own in beliefs.of(seen, room, last=size) if len(places) else ():
+                assert isinstance(own.terms, Integrated)
+                integral, rows = own.terms.integral, places[own.rows]
+                each = self._chances(own.visits, landmark, integral.v.T)
+                found[0, rows, k] = np.einsum("nhcq,qn->nhc", each, integral.chances)
+                if uncertainty:
+                    z = normals(own.mean.shape[1], level, _BEYOND, 0)
+                    drawn = own.mean[:, None] + z.T @ root_of(own.covariance).mT
+                    each = self._chances(own.visits, landmark, drawn, whole=True)
+                    found[1:, rows, k] = quantiles(each, level)[1:]
+        # A very skewed risk can have its average beyond a quantile.
+        return [found[0], np.minimum(found[0], found[1]), np.maximum(found[0], found[2])]
+
+    def labelled(
+        self, variables: dict[str, Any], landmark: Any, horizon: Any, **coords: Any
+    ) -> xr.Dataset:
+        dims = *coords, "landmark", "horizon", "cause"
+        coords |= {
+            "landmark": self.model.scaling.domain.axis.decode(self.landmarks),
+            "horizon": self.horizons,
+            "cause": [*events_of(self.model, "").causes],
+        }
+        found = xr.Dataset({name: (dims, own) for name, own in variables.items()}, coords)
+        return _squeezed(found, landmark=landmark, horizon=horizon)
+
+    def followed(self, data: LongitudinalData) -> Iterator[Followed]:
+        """For each landmark, those who are at risk then and have had a visit."""
+        if "event" not in data._traits:
+            raise DataError("Risks are judged on data that were built with event and event_time.")
+        domain, risks = self.model.scaling.domain, self.risks(None, 0, data)[0]
+        entry, end, cause = events_of(self.model, "").ends(data, domain)
+        weights = np.ones(len(end)) if data._weights is None else data._weights
+        for k, landmark in enumerate(self.landmarks):
+            now, by = domain.unit(landmark), domain.unit(landmark + self.horizons)
+            if not (own := (entry <= now) & (end > now) & ~np.isnan(risks[:, k, 0, 0])).any():
+                raise DataError(
+                    f"No subject is followed beyond the landmark {domain.axis.show(landmark)}, "
+                    "with a visit by then."
+                )
+            yield Followed(
+                risks[own, k], end[own], cause[own], weights[own], by, np.flatnonzero(own)
+            )
+
+    def accuracy(self, data: LongitudinalData, level: float) -> dict[str, Array]:
+        """Brier's score and the AUC, with bounds from resampling the subjects."""
+        found, rng = np.empty((2, *self.shape, 1 + _RESAMPLES)), np.random.default_rng(0)
+        for k, (risks, end, cause, weights, by, _) in enumerate(self.followed(data)):
+            n = len(end)
+            for b in range(1 + _RESAMPLES):
+                own = weights * (np.bincount(rng.integers(n, size=n), minlength=n) if b else 1)
+                for h, c in np.ndindex(self.shape[1:]):
+                    found[:, k, h, c, b] = accuracy(risks[:, h, c], end, cause, c + 1, by[h], own)
+        usable = np.where(np.isnan(found[..., :1]), 0, found[..., 1:])
+        bounds = np.nanquantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=-1)
+        each = {"": found[..., 0], "_lower": bounds[0], "_upper": bounds[1]}
+        return {
+            name + end: own[j] + 0 * found[j, ..., 0]
+            for j, name in enumerate(("brier", "auc"))
+            for end, own in each.items()
+        }
+
+
+def until(data: LongitudinalData, model: Model, landmark: float) -> tuple[LongitudinalData, Any]:
+    """The visits by then, as if all had lasted that long, and the places of those with any."""
+    axis = model.scaling.domain.axis
+    rows = Span(axis, -np.inf, landmark).holds(axis.convert(data.times, data._axis))
+    seen = data._rows(rows)
+    ends = np.full(seen.n_subjects, data._axis.convert(np.array([landmark]), axis)[0])
+    traits = {"event": 0 * ends, "event_time": ends}
+    return replace(seen, _traits=traits), np.unique(data._owner[rows])
