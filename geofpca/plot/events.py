@@ -116,7 +116,7 @@ def survival(fit: Fit, *, data: LongitudinalData | None = None, ax: Axes | None 
         names = names if causes[1:] else ["Fitted", "Kaplan-Meier"]
         ax.plot(x, fitted, color=colour, lw=2, ls="--", label=names[0])
         ax.step(steps, middle, where="post", color=colour, lw=1, label=names[1])
-        ax.fill_between(steps, *ends, step="post", color=colour, alpha=0.12, lw=0)
+        ax.fill_between(steps, ends[0], ends[1], step="post", color=colour, alpha=0.12, lw=0)
     ax.legend(fontsize="small")
     return ax
 
@@ -142,7 +142,7 @@ def calibration(
         )
         look = {"fmt": "os^Dv"[k % 5], "color": style.line(k)["color"], "label": causes[k]}
         ax.errorbar(x, y, np.abs(ends - y), lw=1, markersize=5, **look)
-    top, start = min(1.02, 1.05 * ax.dataLim.max.max()), outlook.landmarks[0]
+    top, start = min(1.02, 1.05 * max(ax.dataLim.max)), outlook.landmarks[0]
     ax.plot([0, top], [0, top], color="0.5", lw=1, ls=":")
     period = style.literal(Clock(fit).span(start, start + outlook.horizons[0]))
     ax.set(xlabel=f"Predicted risk {period}", ylabel="Observed, with 95% interval")

@@ -210,7 +210,9 @@ class Outlook:
             for b in range(1 + _RESAMPLES):
                 own = weights * (np.bincount(rng.integers(n, size=n), minlength=n) if b else 1)
                 for h, c in np.ndindex(self.shape[1:]):
-                    found[:, k, h, c, b] = accuracy(risks[:, h, c], end, cause, c + 1, by[h], own)
+                    found[:, k, h, c, b] = accuracy(
+                        risks[:, h, c], end, cause, c + 1, float(by[h]), own
+                    )
         usable = np.where(np.isnan(found[..., :1]), 0, found[..., 1:])
         bounds = np.nanquantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=-1)
         each = {"": found[..., 0], "_lower": bounds[0], "_upper": bounds[1]}

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from geofpca.core.likelihood.quadrature import rule
 from geofpca.errors import counted
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.found.model import Model
@@ -50,7 +49,7 @@ def _quadrature(model: Model) -> str:
     """How the scores were integrated out, if not exactly."""
     if not model.noise.integrated:
         return ""
-    nodes = len(rule(model.point.rank, model.noise.grade)[1])
+    nodes = len(model.noise.rule(model.point.rank)[1])
     return f" (adaptive quadrature, {counted(nodes, 'node')})"
 
 

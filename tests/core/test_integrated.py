@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from scipy.special import digamma, gammaln, polygamma
 
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.likelihood import integral
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.families import FAMILIES
@@ -20,9 +19,10 @@ from geofpca.core.likelihood.gamma import log_rising
 from geofpca.core.likelihood.hazard import Hazard
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
+from geofpca.core.likelihood.quadrature import Grade, rule
 
 DESIGN = Design(Basis(5), Basis(4), (0,), (1,), (1,), integrated=True)
-EVERY = pytest.mark.parametrize("family", [*FAMILIES, "events", "heavy events"])
+EVERY = pytest.mark.parametrize("family", [*FAMILIES, "events"])
 
 
 @pytest.fixture
@@ -30,14 +30,14 @@ def fine(monkeypatch):
     """The derivatives are those of the integral, so F must be exact to hold them against it."""
     points, weights = np.polynomial.hermite_e.hermegauss(45)
 
-    def rule(axes, grade):
+    def exact(_, axes):
         grid = np.array([*product(range(45), repeat=axes)], int)
         return points[grid].T, (weights / weights.sum())[grid].prod(1)
 
-    monkeypatch.setattr(integral, "rule", rule)
+    monkeypatch.setattr(Noise, "rule", exact)
 
 
-def with_events(rank, heavy):
+def with_events(rank, heavy=False):
     """Two causes, and late entry."""
     (objective, point), rng = case("gaussian", rank), np.random.default_rng(1)
     visits, end = helpers.blocks(objective)[0].visits, rng.uniform(0.2, 1, 25)
@@ -50,8 +50,8 @@ def with_events(rank, heavy):
 
 
 def case(family, rank, seed=0):
-    if "events" in family:
-        return with_events(rank, "heavy" in family)
+    if family == "events":
+        return with_events(rank)
     rng, visits, gaussian = (
         np.random.default_rng(seed),
         helpers.curves(seed, 25, (1, 6)),
@@ -100,6 +100,26 @@ def test_score_slopes(family, fine):
     ahead, behind = (noise.likelihood(block, chart.move(s)).scores[0] for s in (step, -step))
     slopes = step @ chart.jacobian @ noise.likelihood(block, point).score_slopes()
     assert_allclose(slopes, (ahead - behind) / 2, atol=1e-8)
+
+
+def test_heavy_tails_beside_a_hazard_have_close_derivatives(fine):
+    """As without one, the weights' pull on each other is left out."""
+    objective, point = with_events(2, heavy=True)
+    helpers.assert_curvatures(objective, point, rtol=1e-5)
+    at = objective.expand(point)
+    for step in 1e-2 * np.random.default_rng(0).normal(size=(4, at.chart.size)):
+        ahead, behind = (objective.value(at.chart.move(s)) for s in (step, -step))
+        assert (ahead - behind) / 2 == pytest.approx(step @ at.gradient, rel=0.02)
+        assert ahead + behind - 2 * at.value == pytest.approx(step @ at.hessian @ step, rel=0.05)
+
+
+@pytest.mark.parametrize("axes", range(3, 13))
+def test_the_rule_beside_a_hazard_has_a_normals_first_four_moments(axes):
+    (nodes, weights), rng = rule(axes, Grade.USUAL, True), np.random.default_rng(axes)
+    directions = rng.normal(size=(5, axes))
+    z = directions @ nodes / np.linalg.norm(directions, axis=1)[:, None]
+    assert_allclose([z**k @ weights - m for k, m in enumerate([1, 0, 1, 0, 3])], 0, atol=1e-12)
+    assert weights.min() > 0
 
 
 @given(seed=st.integers(0, 999), rank=st.integers(0, 5))

@@ -134,21 +134,6 @@ def _gaussian(eta: Array, y: Array, side: Array, s: Array) -> Terms:
     return _with_one_s(*terms)
 
 
-def _student(eta: Array, y: Array, side: Array, s: Array) -> Terms:
-    """With 4 degrees of freedom, and s the log of its squared scale. No value may be censored."""
-    inverse = np.exp(-s[0] / 2)
-    square = (z := (eta - y) * inverse) ** 2
-    d = 1 / (4 + square)
-    return _with_one_s(
-        s[0] - 5 * np.log(4 * d) - np.log(9 * np.pi / 32),
-        10 * inverse * z * d,
-        10 * inverse**2 * (4 - square) * d * d,
-        1 - 5 * square * d,
-        -40 * inverse * z * d * d,
-        20 * square * d * d,
-    )
-
-
 def _rate(eta: Array) -> Array:
     return np.exp(np.minimum(eta, _LARGEST_LOG))
 
@@ -168,5 +153,3 @@ FAMILIES = {
     "beta_binomial": Family(_beta_binomial, "logit", expit, True),
     "ordinal": Family(_ordinal, "logit", expit, False),
 }
-# Heavy-tailed noise, where the scores are integrated out in any case.
-STUDENT = Family(_student, "identity", np.asarray, True)

@@ -41,6 +41,7 @@ class Hazard:
     outcomes: int
     rates: tuple[tuple[float, ...], ...]  # for each cause, a start for the logs of the steps
     log_length: float = 0.0  # of the domain, in the units of the density
+    beside_exact: bool = False  # whether all the values are Gaussian, and none censored
 
     @cached_property
     def start(self) -> Array:
@@ -115,6 +116,7 @@ class _Cause(Rows):
             twice - 2 * self._seen * (eta - self._log_length), twice - 2 * self._seen, twice
         )
 
+    @cached_property
     def columns(self) -> list[tuple[Array, Indices]]:
         linear = linear_columns(self._curves * self._alpha, self._point)
         found = [
@@ -131,9 +133,9 @@ class _Cause(Rows):
         by_curve = np.tensordot(self._coefficients[:, None] * self._marks, by_column, 1)
         g[self._places[1]] = (by_curve[:-1] * v[:, None]).sum(0) + by_curve[-1]
 
-    def moments(self, terms: Terms, w: Array, chances: Array) -> tuple[Array, ...]:
+    def moments(self, terms: Terms, w: Array) -> tuple[Array, ...]:
         """E(w∂F/∂η)."""
-        return (np.einsum("kqj,qj->kj", w, chances * terms.slope),)
+        return (self.visits.times(w, terms.slope),)
 
     def add_hessian(self, hessian: Array, *moments: Array) -> None:
         each = (linear_columns(own, self._point) for own in (self._curves, self._marks))

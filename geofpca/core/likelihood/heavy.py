@@ -100,7 +100,8 @@ class Weighted(Shaped):
         self.weights = w = _settle(visits, self._f, self._y, trends, point, noise, accuracy)
         precision = partial(noise.precision, visits.gaps, trends, weights=w)
         super().__init__(block, point, precision, trends, noise.rows_with("serial", trends))
-        self.value = self.value + visits.sum(self._heavy * (FREEDOM * (w - np.log(w)) + _CONSTANT))
+        self.cost = visits.sum(self._heavy * (FREEDOM * (w - np.log(w)) + _CONSTANT))
+        self.value = self.value + self.cost
 
     def _left_out(self, K: Independent) -> LeftOut:
         return LeftOut.of(self.block.visits, self._f, self._y, K, self.point.noise)
@@ -122,7 +123,7 @@ class Weighted(Shaped):
         return self.value - self.block.visits.sum(self._heavy * (2 * integral + chosen))
 
     @cached_property
-    def _yielding(self) -> Array:
+    def yielding(self) -> Array:
         """Rows (parameters, visits) whose squares are the curvature lost as the weights move.
 
         Each weight answers the parameters by itself. Their pull on each other is a few percent.
@@ -145,13 +146,21 @@ class Weighted(Shaped):
         for step in STEP * np.eye(point.theta.size):
             left = self._left_out(K := self._precision(point.theta + step))
             parts.append([(K.white / self.K.white * (left.d - left.a**2) - d + a * a) / STEP])
-        curvature = np.maximum(_curvature(self._left, white, self.weights), _LEAST_CURVATURE)
-        return np.concatenate(parts) * (self._heavy * white / np.sqrt(curvature))
+        return np.concatenate(parts) * (self._heavy * white / np.sqrt(self.curvature))
+
+    @cached_property
+    def curvature(self) -> Array:
+        """In each log weight."""
+        white = self.point.noise * self.K.white
+        return np.maximum(_curvature(self._left, white, self.weights), _LEAST_CURVATURE)
 
     def hessian(self) -> Array:
-        return super().hessian() - self.block.visits.weighed(self._yielding) @ self._yielding.T
+        return super().hessian() - self.block.visits.weighed(self.yielding) @ self.yielding.T
+
+    def lost(self, directions: Array) -> Array:
+        """Of each subject's curvature, as its weights yield."""
+        visits, rows = self.block.visits, self.yielding
+        return visits.sum(np.einsum("ij,ij->j", rows, visits.spread(directions[: len(rows)])) ** 2)
 
     def curvatures(self, directions: Array) -> Array:
-        visits = self.block.visits
-        lost = np.einsum("ij,ij->j", self._yielding, visits.spread(directions)) ** 2
-        return super().curvatures(directions) - visits.sum(lost)
+        return super().curvatures(directions) - self.lost(directions)

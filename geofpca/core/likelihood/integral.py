@@ -9,6 +9,7 @@ through one number η. With g the gradient that a subject would have if its scor
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from geofpca.core import Array, Indices
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 
+from .block import triangle
 from .families import Terms
 from .gaussian import inverse_root
-from .quadrature import Grade, rule
+
+Rule = tuple[Array, Array]  # the nodes of a quadrature, and their weights
 
 # Newton's method for a mode ends at a step this short, which leaves an error of its square.
 _AT_MODE, _MOST_STEPS = 1e-4, 60
@@ -39,6 +42,7 @@ class Rows(ABC):
     @abstractmethod
     def terms(self, eta: Array) -> Terms: ...
 
+    @property
     @abstractmethod
     def columns(self) -> list[tuple[Array, Indices]]:
         """For each of w = (v, 1): what it multiplies in ∂η, and the places of those parameters."""
@@ -48,8 +52,8 @@ class Rows(ABC):
         """To g (parameter, node, subject)."""
 
     @abstractmethod
-    def moments(self, terms: Terms, w: Array, chances: Array) -> tuple[Array, ...]:
-        """The expectations over the nodes that the next two need, for each row."""
+    def moments(self, terms: Terms, w: Array) -> tuple[Array, ...]:
+        """The expectations that the next two need, for each row. `w` is times the chances."""
 
     @abstractmethod
     def add_hessian(self, hessian: Array, *moments: Array) -> None:
@@ -63,10 +67,10 @@ class Rows(ABC):
 class Integral:
     """For subjects whose eigenvalues have the `covariates` (q, n), and who have `weights`."""
 
-    def __init__(self, each: Sequence[Rows], point: Point, covariates: Array, grade: Grade) -> None:
+    def __init__(self, each: Sequence[Rows], point: Point, covariates: Array, rule: Rule) -> None:
         self._each, self._point, self._covariates = each, point, covariates
         self.mode, spread, log_det, self.at_mode = self._mode()
-        nodes, weights = rule(point.rank, grade)
+        nodes, weights = rule
         # Scattered nodes must not turn when a component changes its sign.
         nodes = nodes * np.where(point.B.sum(0) < 0, -1, 1)[:, None]
         self._u = self.mode[:, None] + np.einsum("lkn,lq->kqn", spread, nodes)
@@ -143,11 +147,12 @@ class Integral:
     @cached_property
     def _by_row(self) -> list[tuple[Array, ...]]:
         """For each kind of row, E(wwᵀ∂²F/∂η²) and then its own `moments`."""
-        found, both = [], np.concatenate([self.v, np.ones((1, *self.chances.shape))])
+        w = np.concatenate([self.v, np.ones((1, *self.chances.shape))])
+        (places, entries), found = triangle(len(w)), []
+        first, second = np.divmod(places, len(w))
+        pairs = w[first] * (w := w * self.chances)[second]
         for own, terms in zip(self._each, self._terms, strict=True):
-            w, chances = own.visits.spread(both), own.visits.spread(self.chances)
-            bends = np.einsum("kqj,lqj->klj", w * (chances * terms.bend), w)
-            found.append((bends, *own.moments(terms, w, chances)))
+            found.append((own.visits.times(pairs, terms.bend)[entries], *own.moments(terms, w)))
         return found
 
     def hessian(self) -> Array:
@@ -155,29 +160,26 @@ class Integral:
         weights = np.ones(self.chances.shape[1]) if weights is None else weights
         hessian = np.zeros((at.size, at.size))
         for own, moments in zip(self._each, self._by_row, strict=True):
-            (bends, *rest), (columns, places) = (
-                map(own.visits.weighed, moments),
-                zip(*own.columns(), strict=True),
-            )
-            joined, widths = np.hstack(columns), [part.shape[1] for part in columns]
-            pairs = zip(columns, bends, strict=True)
-            products = [part.T @ (joined * np.repeat(bend, widths, 0).T) for part, bend in pairs]
-            # A parameter may have a column for each of w.
-            fold = np.eye(at.size)[np.concatenate(places)]
-            hessian += fold.T @ np.vstack(products) @ fold
+            bends, *rest = map(own.visits.weighed, moments)
+            for one, other in combinations_with_replacement(enumerate(own.columns), 2):
+                (k, (left, rows)), (j, (right, columns)) = one, other
+                hessian[rows[:, None], columns] += (block := (left.T * bends[k, j]) @ right)
+                if k != j:
+                    hessian[columns[:, None], rows] += block.T
             own.add_hessian(hessian, *rest)
         if size := self._point.gamma.size:
             w, squares = self._covariates, weights * self._mean_of(self._u**2)
             blocks = np.einsum("kl,kn,pn,qn->kplq", np.eye(len(squares)), squares, w, w)
             hessian[at.gamma, at.gamma] = blocks.reshape(size, size)
         spread = self.gradients[1]
-        return hessian - (weights * spread).reshape(at.size, -1) @ spread.reshape(at.size, -1).T / 2
+        spread = (spread if (weights == 1).all() else spread * weights**0.5).reshape(at.size, -1)
+        return hessian - spread @ spread.T / 2
 
     def curvatures(self, directions: Array) -> Array:
         at, rows = self._point.flat, []
         for own, (bends, *rest) in zip(self._each, self._by_row, strict=True):
             by_row = own.visits.spread(directions)
-            moves = np.array([(part.T * by_row[places]).sum(0) for part, places in own.columns()])
+            moves = np.array([(part.T * by_row[places]).sum(0) for part, places in own.columns])
             along = np.einsum("kj,klj,lj->j", moves, bends, moves)
             rows.append(along + own.curvature(by_row, moves, *rest))
         total = self._total(rows)

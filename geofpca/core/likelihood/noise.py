@@ -20,12 +20,12 @@ from geofpca.core.visits import Visits
 
 from .block import Block
 from .correlation import Independent, Markov
-from .families import FAMILIES, STUDENT
+from .families import FAMILIES
 from .gaussian import Likelihood
 from .hazard import Hazard
 from .heavy import FINE, FREEDOM, ROUGH, Weighted
-from .integrated import Integrated
-from .quadrature import Grade
+from .integrated import HeavyIntegrated, Integrated
+from .quadrature import Grade, rule
 from .shaped import Shaped
 
 # Of each coefficient of the log variance. That allows a factor of a million from end to end.
@@ -69,9 +69,10 @@ class Noise:
     steps: tuple[float, ...] = ()  # a start for the gaps between a rating's thresholds
     hazard: Hazard | None = None
 
-    @property
-    def grade(self) -> Grade:
-        return Grade.ROUGH if self.rough else Grade.REFINED if self.refined else Grade.USUAL
+    def rule(self, rank: int) -> tuple[Array, Array]:
+        """Of any quadrature. Beside exact Gaussian values, a hazard bends the posterior little."""
+        grade = Grade.ROUGH if self.rough else Grade.REFINED if self.refined else Grade.USUAL
+        return rule(rank, grade, bool(self.hazard and self.hazard.beside_exact))
 
     @property
     def constant(self) -> bool:
@@ -222,12 +223,17 @@ class Noise:
             return Likelihood(block.plain, point)
         block, key = block.held(), tuple(part.varying for part in self.each)
         trends = block.cached(key, lambda: self.trends(block.visits.time))
+        accuracy = ROUGH if self.rough else FINE
         if block.visits.details is not None:
             shape = block.cached((key, self.hazard), lambda: self.shape(block.visits, trends))
-            each = [STUDENT if self.heavy and o.heavy else FAMILIES[o.family] for o in self.each]
-            return Integrated(block, point, each, shape, self.grade, self.hazard)
+            each = [FAMILIES[own.family] for own in self.each]
+            given = block, point, each, shape, self.rule(point.rank), self.hazard
+            if not self.heavy:
+                return Integrated(*given)
+            plain = replace(point, theta=point.theta[: len(self._start)])
+            return HeavyIntegrated(Weighted(block, plain, self, trends, accuracy), *given)
         if self.heavy:
-            return Weighted(block, point, self, trends, ROUGH if self.rough else FINE)
+            return Weighted(block, point, self, trends, accuracy)
         gaps = block.visits.gaps
         precision = partial(self.precision, gaps, trends, weights=np.ones(len(gaps)))
         return Shaped(block, point, precision, trends, self.rows_with("serial", trends))

@@ -1,8 +1,9 @@
 """Nodes and weights for expectations over a standard normal of a few dimensions."""
 
 from enum import IntEnum
-from functools import cache
-from itertools import combinations_with_replacement, product
+from functools import cache, reduce
+from itertools import combinations, combinations_with_replacement, count, product
+from operator import xor
 
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
@@ -27,6 +28,8 @@ _RULES: dict[int, tuple[int | tuple[float, float], ...]] = {
 }
 # With more axes, there are two to these powers of quasi-random nodes.
 _SCATTERED = 6, 8, 10
+# For a posterior that is nearly normal, a smaller rule is turned in so many ways.
+_TURNS = 1, 2, 6
 
 
 def _grid(values: Array, axes: int) -> Array:
@@ -59,14 +62,40 @@ def scattered(axes: int, power: int, seed: int = 0) -> tuple[Array, Array]:
 
     power = max(power, axes.bit_length() + 2)
     half = ndtri(Sobol(axes, seed=seed).random_base2(power - 1)).T
-    nodes, count = np.hstack([half, -half]), 2**power
-    root = np.linalg.cholesky(nodes @ nodes.T / count)
-    return np.linalg.solve(root, nodes), np.full(count, 1 / count)
+    nodes, size = np.hstack([half, -half]), 2**power
+    root = np.linalg.cholesky(nodes @ nodes.T / size)
+    return np.linalg.solve(root, nodes), np.full(size, 1 / size)
+
+
+def _corners(axes: int) -> Array:
+    """Few corners of the cube, among which any four axes have all their signs equally often."""
+    codes: list[int] = []
+    for code in count(1):
+        if len(codes) == axes:
+            break
+        if all(reduce(xor, some) != code for k in (2, 3) for some in combinations(codes, k)):
+            codes.append(code)
+    runs = np.arange(2 ** codes[-1].bit_length())
+    return 1.0 - 2 * (np.bitwise_count(runs & np.array(codes)[:, None]) % 2)
+
+
+def _quartic(axes: int, turns: int) -> tuple[Array, Array]:
+    """Stroud's rule, which is exact up to the fourth moments, in so many orientations.
+
+    Louis's Hessian is a small difference of such moments where a posterior is all but normal.
+    """
+    corners, ends = _corners(axes), np.hstack([np.eye(axes), -np.eye(axes)])
+    nodes = np.hstack([corners / np.sqrt(axes - 2), ends / np.sqrt(2)]) * np.sqrt(axes + 2)
+    weights = np.r_[[(axes - 2) ** 2 / corners.shape[1]] * corners.shape[1], [4] * 2 * axes]
+    frames = np.linalg.qr(np.random.default_rng(0).normal(size=(turns, axes, axes)))[0]
+    return np.hstack([*frames @ nodes]), np.tile(weights / weights.sum() / turns, turns)
 
 
 @cache
-def rule(axes: int, grade: Grade) -> tuple[Array, Array]:
+def rule(axes: int, grade: Grade, nearly_normal: bool = False) -> tuple[Array, Array]:
     """The nodes (axes, count), and their weights."""
+    if nearly_normal and axes > 2:
+        return _quartic(axes, _TURNS[grade])
     if axes not in _RULES:
         return scattered(axes, _SCATTERED[grade])
     if isinstance(size := _RULES[axes][grade], tuple):

@@ -63,7 +63,7 @@ def _noise_means(objective: Objective, point: Point) -> list[tuple[float, ...]]:
 
 def _t_scale(objective: Objective, point: Point, outcome: int) -> float:
     """The bound overstates a t's scale where visits are few, so the deviance sets it."""
-    if objective.noise.integrated or not objective.noise.each[outcome].heavy:
+    if not objective.noise.each[outcome].heavy:
         return 1.0
     # A t₄'s squared scale is half its variance, so the shift is at most log 2.
     shifts, fine = np.linspace(-np.log(2), 0, 4), np.linspace(-np.log(2), 0.1, 800)

@@ -119,6 +119,7 @@ class Events:
             options.n_outcomes,
             tuple(map(tuple, rates.tolist())),
             float(np.log(domain.length)),
+            not options.beside_latent,
         )
         return cls(hazard, tuple(labels[k - 1] for k in seen), tuple(counts.sum(1).tolist()))
 
