@@ -13,6 +13,10 @@ from .comparison import Comparison
 from .covariance import search_for
 from .subsamples import Result, carry, in_full, sample_of
 
+# The correction for who left rests on the components' shapes, of which CV sees little. Straight
+# ones doubled the bias of the mean where the true ones bent, so the basis is at least cubic.
+_CUBIC = 4
+
 
 def with_events(visits: Comparison, events: Events, shown: bool) -> Result:
     """From the comparison that won on the visits alone."""
@@ -21,13 +25,13 @@ def with_events(visits: Comparison, events: Events, shown: bool) -> Result:
     scaling = replace(visits.problem.scaling, events=events)
     problem = replace(visits.problem, options=options, scaling=scaling, held=True)
     some = problem if options.n_basis else sample_of(problem, 0)
-    objective = some.objective(best.size.sizes or best.size.n_basis, choice)
-    theta = objective.noise.inherit(visits.leader.objective.noise, best.point.theta)
+    least = 0 if options.n_basis else _CUBIC
+    sizes = tuple(max(M, least) for M in best.size.sizes) or max(best.size.n_basis, least)
+    objective = replace(some.objective(sizes, choice), penalty=best.size.penalty)
     with progress.bar:
         progress.stage("Fitting the event")
         search = search_for(problem)({choice.knots: some}, progress, choice)
-        point = replace(best.point, theta=theta)
-        search.leading.adopt(replace(best, point=point, prior=objective.prior))
+        search.leading.fit_ranks(objective, [best.size.n_components], visits.start_for(objective))
         search.challenge(search.leading)
         if options.n_basis:
             search.sizes_given()
