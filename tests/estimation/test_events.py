@@ -4,9 +4,9 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
+from followed import SIZE, TIME, cohort, wrap
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp, softmax
@@ -14,37 +14,7 @@ from scipy.special import logsumexp, softmax
 import geofpca
 from geofpca import DataError, LongitudinalData
 from geofpca.core.inference.survival import accuracy, kaplan_meier
-
-SIZE = {"n_basis": 3, "n_components": 2, "mean_n_basis": 4, "domain": (0, 4)}
-ROLES = {"event": "cause", "event_time": "end", "covariates": ["z"]}
-TIME = np.linspace(0, 4, 401)
-
-
-def cohort(seed=0, n=150, causes=1, late=False):
-    """The first cause has a hazard ratio of e for each unit of the curve, and the second 1/e."""
-    rng, middles = np.random.default_rng(seed), TIME[1:] - 0.005
-    scores, z = rng.normal(size=(n, 2)) * [0.8, 0.4], rng.normal(size=n)
-
-    def curves(t):
-        return 0.2 * t + scores[:, :1] + scores[:, 1:] * (t - 2) / 2
-
-    rates = [0.15 * np.exp(0.5 * z[:, None] + curves(middles)), 0.1 * np.exp(-curves(middles))]
-    times = [
-        [np.interp(rng.exponential(), h.cumsum() / 100, TIME[1:], right=9) for h in own]
-        for own in rates[:causes]
-    ]
-    every = np.vstack([rng.uniform(2, 6, n).clip(max=4), times])
-    end, entry = every.min(0), late * rng.uniform(-1, 1.5, n).clip(0)
-    t = entry[:, None] + np.c_[np.zeros(n), rng.uniform(0, 4, (n, 7))]
-    y, (i, j) = curves(t) + 0.3 * rng.normal(size=t.shape), np.nonzero(t < end[:, None])
-    traits = {"z": z, "end": end, "cause": every.argmin(0), "entry": entry}
-    return pd.DataFrame(
-        {"subject": i, "time": t[i, j], "value": y[i, j]} | {k: own[i] for k, own in traits.items()}
-    )
-
-
-def wrap(frame, **roles):
-    return LongitudinalData.from_frame(frame, **ROLES | roles)
+from geofpca.core.likelihood.block import Block
 
 
 @cache
@@ -57,7 +27,7 @@ def case(kind):
     return frame, geofpca.fit(data, hazard_effects="z", hazard_knots=[1.5], **SIZE | options)
 
 
-def on_a_grid(fit, own):
+def on_a_grid(fit, own, weights=1):
     """The scores' log prior, the visits' log density, and the hazards (cause, scores, time)."""
     axis = np.linspace(-6, 6, 81)
     u = np.array([*product(axis, repeat=2)])
@@ -66,9 +36,8 @@ def on_a_grid(fit, own):
     def curves(t):
         return fit.mean(t).values + u * fit.eigenvalues.values**0.5 @ fit.eigenfunctions(t).values
 
-    noise = stats.t(4) if "heavy" in fit.noise else stats.norm()
-    sd = (fit.noise_variance / fit._model.t_scale) ** 0.5
-    visits = (noise.logpdf((own.value.values - curves(own.time.values)) / sd) - np.log(sd)).sum(1)
+    sd = (fit.noise_variance / fit._model.t_scale / weights) ** 0.5
+    visits = stats.norm.logpdf(own.value.values, curves(own.time.values), sd).sum(1)
     ratios = np.atleast_2d(np.log(fit.hazard_ratios().estimate))
     # The baseline is not public.
     model = fit._model
@@ -107,14 +76,17 @@ def test_the_likelihood_equals_a_sum_over_a_grid(kind):
 
 
 def test_under_heavy_tails_the_hazard_is_that_of_a_grid():
-    """The visits' own density is approximate there, as it is without an event."""
+    """For the weights that the visits have, which the tests of heavy tails check."""
     frame, fit = case("heavy")
-    for _, own in [*frame[frame.cause > 0].groupby("subject")][:6]:
-        (prior, visits, hazards), end = on_a_grid(fit, own), own.end.iloc[0]
+    model = fit._model
+    for _, own in [*frame[frame.cause > 0].sort_values("time").groupby("subject")][:6]:
+        block = Block(model.design, model.scaling.visits(wrap(own, no_event=0)))
+        weights = model.noise.likelihood(block, model.point).weights * model.point.noise
+        (prior, visits, hazards), end = on_a_grid(fit, own, weights), own.end.iloc[0]
         chances = softmax(prior + visits - accumulated(hazards, 0, end).sum((0, 2)))
         struck, censored = (fit.log_density(wrap(own.assign(cause=k), no_event=0)) for k in (1, 0))
         expected = np.log(chances @ hazards(np.array([end]))[0, :, 0])
-        assert struck - censored == pytest.approx(expected, abs=0.02)
+        assert struck - censored == pytest.approx(expected, abs=0.002)
 
 
 @pytest.mark.parametrize("kind", ["plain", "both"])

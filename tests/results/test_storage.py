@@ -251,6 +251,17 @@ def test_format_3_of_transforms_and_ratings_opens():
     assert fit.probabilities().level.values.tolist() == ["none", "mild", "moderate", "severe"]
 
 
+def test_format_3_of_a_joint_fit_opens():
+    """Two outcomes, one of them heavy-tailed, with two causes and late entry."""
+    folder = Path(__file__).parents[1] / "reference"
+    fit = geofpca.load(folder / "format-3-events.nc")
+    expected = json.loads((folder / "format-3.json").read_text())["events"]
+    assert_allclose(fit.hazard_ratios().upper, expected["ratios"], rtol=1e-5)
+    risks = fit.risk(landmark=2, horizon=1).estimate.isel(subject=0)
+    assert_allclose(risks, expected["risks"], rtol=1e-5)
+    assert fit.data.events.columns.tolist() == ["event", "event_time", "entry"]
+
+
 def holds(now, then):
     """Whether these settings have all of those. Later versions add keys."""
     if isinstance(then, dict):
