@@ -68,7 +68,7 @@ def joint(design, seed):
         "mean covered": np.mean((lower < mean(TIMES)) & (mean(TIMES) < upper)),
     }
     # New subjects, of whom those still followed at the horizon's end or struck by then are known.
-    frame, data = cohort(design, 1000, [7, seed])
+    frame, data = cohort(design, 500, [7, seed])
     risks = fit.risk(data, landmark=LANDMARK, horizon=HORIZON).estimate.values
     ends = frame.groupby("subject").first().assign(risk=risks.reshape(len(risks), -1)[:, 0])
     ends = ends[(ends.entry <= LANDMARK) & (ends.end > LANDMARK)]

@@ -33,8 +33,8 @@ class FitWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's line, however deep inside the package the cause was found."""
     frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "geofpca":
+    level, inside = 1, ("geofpca", "contextlib")
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -13,6 +13,7 @@ from .estimation.prepared.outcomes import prepare
 from .estimation.prepared.survey import check_is_data
 from .estimation.search.copies import despite_copies
 from .estimation.search.transforms import with_transforms
+from .progress import job
 from .results.fit import Fit, fitted
 
 
@@ -44,7 +45,7 @@ def fit(
     start: str = "auto",
     max_iterations: int | None = None,
     n_jobs: int = 1,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Estimate the functional principal components of `data`.
 
@@ -108,7 +109,7 @@ def fit(
     n_jobs
         The number of cores to use, or -1 for all. The result does not depend on it.
     progress
-        Show a progress bar on work that takes over a second.
+        Whether a long fit shows how it is going. If left out it does in a terminal or a notebook.
 
     Raises
     ------
@@ -118,7 +119,7 @@ def fit(
     keywords = dict(locals())
     del keywords["data"], keywords["n_jobs"], keywords["progress"]
     check_is_data(data)
-    with one_blas_thread():
+    with job("Fitting", progress), one_blas_thread():
         asked = with_transforms(data, specify(data, keywords), n_jobs)
         asked = despite_copies(data, asked, n_jobs)
-        return fitted(*estimate(prepare(data, asked, n_jobs), progress))
+        return fitted(*estimate(prepare(data, asked, n_jobs)))

@@ -35,6 +35,7 @@ from .estimation.prepared.domain import Domain
 from .estimation.prepared.events import span
 from .estimation.prepared.families import role_of
 from .estimation.prepared.problem import in_memory
+from .progress import job, watched
 from .results import population, summary
 from .results.assumed import Assumed
 from .results.fit import Fit
@@ -69,6 +70,7 @@ __all__ = [
     "fitted_incidence",
     "habits_of",
     "incidence",
+    "job",
     "one_blas_thread",
     "one_subject",
     "outcome_of_rows",
@@ -79,6 +81,7 @@ __all__ = [
     "time_axis",
     "until",
     "visit_covariates_of",
+    "watched",
     "with_habits",
     "with_times",
     "write_netcdf",

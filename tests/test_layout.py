@@ -17,7 +17,7 @@ FLOORS = [
     "core.solvers core.smoothers",
     "core.inference",
     "errors",
-    "limits",
+    "limits progress",
     "data",
     "data.tables",
     "data.container",

@@ -4,7 +4,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from itertools import product
@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 import geofpca
 from geofpca.errors import NoColumn, check_count, listed, require, warn
@@ -24,6 +23,7 @@ from geofpca.internal import (
     Outlook,
     Span,
     events_of,
+    job,
     source_of,
     span,
     time_axis,
@@ -57,11 +57,6 @@ _OPTIONAL = {
     "outcome_shares.csv": {"several"},
 }
 _OF_CROSSCHECK = ["posterior.nc", *(f"comparison.{kind}" for kind in ("html", "nc", "txt", "png"))]
-
-
-def _stage(name: str) -> AbstractContextManager[Any]:
-    """A line that names the work in hand, and is gone when that is done."""
-    return tqdm(desc=name, bar_format="{desc} …", leave=False, disable=not sys.stderr.isatty())
 
 
 def _asks_risks(args: Namespace) -> bool:
@@ -101,7 +96,7 @@ def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
         # The fit's, of which this file may lack some outcomes.
         held = grades if options.get("outcome") else listed(options["value"])
         options["grades"] = {name: grades[name] for name in held if name in grades}
-    with _stage("Reading"):
+    with job("Reading"):
         data = geofpca.read(args.file, **options)
     return data.between(*_times(args.between, data)) if args.between else data
 
@@ -165,12 +160,12 @@ def _write_subjects(
     result: geofpca.Fit, data: Any, drafts: Path, kind: str, time: Any = None, **options: Any
 ) -> None:
     for name, pieces in tables.of_subjects(result, data, time, **options).items():
-        with _stage(f"Writing {name}.{kind}"):
+        with job(f"Writing {name}.{kind}"):
             tables.write(pieces, result, drafts / f"{name}.{kind}", source_of(data).subject_columns)
 
 
 def _write_groups(result: geofpca.Fit, wanted: Any, drafts: Path) -> xr.Dataset:
-    with _stage("Finding groups"):
+    with job("Finding groups"):
         groups = geofpca.cluster(result, None if wanted is True else wanted)
     parts = Inside(result).source.subject_columns
     tables.write([tables.memberships(groups)], result, drafts / "groups.csv", parts)
@@ -208,7 +203,7 @@ def _publish(
     axis, domain = time_axis(data), options.get("domain")
     domain = Domain.of(axis, data.times, domain if data.events is None else span(data, domain))
     window, outlook = args.window and _window(args, data, domain), _outlook(args, data, domain)
-    result = geofpca.fit(data, progress=sys.stderr.isatty(), **options)
+    result = geofpca.fit(data, **options)
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
 
@@ -217,7 +212,7 @@ def _publish(
     folder = folder.without([f"{name}.csv" for name in tables.lacking(result)])
     with folder.writing() as drafts:
         groups = None if args.groups is None else _write_groups(result, args.groups, drafts)
-        with _stage("Saving the fit and its intervals"):
+        with job("Saving the fit and its intervals"):
             bounds = result.intervals() if Inside(result).at_optimum else None
             result.save(drafts / "fit.nc", include_data=not vars(args).get("without_data"))
             for name, table in (
@@ -235,7 +230,7 @@ def _publish(
         if (kind := args.subject_tables) != "none":
             asked = {"window": window, "outlook": outlook, "response": response}
             _write_subjects(result, result.data, drafts, kind, None, **asked)
-        with _stage("Drawing the report"):
+        with job("Drawing the report"):
             (drafts / "report.html").write_text(
                 page(result, notes, bounds, groups, window, outlook), encoding="utf-8"
             )

@@ -78,12 +78,12 @@ def _checked(
     return problem, model, checked(problem, objective, model, record)
 
 
-def estimate(prepared: Prepared, progress: bool = False) -> tuple[Problem, Model, Record]:
+def estimate(prepared: Prepared) -> tuple[Problem, Model, Record]:
     """The problem of the chosen knots, its model, and the record with the checks' warnings."""
     first = next(iter(prepared.each[0].values()))
     if first.options.method == "local_linear":
         return _checked(*_by_smoothing(first))
-    return _checked(*_by_likelihood(select(prepared, progress)))
+    return _checked(*_by_likelihood(select(prepared)))
 
 
 def with_rank(
@@ -128,4 +128,4 @@ def with_rank(
         choice=model.choice,
         theta=tuple(model.point.theta),
     )
-    return _checked(*_by_likelihood(choose({model.choice.knots: joint}, shown=False)))
+    return _checked(*_by_likelihood(choose({model.choice.knots: joint})))

@@ -35,6 +35,7 @@ from geofpca.estimation.found.record import Record, Table
 from geofpca.estimation.prepared.problem import Problem, in_memory
 from geofpca.estimation.prepared.survey import check_is_data
 from geofpca.limits import check_result
+from geofpca.progress import job
 
 from . import bands, digest, features, intervals, netcdf, storage
 from .assumed import Assumed, kind_of
@@ -88,11 +89,13 @@ class Fit(Estimates):
         lower, upper = (curve(own[:, end] for own in around).variable for end in (0, 1))
         return mean.assign_coords(lower=lower, upper=upper)
 
+    @job("Testing effects")
     def effect_tests(self) -> xr.Dataset:
         """For each `effect`, an F test that it is zero at all times and for all its categories."""
         self._require_optimum("A test")
         return labelled(self._effects)
 
+    @job("Scoring")
     def scores(self, data: Data | None = None) -> xr.Dataset:
         """Each subject's expected scores and their standard deviations, given the fitted model."""
         data = self._subjects(data)
@@ -105,6 +108,7 @@ class Fit(Estimates):
         )
         return self._labels.dataset(arrays, ("subject", "component"), subject=data.subjects)
 
+    @job("Scoring")
     def log_density(self, data: Data | None = None) -> xr.DataArray:
         """The log density of each subject's values.
 
@@ -127,6 +131,7 @@ class Fit(Estimates):
             coords["outcome"] = "observation", np.array(data.outcomes)[data._places]
         return xr.DataArray(self._model.residuals(data), coords, "observation", "residual")
 
+    @job("Finding outliers")
     def outliers(self) -> xr.Dataset:
         """The visits that lie far from what the subject's others predict, the furthest first.
 
@@ -138,6 +143,7 @@ class Fit(Estimates):
         found["time"] = self._model.scaling.domain.axis.decode(found["time"])
         return self._labels.dataset(found, ("observation",), observation=found.pop("observation"))
 
+    @job("Predicting")
     def predict(
         self,
         data: Data | None = None,
@@ -196,6 +202,7 @@ class Fit(Estimates):
         curves = curves.assign(shown).assign_attrs({"covariates": words} if words else {})
         return curves.assign_attrs(level=level, uncertainty="plug-in" if plug_in else "full")
 
+    @job("Computing features")
     def features(
         self,
         data: Data | None = None,
@@ -299,6 +306,7 @@ class Fit(Estimates):
         found = hazard_ratios(self._labels, self._uncertainty, self._size, level, weighted)
         return found.assign_attrs(level=level)
 
+    @job("Computing risks")
     def risk(
         self, data: Data | None = None, *, landmark: Any, horizon: Any, level: float = 0.95
     ) -> xr.Dataset:
@@ -321,6 +329,7 @@ class Fit(Estimates):
         )
         return found.assign_attrs(level=level)
 
+    @job("Judging risks")
     def risk_accuracy(
         self,
         data: LongitudinalData | None = None,
@@ -350,7 +359,7 @@ class Fit(Estimates):
         n_resamples: int = 400,
         seed: int = 0,
         n_jobs: int = 1,
-        progress: bool = False,
+        progress: bool | None = None,
         covariates: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Confidence intervals for the eigenvalues, eigenfunctions, mean, effects and the rest.
@@ -363,7 +372,8 @@ class Fit(Estimates):
         check_level(level)
         check_choice("method", method, ("sandwich", "bootstrap"))
         self._require_optimum("An interval")
-        spread = self._of_kind(covariates)._uncertainty
+        with job("Computing intervals", progress):
+            spread = self._of_kind(covariates)._uncertainty
         times, model = self._labels.times(time), spread.model
         errors = spread.sandwich_errors
         check_result(
@@ -375,7 +385,8 @@ class Fit(Estimates):
         notes, doubtful = intervals.doubts(model, self._record.flaws, errors)
         wanted = self._size, level, times, simultaneous
         if method == "bootstrap":
-            draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs, progress)
+            with job("Resampling", progress):
+                draws = bootstrap(self._problem, self._model, n_resamples, seed, n_jobs)
             arrays = intervals.by_bootstrap(spread, draws, *wanted)
             failures, weak = intervals.of_resamples(model, draws)
             notes, doubtful = notes + failures, sorted({*doubtful, *weak})
@@ -407,6 +418,7 @@ class Fit(Estimates):
             },
         )
 
+    @job("Fitting")
     def prune(self, fraction: float) -> "Fit":
         """Refit with the fewest components that explain this fraction of the variance.
 
@@ -448,6 +460,7 @@ class Fit(Estimates):
         )
         return storage.to_tree(contents, overview)
 
+    @job("Saving")
     def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
         """Write a netCDF file, whole or not at all. Without the data it names no subject."""
         netcdf.write(self.to_datatree(include_data=include_data), Path(path))

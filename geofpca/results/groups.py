@@ -20,6 +20,7 @@ from geofpca.estimation.found.model import Model
 from geofpca.estimation.prepared.outcomes import prepare
 from geofpca.estimation.prepared.problem import in_memory
 from geofpca.estimation.search.transforms import with_transforms
+from geofpca.progress import job
 
 from .fit import Fit
 
@@ -145,6 +146,7 @@ def _separation(chances: Array, weights: Array) -> dict[str, Any]:
     }
 
 
+@job("Finding groups")
 def cluster(
     fit: Fit,
     n_groups: int | None = None,

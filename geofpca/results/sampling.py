@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from tqdm import tqdm
 
+from geofpca import progress
 from geofpca.core import Array
 from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.inference import tails
@@ -136,9 +135,7 @@ class _Bootstrap:
         return [self.replicate(seed) for seed in seeds]
 
 
-def bootstrap(
-    problem: Problem, model: Model, count: int, seed: int, n_jobs: int, progress: bool
-) -> Array:
+def bootstrap(problem: Problem, model: Model, count: int, seed: int, n_jobs: int) -> Array:
     """Replicates of the widened `point.vector`, each from its own seed whoever computes it."""
     visits = model.scaling.visits(in_memory(problem.data, "The bootstrap"))
     refit = _Bootstrap(
@@ -153,12 +150,8 @@ def bootstrap(
     )
     with one_blas_thread():
         batches = Workers.of(n_jobs, 0).map(refit, (seeds[k : k + 5] for k in range(0, count, 5)))
-        rows = tqdm(
-            chain.from_iterable(batches),
-            "Resampling",
-            count,
-            delay=1,
-            leave=False,
-            disable=not progress,
-        )
-        return np.array(list(rows))
+        rows: list[Array] = []
+        for batch in batches:
+            rows += batch
+            progress.detail(f"{len(rows)} of {count}")
+        return np.array(rows)

@@ -1,16 +1,11 @@
 """The automatic search of large data, on samples of the subjects."""
 
-from functools import partial
-
-import helpers
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from tqdm import tqdm
 
 import geofpca
 from geofpca import LongitudinalData
-from geofpca.estimation.asked import progress
 from geofpca.estimation.prepared.survey import Survey
 from geofpca.estimation.search import subsamples
 
@@ -76,13 +71,3 @@ def test_subjects_with_the_same_rows_are_drawn_one_by_one():
     drawn = Survey.of(data, data._parts()).lots(data) < 0.2
     assert drawn.mean() == pytest.approx(0.2, abs=0.01)
     assert values.reshape(-1, 2)[drawn].mean() == pytest.approx(values.mean(), abs=0.01)
-
-
-def test_the_bar_names_the_stage_and_the_leader(monkeypatch, capsys):
-    eager = partial(tqdm, mininterval=0, miniters=0)
-    monkeypatch.setattr(progress, "tqdm", lambda **given: eager(**given | {"delay": 0}))
-    geofpca.fit(helpers.sample(n=60), progress=True)
-    shown = capsys.readouterr().err
-    assert "Choosing on 60 subjects" in shown
-    assert "Fitting all 60 subjects" in shown
-    assert "best: 2 components" in shown

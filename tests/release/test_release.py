@@ -29,6 +29,9 @@ def assert_kept(now, then, path):
             assert_kept(ours, theirs, path)
     elif isinstance(then, float):
         assert now == pytest.approx(then, rel=1e-5, abs=1e-6), path
+    elif path.endswith("/progress"):
+        # It now shows by default where somebody is watching, which changes no result or log.
+        assert now in (then, "keyword: None"), path
     else:
         assert now == then, path
 

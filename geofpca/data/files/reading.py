@@ -16,6 +16,7 @@ from geofpca.data.tables.grades import Order, check_grades
 from geofpca.data.tables.roles import Columns, Roles, filled_down, rows_where
 from geofpca.errors import DataError, check_choice, listed
 from geofpca.limits import check_cells
+from geofpca.progress import job
 
 from . import formats
 from .calendars import SERIALS
@@ -79,6 +80,7 @@ def _layout(request: Request, fill_down: bool) -> dict[str, Any]:
     return {key: own for key, own in remembered.items() if own is not None}
 
 
+@job("Reading")
 def read(
     path: str | os.PathLike[str],
     *,

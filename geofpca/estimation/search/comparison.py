@@ -7,13 +7,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from geofpca import progress
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.likelihood.prior import Prior
 from geofpca.core.solvers.starts import project
+from geofpca.errors import counted
 from geofpca.estimation.asked.choice import Choice
-from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import Candidate, Criterion
@@ -86,11 +87,9 @@ def carried(earlier: dict[K, Fitted], old: "Comparison", new: "Comparison") -> d
 class Comparison:
     """The candidates so far. `overall` ranks the choices."""
 
-    def __init__(
-        self, problem: Problem, choice: Choice, overall: Ranking, progress: Progress
-    ) -> None:
+    def __init__(self, problem: Problem, choice: Choice, overall: Ranking) -> None:
         self.problem, self.choice = problem, choice
-        self._overall, self._progress = overall, progress
+        self._overall = overall
         self.fitted: dict[Size, Fitted] = {}
         self.ranking = Ranking(problem, bar=overall.bar)
         # Sizes that the user gave are ranked by CV alone.
@@ -111,6 +110,13 @@ class Comparison:
     @property
     def best(self) -> Fitted:
         return self.fitted[self.size]
+
+    def announce(self) -> None:
+        choice, size = self.choice, self.size
+        parts = [counted(size.n_components, "component"), f"n_basis {size.n_basis}"]
+        parts = [f"shrinkage {choice.shrinkage:g}"] if choice.shrinkage else parts
+        parts += [f"{'+'.join(choice.noise)} noise"] * bool(choice.noise)
+        progress.detail(f"best so far: {', '.join(parts)}")
 
     def start_for(self, objective: Objective) -> Point:
         """The leader's estimates, for another basis or noise model."""
@@ -165,7 +171,6 @@ class Comparison:
                     candidate, objective=replace(own, prior=candidate.objective.prior)
                 )
             fits[candidate.rank] = candidate
-            self._progress.step()
 
         def order(c: Candidate) -> tuple[bool, int, float]:
             # The most promising first, which spares the others their refits. Singular ones last.
@@ -264,4 +269,4 @@ class Comparison:
         if candidate is self.ranking.leader:
             self._led.append(size)
             if self.leads:
-                self._progress.leads(self.choice, size.n_basis, size.n_components)
+                self.announce()

@@ -49,7 +49,7 @@ def despite_copies(data: Data, asked: list[Specification], n_jobs: int) -> list[
         return asked
     # A shrunk covariance has a component for every visit, and would pass through the copies.
     asked = [own._replace(options=replace(own.options, shrinkage=0.0)) for own in asked]
-    winner = select(prepare(distinct, asked, n_jobs), shown=False).winner
+    winner = select(prepare(distinct, asked, n_jobs)).winner
     size, choice = winner.size, winner.choice
     each = zip(asked, size.sizes or [size.n_basis], choice.each or [choice], strict=True)
     return [

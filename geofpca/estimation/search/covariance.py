@@ -8,7 +8,6 @@ import numpy as np
 
 from geofpca.core.inference.truncation import left_out
 from geofpca.estimation.asked.choice import SHRINKAGES, Choice
-from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import NO_NOISE
@@ -59,7 +58,6 @@ def _paper_lead(paper: Search, shrunk: Search) -> float:
 
 def _shrunk(
     problems: dict[str, Problem],
-    progress: Progress,
     first: Choice,
     heavy: bool,
     pilot: Pilot | None,
@@ -70,11 +68,11 @@ def _shrunk(
     first = first._replace(shrinkage=problem.options.shrinkage or SHRINKAGES[not few])
     some = few_of(problem) if pilot else problem
     heavy |= first.heavy and some is not problem
-    search = Search(problems | {first.knots: some}, progress, first, heavy, pilot)
+    search = Search(problems | {first.knots: some}, first, heavy, pilot)
     search.run()
     if some is problem:
         return search
-    whole = Search(problems, progress, search.choice, heavy, pilot)
+    whole = Search(problems, search.choice, heavy, pilot)
     whole.leading.adopt(search.leading.best)
     whole.earlier = carried(search.bests, search.leading, whole.leading)
     return whole
@@ -82,7 +80,6 @@ def _shrunk(
 
 def searches(
     problems: dict[str, Problem],
-    progress: Progress,
     pilot: Pilot | None = None,
     heavy: bool = False,
 ) -> list[Search]:
@@ -90,13 +87,13 @@ def searches(
     problem, first = next(iter(problems.values())), first_choice(problems, heavy)
     too_few = problem.n_visits < _LEAST_VISITS and not problem.options.shrinkage
     if too_few or not problem.options.may_shrink:
-        paper = search_for(problem)(problems, progress, first, heavy)
+        paper = search_for(problem)(problems, first, heavy)
         paper.run()
         return [paper]
-    shrunk = _shrunk(problems, progress, first, heavy, pilot)
+    shrunk = _shrunk(problems, first, heavy, pilot)
     if problem.options.shrinkage:
         return [shrunk]
-    paper = Search(problems, progress, shrunk.choice._replace(shrinkage=0.0), heavy, pilot)
+    paper = Search(problems, shrunk.choice._replace(shrinkage=0.0), heavy, pilot)
     far = -FAR_BEHIND * paper.ranking.matters
     if not problem.options.n_basis:
         paper.ranking.bar = SubjectScores.of(shrunk.leading.leader).score - 2 * far

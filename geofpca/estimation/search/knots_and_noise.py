@@ -11,7 +11,6 @@ from geofpca.core.inference import outliers
 from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.prior import Ridge, Shrinkage
 from geofpca.estimation.asked.choice import VARIANCE_SIZES, Choice
-from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.joint_problem import JointProblem
 from geofpca.estimation.prepared.problem import Problem
 
@@ -49,14 +48,13 @@ class Search:
     def __init__(
         self,
         problems: dict[str, Problem],
-        progress: Progress,
         first: Choice,
         heavy: bool = False,
         pilot: Pilot | None = None,
     ) -> None:
         """With `heavy`, only noise with heavy tails is tried."""
         self.problems, self.problem = problems, next(iter(problems.values()))
-        self.progress, self._heavy, self.pilot = progress, heavy, pilot
+        self._heavy, self.pilot = heavy, pilot
         self.ranking = Ranking(self.problem, CHOICE_MATTERS)
         self.comparisons: dict[Choice, Comparison] = {}
         self.earlier: dict[Choice, Fitted] = {}  # scaled up from fewer subjects
@@ -75,7 +73,7 @@ class Search:
     def under(self, choice: Choice) -> Comparison:
         if choice not in self.comparisons:
             problem = self.problems[choice.knots]
-            self.comparisons[choice] = Comparison(problem, choice, self.ranking, self.progress)
+            self.comparisons[choice] = Comparison(problem, choice, self.ranking)
         self.comparisons[choice].leads = choice == self.choice
         return self.comparisons[choice]
 
@@ -95,7 +93,7 @@ class Search:
             comparison.update(candidate := self.ranking.enter(candidate, self._complexity(choice)))
             if candidate is self.ranking.leader:
                 self.choice = choice
-                self.progress.leads(choice, *comparison.size[:2])
+                comparison.announce()
 
     def _shrink(self, comparison: Comparison, near: Point | None = None) -> None:
         """Towards the process, fitted beside this noise."""
@@ -113,7 +111,7 @@ class Search:
     def _retarget(self) -> None:
         """With the process fitted again beside the noise that has won, if that is better."""
         old = self.leading
-        new = Comparison(old.problem, old.choice, Ranking(old.problem), self.progress)
+        new = Comparison(old.problem, old.choice, Ranking(old.problem))
         self._shrink(new, old.leader.solution.point)
         if new.best.criterion.beats(old.best.criterion):
             self.comparisons[self.choice] = new

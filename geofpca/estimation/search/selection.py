@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from geofpca import progress
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.estimation.asked.choice import Choice
-from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.events import Events
 from geofpca.estimation.prepared.outcomes import Prepared
 from geofpca.estimation.prepared.preparation import encoding_of
@@ -17,27 +17,26 @@ from .knots_and_noise import first_choice
 from .subsamples import Result, automatic
 
 
-def choose(problems: dict[str, Problem], shown: bool) -> Result:
-    """The comparison whose leader is the fit. `shown` is whether there is a progress bar."""
-    first, progress = next(iter(problems.values())), Progress(shown)
-    with progress.bar:
-        if first.options.n_basis:
-            return Result.of(*searches(problems, progress))
-        result = automatic(problems, progress)
-        if first.options.penalty is None:
-            progress.stage("Choosing the penalty")
-            search_for(first).penalise(result.winner)
-        return result
+def choose(problems: dict[str, Problem]) -> Result:
+    """The comparison whose leader is the fit."""
+    first = next(iter(problems.values()))
+    if first.options.n_basis:
+        return Result.of(*searches(problems))
+    result = automatic(problems)
+    if first.options.penalty is None:
+        progress.stage("Choosing the penalty")
+        search_for(first).penalise(result.winner)
+    return result
 
 
-def _alone(problems: dict[str, Problem], shown: bool) -> tuple[Problem, Choice, Fitted | None]:
+def _alone(problems: dict[str, Problem]) -> tuple[Problem, Choice, Fitted | None]:
     """The outcome's problem and noise, and its best candidate if they took a search."""
     first = next(iter(problems.values()))
     options, noise = first.options, first.options.noise
     if options.n_basis and len(problems) == 1 and noise is not None and "varying" not in noise:
         return first, first_choice(problems), None
     own = {knots: replace(p, options=p.options.by_itself) for knots, p in problems.items()}
-    winner = choose(own, shown).winner
+    winner = choose(own).winner
     found = {
         name: getattr(winner.problem.options, name)
         for name in ("mean_n_basis", "mean_tension", "ridge")
@@ -46,22 +45,20 @@ def _alone(problems: dict[str, Problem], shown: bool) -> tuple[Problem, Choice, 
     return problem, winner.choice, winner.best
 
 
-def select(prepared: Prepared, shown: bool) -> Result:
+def select(prepared: Prepared) -> Result:
     first = next(iter(prepared.each[0].values()))
     if not first.options.events or first.scaling.events:
-        return _of_visits(prepared, shown)
+        return _of_visits(prepared)
     # Bad follow-up is named before any search.
     encoding = encoding_of(prepared.data._parts(), first.options)
     events = Events.of(prepared.data, first.scaling.domain, encoding, first.options)
-    return with_events(_of_visits(prepared, shown).winner, events, shown)
+    return with_events(_of_visits(prepared).winner, events)
 
 
-def _of_visits(prepared: Prepared, shown: bool) -> Result:
+def _of_visits(prepared: Prepared) -> Result:
     if len(prepared.each) == 1:
-        return choose(prepared.each[0], shown)
-    each, choices, bests = zip(
-        *(_alone(problems, shown) for problems in prepared.each), strict=True
-    )
+        return choose(prepared.each[0])
+    each, choices, bests = zip(*(_alone(problems) for problems in prepared.each), strict=True)
     joint = prepared.joined(each, choices)
     if all(bests):
         noise = joint.noise(joint.choice)
@@ -72,4 +69,4 @@ def _of_visits(prepared: Prepared, shown: bool) -> Result:
             rank=max(best.size.n_components for best in bests),
             theta=tuple(noise.joined([b.point.tau for b in bests], [b.point.theta for b in bests])),
         )
-    return choose({joint.choice.knots: joint}, shown)
+    return choose({joint.choice.knots: joint})

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geofpca import progress
 from geofpca.core.likelihood.prior import Ridge
 from geofpca.estimation.asked.choice import Choice
-from geofpca.estimation.asked.progress import Progress
 from geofpca.estimation.prepared.problem import Problem
 
 from .comparison import Comparison, Fitted, carried
@@ -103,16 +103,16 @@ def sample_of(whole: Problem, stage: int) -> Problem:
     return whole.sampled(share) if share <= _MOST_SHARE else whole
 
 
-def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: bool) -> Result:
+def _on_samples(whole: Problem, pilot: Pilot | None, heavy: bool) -> Result:
     result, contenders = None, []
     for stage in range(len(_SAMPLES)):
         own = sample_of(whole, stage)
         progress.stage(f"Choosing on {own.n_subjects:,} subjects")
         if result is None:
-            *others, search = searches({own.knots: own}, progress, pilot, heavy)
+            *others, search = searches({own.knots: own}, pilot, heavy)
             result = Result.of(*others, search)
         else:
-            search = search_for(own)({own.knots: own}, progress, result.winner.choice, heavy)
+            search = search_for(own)({own.knots: own}, result.winner.choice, heavy)
             result = _rematch(result, contenders, search)
         if own is whole or not (contenders := _contenders(search)):
             break
@@ -120,10 +120,10 @@ def _on_samples(whole: Problem, pilot: Pilot | None, progress: Progress, heavy: 
     return result
 
 
-def in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Comparison:
+def in_full(sketched: Comparison, problem: Problem) -> Comparison:
     """The winner on all the subjects, and by maximum likelihood alone if that is sane."""
     if isinstance(ridge := sketched.leader.objective.prior, Ridge):
-        free = Comparison(replace(problem, held=False), sketched.choice, Ranking(problem), progress)
+        free = Comparison(replace(problem, held=False), sketched.choice, Ranking(problem))
         free.finish([sketched.best])
         leaders = free.leader, sketched.leader
         costs = [expected_cost(ridge, own.objective, own.solution.point) for own in leaders]
@@ -134,24 +134,24 @@ def in_full(sketched: Comparison, problem: Problem, progress: Progress) -> Compa
             free.finish(sketched.leaders[:1])
             if free.leader.separated:
                 return free
-    final = Comparison(problem, sketched.choice, Ranking(problem), progress)
+    final = Comparison(problem, sketched.choice, Ranking(problem))
     final.finish(sketched.leaders)
     return final
 
 
-def automatic(problems: dict[str, Problem], progress: Progress, heavy: bool = False) -> Result:
+def automatic(problems: dict[str, Problem], heavy: bool = False) -> Result:
     problem, pilot = next(iter(problems.values())), None
     # No sample could be trusted to hold a gross value, and so to show what it does.
     heavy |= problem.gross and problem.options.noise is None and _share(problem, 0) <= _MOST_SHARE
     # Several outcomes have each had their pilot, and the other methods need one only for knots.
     if (problem.options.method == "newton" and not problem.each[1:]) or len(problems) > 1:
         problem, pilot = piloted(problems, first_choice(problems, heavy).heavy)
-    result = _on_samples(problem, pilot, progress, heavy)
+    result = _on_samples(problem, pilot, heavy)
     progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
     sampled = (sketched := result.winner).problem is not problem
     if sampled and _missed_gross_values(sketched, problem):
-        return automatic(problems, progress, heavy=True)
-    final = in_full(sketched, problem, progress)
+        return automatic(problems, heavy=True)
+    final = in_full(sketched, problem)
     if sampled:
         return Result(final, carry(result, final))
     final.fitted = sketched.fitted | final.fitted
