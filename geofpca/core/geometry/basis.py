@@ -98,6 +98,10 @@ class Basis:
         values = self._in_clock(self.warp(time), derivative)
         return values * self.warp.slope(time)[..., None] if derivative else values
 
+    def of_outcome(self, outcome: int, time: Array) -> Array:
+        """The functions of that one of `blocks`, at its own times."""
+        return self(time)
+
     @cached_property
     def roughness(self) -> Array:
         """R = ∫ φ''φ''ᵀ, in the clock."""

@@ -26,7 +26,7 @@ class Stacked(Basis):
         size = sum(part.size for part in parts)
         return cls(size, parts[0].natural, None, tuple(parts), tuple(weights or [1.0] * len(parts)))
 
-    @property
+    @cached_property
     def blocks(self) -> list[tuple[slice, Basis]]:
         ends = accumulate(part.size for part in self.parts)
         return [(slice(e - part.size, e), part) for e, part in zip(ends, self.parts, strict=True)]
@@ -46,6 +46,9 @@ class Stacked(Basis):
             if (rows := outcome == j).any():
                 values[rows, columns] = self.weights[j] * part(own[rows], derivative)
         return values
+
+    def of_outcome(self, outcome: int, time: Array) -> Array:
+        return self.weights[outcome] * self.parts[outcome](time)
 
     @cached_property
     def roughness(self) -> Array:

@@ -29,8 +29,9 @@ def leverage(cohort: Cohort) -> Callable[[Block], Array]:
     inverse, M = vectors / values @ vectors.T, len(values)
 
     def norms(block: Block) -> Array:
-        share = inverse @ (grams := block.plain).gram[:M, :M]
-        return grams.weighed(np.sqrt(np.abs(np.einsum("ijn,jin->n", share, share))))
+        grams = block.plain
+        shares = (inverse[own, own] @ gram for own, gram in grams.blocks(M))
+        return grams.weighed(np.sqrt(np.abs(sum(np.einsum("ijn,jin->n", s, s) for s in shares))))
 
     return norms
 

@@ -1,8 +1,8 @@
-"""A block of subjects: their rows, and the Gram matrices that the likelihood reads."""
+"""A block of subjects: their rows, from which their Gram matrices are made."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -12,89 +12,10 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 
 from .design import Design
+from .grams import ByOutcome, Fleeting, Grams, triangle
 
 T = TypeVar("T")
 Keep = Literal["ready", "packed", "nothing"]
-
-
-@cache
-def triangle(size: int) -> tuple[Indices, Indices]:
-    """The places of a symmetric matrix's distinct entries, and which of them each entry is."""
-    upper = np.triu(np.arange(size * size).reshape(size, size))
-    places, entries = np.unique(upper + np.triu(upper, 1).T, return_inverse=True)
-    return places, entries.reshape(size, size)
-
-
-@dataclass(frozen=True)
-class Grams:
-    """Sufficient statistics of n subjects' whitened rows Z. Subjects run along the last axis."""
-
-    gram: Array  # ZᵀZ, shape (width, width, n)
-    counts: Array  # of visits, (n,)
-    covariates: Array  # those that scale the eigenvalues, shape (q, n)
-    weights: Array | None = None  # for sampling, (n,). Every sum over subjects must use them
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    @cached_property
-    def pooled(self) -> Array:
-        return self.total(self.gram)
-
-    def columns(self, M: int) -> Array:
-        """The first M."""
-        return self.gram[:, :M]
-
-    def moments(self, mean: slice, beta: Array) -> Array:
-        """Zᵀ(y − Xβ)."""
-        return self.gram[-1] - beta @ self.gram[:, mean] if beta.size else self.gram[-1]
-
-    def squares(self, mean: slice, shifts: Array) -> Array:
-        """|Xδ|², for each subject's own δ."""
-        return (shifts * np.einsum("ijn,jn->in", self.gram[mean, mean], shifts)).sum(0)
-
-    def weighed(self, subjects: Array) -> Array:
-        """Each subject's entries, along the last axis, times its weight."""
-        return subjects if self.weights is None else subjects * self.weights
-
-    def total(self, subjects: Array) -> Any:
-        """The weighted sum along the last axis."""
-        return subjects.sum(-1) if self.weights is None else subjects @ self.weights
-
-    def take(self, subjects: Indices) -> "Grams":
-        gram, counts, covariates = (
-            a.take(subjects, -1) for a in (self.gram, self.counts, self.covariates)
-        )
-        return Grams(
-            gram, counts, covariates, None if self.weights is None else self.weights[subjects]
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Fleeting(Grams):
-    """For rows that are whitened anew at each point. `gram` has only the basis's rows.
-
-    The rest is needed only in sums and products, which come far more cheaply from the rows.
-    """
-
-    visits: Visits
-    rows: Array
-    weighted: Array  # R⁻¹Z
-
-    @cached_property
-    def pooled(self) -> Array:
-        return self.visits.weighed(self.rows.T) @ self.weighted
-
-    def columns(self, M: int) -> Array:
-        return self.gram.swapaxes(0, 1)
-
-    def moments(self, mean: slice, beta: Array) -> Array:
-        return self.visits.sum(self.weighted.T * (self.rows[:, -1] - self.rows[:, mean] @ beta))
-
-    def squares(self, mean: slice, shifts: Array) -> Array:
-        shifts = self.visits.spread(shifts)
-        moved, weighted = ((own.T[mean] * shifts).sum(0) for own in (self.rows, self.weighted))
-        return self.visits.sum(moved * weighted)
 
 
 class Block:
@@ -104,6 +25,9 @@ class Block:
         self.design, self.visits, self._keep = design, visits, keep
         self._plain: Grams | None = None
         self._arrays: dict[Hashable, Any] = {}
+
+    def __new__(cls, design: Design | None = None, *_: Any, **__: Any) -> "Block":
+        return super().__new__(_Several if design and design.basis.sizes else cls)
 
     def __len__(self) -> int:
         return len(self.visits)
@@ -122,6 +46,23 @@ class Block:
         return self.cached("rows", lambda: self.design.rows(self.visits))
 
     @property
+    def narrow(self) -> Array:
+        """The same. Of several outcomes, each row ends in the columns of its own."""
+        return self.rows
+
+    def collected(self, other: Array) -> Array:
+        """Zᵀ times each subject's rows of `other`, shape (width, its columns, n)."""
+        return self.visits.products(self.rows, other)
+
+    def widened(self, narrow: Array) -> Array:
+        """With all the columns of Z, from the transpose of what is laid out like `narrow`."""
+        return narrow
+
+    def _fitted(self, L: Array, beta: Array) -> tuple[Array, Array]:
+        rows = self.rows
+        return L.T @ rows[:, : len(L)].T, rows[:, -1] - rows[:, self.design.mean_columns] @ beta
+
+    @property
     def covariates(self) -> Array:
         """Those that scale the eigenvalues, shape (q, n)."""
         if self.visits.covariates is None:
@@ -130,32 +71,18 @@ class Block:
 
     def loadings(self, point: Point) -> tuple[Array, Array]:
         """Each subject's own ΦᵀL, shape (r, rows), and the values less their mean."""
-        rows, M = self.rows, len(point.B)
-        f = point.L.T @ rows[:, :M].T
+        f, y = self._fitted(point.L, point.beta)
         if point.gamma.size:
             f *= self.visits.spread(np.exp(point.gamma @ self.covariates / 2))
-        return f, rows[:, -1] - rows[:, self.design.mean_columns] @ point.beta
-
-    def _products(self, rows: Array, weighted: Array, count: int) -> Array:
-        """The first `count` rows of ZᵀR⁻¹Z."""
-        visits, design = self.visits, self.design
-        if not design.basis.sizes:
-            return visits.products(rows[:, :count], weighted)
-        # No column but the values' is shared by two outcomes, so most products are zero.
-        gram = np.zeros((count, design.width, len(self)))
-        for outcome, (own, series) in visits.by_outcome.items():
-            first = (columns := design.columns(outcome))[columns < count]
-            left, right = rows[np.ix_(own, first)], weighted[np.ix_(own, columns)]
-            gram[np.ix_(first, columns)] += series.products(left, right)
-        return gram
+        return f, y
 
     @property
     def _subjects(self) -> tuple[Array, Array, Array | None]:
         return self.visits.counts.astype(float), self.covariates, self.visits.weights
 
     def grams(self, rows: Array, weighted: Array) -> Grams:
-        """From the rows Z and R⁻¹Z."""
-        gram = self._products(rows, weighted, self.design.basis.size)
+        """From the `narrow` rows Z and R⁻¹Z."""
+        gram = self.visits.products(rows[:, : self.design.basis.size], weighted)
         return Fleeting(gram, *self._subjects, visits=self.visits, rows=rows, weighted=weighted)
 
     def held(self) -> "Block":
@@ -173,7 +100,7 @@ class Block:
                 else replace(kept, gram=kept.gram[triangle(self.design.width)[1]])
             )
         rows = self.design.rows(self.visits)
-        grams = Grams(self._products(rows, rows, self.design.width), *self._subjects)
+        grams = Grams(self.visits.products(rows, rows), *self._subjects)
         if self._keep == "ready":
             self._plain = grams
         elif self._keep == "packed":
@@ -187,3 +114,53 @@ class Block:
         if self._plain is not None:
             block._plain = self._plain.take(np.flatnonzero(kept))
         return block
+
+
+class _Several(Block):
+    """Of several outcomes, whose rows are zero in all the other outcomes' columns."""
+
+    @cached_property
+    def _each(self) -> list[tuple[int, Indices, Visits, Indices]]:
+        """Each outcome that is here, its rows, those as visits, and its columns."""
+        return [(j, *own, self.design.columns(j)) for j, own in self.visits.by_outcome.items()]
+
+    @property
+    def narrow(self) -> Array:
+        def make() -> Array:
+            rows = np.zeros((len(self.visits.time), max(len(own[-1]) for own in self._each)))
+            for j, own, _, columns in self._each:
+                rows[own, -len(columns) :] = self.design.own_rows(j, self.visits, own)
+            return rows
+
+        return self.cached("narrow", make)
+
+    def collected(self, other: Array) -> Array:
+        found, rows = np.zeros((self.design.width, other.shape[1], len(self))), self.narrow
+        for _, own, series, columns in self._each:
+            found[columns] += series.products(rows[own, -len(columns) :], other[own])
+        return found
+
+    def widened(self, narrow: Array) -> Array:
+        wide = np.zeros((self.design.width, narrow.shape[1]))
+        for _, own, _, columns in self._each:
+            wide[columns[:, None], own] = narrow[-len(columns) :, own]
+        return wide
+
+    def _fitted(self, L: Array, beta: Array) -> tuple[Array, Array]:
+        weights, rows = np.zeros((self.design.width, L.shape[1] + 1)), self.narrow
+        weights[: len(L), :-1], weights[self.design.mean_columns, -1], weights[-1, -1] = L, -beta, 1
+        found = np.empty((weights.shape[1], len(rows)))
+        for _, own, _, columns in self._each:
+            found[:, own] = weights[columns].T @ rows[own, -len(columns) :].T
+        return found[:-1], found[-1]
+
+    def grams(self, rows: Array, weighted: Array) -> Grams:
+        parts, blocks = [], self.design.basis.blocks
+        for j, own, series, columns in self._each:
+            left, right = (a[own, -len(columns) :] for a in (rows, weighted))
+            parts.append((blocks[j][0], columns, series.products(left, right)))
+        return ByOutcome(np.empty((0, self.design.width, len(self))), *self._subjects, parts=parts)
+
+    @property
+    def plain(self) -> Grams:
+        return self.grams(rows := self.narrow, rows)

@@ -12,8 +12,9 @@ from geofpca.core.geometry.basis import Basis
 from geofpca.core.parts import Local, Parts, add
 from geofpca.core.visits import Visits
 
-from .block import Block, Keep, triangle
+from .block import Block, Keep
 from .design import Design
+from .grams import triangle
 
 T = TypeVar("T")
 
@@ -65,7 +66,9 @@ class Cohort:
     ) -> "Cohort":
         parts = Local((visits,)) if isinstance(visits, Visits) else visits
         sizes = tuple(parts.gather(len))
-        (places, entries), each = triangle(design.width), 8 * sum(sizes)
+        # Several outcomes keep their rows, which are about as large as their own Gram matrices.
+        count = len(design.basis.blocks)
+        (places, entries), each = triangle(design.width // count), 8 * count * sum(sizes)
         if keep is None:
             keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
             keep = "ready" if each * entries.size <= _READY_BYTES else keep

@@ -10,7 +10,7 @@ import numpy as np
 
 from geofpca.core import Array, Indices
 from geofpca.core.geometry.basis import Basis
-from geofpca.core.visits import Visits
+from geofpca.core.visits import STRIDE, Visits
 
 # Small enough to stay near the cache, and large enough for threads not to wait on each other.
 _BLOCK_NUMBERS = 2**19
@@ -65,7 +65,9 @@ class Design:
 
     @property
     def block_size(self) -> int:
-        return max(128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width))
+        return max(
+            256 if self.basis.sizes else 128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width)
+        )
 
     @property
     def block_visits(self) -> int:
@@ -95,3 +97,14 @@ class Design:
         if self.varying or self.constant:
             columns += self.effects(columns[-1], visits.row_covariates)
         return np.column_stack([*columns, visits.value])
+
+    def own_rows(self, outcome: int, visits: Visits, rows: Indices) -> Array:
+        """Those `rows` of Z, which are of one of several outcomes, in its `columns` alone."""
+        time, mean = visits.time[rows] - STRIDE * outcome, self.mean
+        bases = [self.basis, *([mean] if mean and mean != self.basis else [])]
+        columns = [basis.of_outcome(outcome, time) for basis in bases]
+        if self.varying or self.constant:
+            splines, covariates = columns[-1], visits.row_covariates[rows]
+            columns += [splines * covariates[:, [j]] for j in self.varying]
+            columns += [splines[:, :1] * covariates[:, self.constant]]
+        return np.column_stack([*columns, visits.value[rows]])

@@ -23,7 +23,7 @@ import numpy as np
 from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
 
-from .block import Grams, triangle
+from .grams import Grams, triangle
 
 
 def inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
@@ -70,11 +70,11 @@ class Likelihood:
 
     def __init__(self, grams: Grams, point: Point) -> None:
         self.grams, self.point = grams, point
-        L, noise, gram = point.L, point.noise, grams.gram
+        L, noise = point.L, point.noise
         self._M, r = M, _ = L.shape
-        self.mean = slice((last := gram.shape[1] - 1) - point.beta.size, last)
+        self.mean = slice((last := grams.width - 1) - point.beta.size, last)
 
-        self._loaded = (L.T @ gram[:M].reshape(M, -1)).reshape(r, *gram.shape[1:])
+        self._loaded = grams.loaded(L)
         Q = L.T @ self._loaded[:, :M]
         # Covariates scale each subject's own columns of L.
         self._scale = np.exp(point.gamma @ grams.covariates / 2) if point.gamma.size else None
@@ -130,9 +130,10 @@ class Likelihood:
 
     @cached_property
     def _noise_A(self) -> Array:
-        """σ²A."""
-        A = _inner(self._whitened, self._whitened[:, : self._M])
-        return np.subtract(self.grams.columns(self._M)[:-1], A, out=A)
+        """σ²A, for the basis's columns of Z."""
+        whitened = self._whitened[:, : self._M]
+        A = _inner(whitened, whitened)
+        return np.subtract(self.grams.square(self._M), A, out=A)
 
     def pooled_A(self, columns: slice) -> Array:
         """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
@@ -213,7 +214,7 @@ class Likelihood:
         (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
         uu = np.einsum("kn,ln->kln", u, u)
         weighed, total = self.grams.weighed, self.grams.total
-        in_L = kronecker_sum(weighed(uu + Sigma) / point.noise, self._noise_A[:M])
+        in_L = kronecker_sum(weighed(uu + Sigma) / point.noise, self._noise_A)
         in_L += kronecker_sum(weighed(uu - Sigma), np.einsum("in,jn->ijn", a, a))
         across = (weighed(slope) @ slope.T).reshape(r, M, r, M)
         in_L -= across.transpose(2, 1, 0, 3).reshape(size, size)
@@ -221,8 +222,12 @@ class Likelihood:
         hessian = np.zeros((at.gamma.stop,) * 2)
         hessian[at.loadings, at.loadings] = 2 * in_L
         if p:
-            mixed = (self._noise_A[mean] @ weighed(u).T).mT.reshape(p, size) / point.noise
-            mixed += (self._shared_W(mean) @ weighed(a).T).transpose(1, 0, 2).reshape(p, size)
+            # ∂a/∂L has a term for each row of the whitened products, and one for the plain ones.
+            whitened, weight = self._whitened, weighed(u) / point.noise
+            root = self._root if self._scale is None else self._root * self._scale
+            mixed = self.grams.crossed(M, mean, weight).transpose(1, 2, 0).reshape(p, size)
+            for row, own in zip(whitened, weighed(root), strict=True):
+                mixed += row[mean] @ _rows(own[:, None] * a - weight[:, None] * row[:M]).T
             hessian[at.beta, at.loadings], hessian[at.loadings, at.beta] = 2 * mixed, 2 * mixed.T
             hessian[at.beta, at.beta] = 2 * self.pooled_A(mean)
         if self._scale is not None:
@@ -248,7 +253,7 @@ class Likelihood:
 
         delta, (u, Sigma) = rest[at.loadings].reshape(r, M, len(self.grams)), self.scores
         along, uu = _times(delta, self.a[:M]), u[:, None] * u
-        stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A[:M])
+        stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A)
         turn = np.einsum("kin,lin->kln", delta, self._half_slope)
         total = 2 * (
             (uu + Sigma) / point.noise * np.einsum("kin,lin->kln", stiff, delta)
@@ -258,12 +263,11 @@ class Likelihood:
         if p:
             shift = rest[at.beta]
             moved = 2 * np.einsum("kin,kn->in", delta, u)
-            own = (shift * _times(self._noise_A[mean], moved)).sum(0)
-            own += self.grams.squares(mean, shift)
-            own -= (_times(self._whitened[:, mean], shift) ** 2).sum(0)
-            total += 2 * own / point.noise + 4 * (along * _times(self._shared_W(mean), shift)).sum(
-                0
-            )
+            shifted = _times(self._whitened[:, mean], shift)
+            own = self.grams.between(moved, mean, shift) + self.grams.squares(mean, shift)
+            own -= (shifted * (shifted + _times(self._whitened[:, :M], moved))).sum(0)
+            total += 2 * own / point.noise
+            total += 4 * (along * _times(self._shared_W(mean), shift)).sum(0)
         if self._scale is not None:
             twice = 2 * rest
             twice[at.gamma] /= 2

@@ -17,9 +17,9 @@ from geofpca.core import Array, Indices
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 
-from .block import triangle
 from .families import Terms
 from .gaussian import inverse_root
+from .grams import triangle
 
 Rule = tuple[Array, Array]  # the nodes of a quadrature, and their weights
 

@@ -103,7 +103,7 @@ class Integrated(Likelihood):
         self.eta, at = own.etas[0], own.at_mode[0]
         self.weights = np.maximum(at.bend / 2, _LEAST_WEIGHT)
         self.working = (self.f * visits.spread(own.mode)).sum(0) - at.slope / 2 / self.weights
-        working = np.column_stack([block.rows[:, :-1], self.working + seen.fixed - seen.offset])
+        working = np.column_stack([block.narrow[:, :-1], self.working + seen.fixed - seen.offset])
         super().__init__(
             block.grams(working, working * (point.noise * self.weights)[:, None]), point
         )

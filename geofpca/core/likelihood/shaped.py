@@ -57,8 +57,8 @@ class Shaped(Likelihood):
     ) -> None:
         self.block, self._precision, self._trends = block, precision, trends
         self._serial, self.K = serial, precision(point.theta)
-        self._KZ = self.K(block.rows.T)
-        super().__init__(block.grams(block.rows, self._KZ.T), point)
+        self._KZ = self.K(block.narrow.T)
+        super().__init__(block.grams(block.narrow, self._KZ.T), point)
         self.value = self.value + block.visits.sum(self.K.log_det)
 
     def _second_differences(self, V: Array, dual: Array, KV: Array) -> tuple[Array, Array, Array]:
@@ -117,7 +117,7 @@ class Shaped(Likelihood):
         )
         r, k, noise = point.rank, point.theta.size, point.noise
         # (k, columns of Z, r + 1, n)
-        with_Z = visits.products(self.block.rows, KjV.reshape(k * (r + 1), -1).T)[:-1]
+        with_Z = self.block.collected(KjV.reshape(k * (r + 1), -1).T)[:-1]
         with_Z = with_Z.reshape(len(with_Z), k, r + 1, len(visits)).transpose(1, 0, 2, 3)
         with_f = np.tensordot(point.L, with_Z[:, :M], (0, 1)).swapaxes(0, 1)
         if self._scale is not None:

@@ -40,13 +40,13 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     def moments(terms: Likelihood) -> tuple[float, Array, Array, Array, Array]:
         grams = terms.grams
         second = grams.weighed(terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u))
-        in_L = kronecker_sum(second, grams.gram[:M, :M])
-        with_rest = grams.columns(M)[mean.start :] @ grams.weighed(terms.u).T
+        in_L = kronecker_sum(second, grams.square(M))
+        with_rest = grams.crossed(M, slice(mean.start, None), grams.weighed(terms.u))
         return grams.total(terms.value), second.sum(-1), in_L, with_rest, grams.pooled
 
     loss, second, in_L, with_rest, gram = objective.sum(point, moments)
     visits = objective.cohort.totals[1]
-    with_rest = with_rest.mT.reshape(p + 1, size)
+    with_rest = with_rest.transpose(1, 2, 0).reshape(p + 1, size)
     normal = np.empty((size + p,) * 2)
     normal[:size, :size] = in_L
     normal[size:, :size], normal[:size, size:] = with_rest[:-1], with_rest[:-1].T
