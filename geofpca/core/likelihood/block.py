@@ -12,7 +12,7 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 
 from .design import Design
-from .grams import ByOutcome, Fleeting, Grams, triangle
+from .grams import ByOutcome, Fleeting, Grams, Outcome, triangle
 
 T = TypeVar("T")
 Keep = Literal["ready", "packed", "nothing"]
@@ -50,9 +50,9 @@ class Block:
         """The same. Of several outcomes, each row ends in the columns of its own."""
         return self.rows
 
-    def collected(self, other: Array) -> Array:
-        """Zᵀ times each subject's rows of `other`, shape (width, its columns, n)."""
-        return self.visits.products(self.rows, other)
+    def collected(self, other: Array, count: int) -> Array:
+        """So many of Z's columns times each subject's rows of `other`: (count, its columns, n)."""
+        return self.visits.products(self.rows[:, :count], other)
 
     def widened(self, narrow: Array) -> Array:
         """With all the columns of Z, from the transpose of what is laid out like `narrow`."""
@@ -134,10 +134,12 @@ class _Several(Block):
 
         return self.cached("narrow", make)
 
-    def collected(self, other: Array) -> Array:
-        found, rows = np.zeros((self.design.width, other.shape[1], len(self))), self.narrow
+    def collected(self, other: Array, count: int) -> Array:
+        found, rows = np.zeros((count, other.shape[1], len(self))), self.narrow
         for _, own, series, columns in self._each:
-            found[columns] += series.products(rows[own, -len(columns) :], other[own])
+            first, live = columns[columns < count], np.flatnonzero((right := other[own]).any(0))
+            left = rows[own, -len(columns) :][:, : len(first)]
+            found[first[:, None], live] += series.products(left, right[:, live])
         return found
 
     def widened(self, narrow: Array) -> Array:
@@ -158,7 +160,8 @@ class _Several(Block):
         parts, blocks = [], self.design.basis.blocks
         for j, own, series, columns in self._each:
             left, right = (a[own, -len(columns) :] for a in (rows, weighted))
-            parts.append((blocks[j][0], columns, series.products(left, right)))
+            gram = series.products(left[:, : blocks[j][1].size], right)
+            parts.append(Outcome(blocks[j][0], columns, gram, series, left, right))
         return ByOutcome(np.empty((0, self.design.width, len(self))), *self._subjects, parts=parts)
 
     @property

@@ -25,6 +25,9 @@ from geofpca.core.geometry.parameters import Point
 
 from .grams import Grams, triangle
 
+# From so many components on, BLAS is worth turning the subjects' axis to the front and back.
+_MANY = 8
+
 
 def inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
     """R⁻¹ and log|RRᵀ| for each RRᵀ = Q + least·I, row by row across all subjects at once."""
@@ -49,7 +52,11 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 def _inner(left: Array, right: Array) -> Array:
     """leftᵀ·right for each subject."""
-    return np.einsum("kin,kjn->ijn", left, right)
+    if len(left) < _MANY:
+        return np.einsum("kin,kjn->ijn", left, right)
+    first = np.ascontiguousarray(left.transpose(2, 0, 1))
+    second = np.array(first if right is left else right.transpose(2, 0, 1), order="C")
+    return np.ascontiguousarray((first.mT @ second).transpose(1, 2, 0))
 
 
 def _rows(array: Array) -> Array:
@@ -171,7 +178,7 @@ class Likelihood:
     @cached_property
     def _energy(self) -> Array:
         """The expected squares of the standardised scores."""
-        return np.einsum("kkn->kn", self.Sigma) + self.u**2
+        return self.point.noise * np.einsum("kin,kin->in", self._root, self._root) + self.u**2
 
     @cached_property
     def _beyond_L(self) -> tuple[Array, Array]:
@@ -191,7 +198,11 @@ class Likelihood:
         return 2 * self.grams.total(self._half_slope)
 
     def gradient(self) -> Array:
-        return np.concatenate([self._by_L.ravel(), self.grams.total(self._beyond_L[0])])
+        return np.append(self._by_L, self.gradient_beyond_L())
+
+    def gradient_beyond_L(self) -> Array:
+        """Which is far cheaper, where the components are many."""
+        return self.grams.total(self._beyond_L[0])
 
     def _gamma_rows(self) -> Array:
         """Each subject's Hessian rows for γ, with zero in the column of τ."""
@@ -253,10 +264,10 @@ class Likelihood:
 
         delta, (u, Sigma) = rest[at.loadings].reshape(r, M, len(self.grams)), self.scores
         along, uu = _times(delta, self.a[:M]), u[:, None] * u
-        stiff = np.einsum("kin,ijn->kjn", delta, self._noise_A)
-        turn = np.einsum("kin,lin->kln", delta, self._half_slope)
+        stiff = _inner(delta.swapaxes(0, 1), self._noise_A)
+        turn = _inner(delta.swapaxes(0, 1), self._half_slope.swapaxes(0, 1))
         total = 2 * (
-            (uu + Sigma) / point.noise * np.einsum("kin,lin->kln", stiff, delta)
+            (uu + Sigma) / point.noise * _inner(stiff.swapaxes(0, 1), delta.swapaxes(0, 1))
             + (uu - Sigma) * along[:, None] * along
             - turn * turn.transpose(1, 0, 2)
         ).sum((0, 1))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,22 +107,33 @@ class Fleeting(Grams):
         return self.visits.sum(moved * weighted)
 
 
+class Outcome(NamedTuple):
+    """One of several, as in `Fleeting`."""
+
+    basis: slice
+    columns: Indices  # all those of Z that are not zero in its rows
+    gram: Array
+    visits: Visits  # of every subject, though some have none
+    rows: Array
+    weighted: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class ByOutcome(Grams):
     """No column but the values' is shared by two outcomes, so `gram` has only its shape."""
 
-    # Each outcome's part of the basis, all its columns of Z, and its Gram matrices for those.
-    parts: list[tuple[slice, Indices, Array]]
+    parts: list[Outcome]
 
     @cached_property
     def pooled(self) -> Array:
         pooled = np.zeros((self.width,) * 2)
-        for _, columns, gram in self.parts:
-            pooled[columns[:, None], columns] += self.total(gram)
+        for _, columns, _, visits, rows, weighted in self.parts:
+            left = rows.T if self.weights is None else rows.T * visits.spread(self.weights)
+            pooled[columns[:, None], columns] += left @ weighted
         return pooled
 
     def blocks(self, M: int) -> list[tuple[slice, Array]]:
-        return [(b, gram[: b.stop - b.start, : b.stop - b.start]) for b, _, gram in self.parts]
+        return [(own.basis, own.gram[:, : len(own.gram)]) for own in self.parts]
 
     def square(self, M: int) -> Array:
         square = np.zeros((M, M, len(self)))
@@ -132,33 +143,36 @@ class ByOutcome(Grams):
 
     def loaded(self, L: Array) -> Array:
         loaded = np.zeros((L.shape[1], self.width, len(self)))
-        for basis, columns, gram in self.parts:
-            loaded[:, columns] += np.tensordot(own := L[basis].T, gram[: own.shape[1]], 1)
+        for own in self.parts:
+            loaded[:, own.columns] += np.tensordot(L[own.basis].T, own.gram, 1)
         return loaded
 
     def crossed(self, M: int, columns: slice, u: Array) -> Array:
         crossed = np.zeros((M, self.width, len(u)))
-        for basis, own, gram in self.parts:
-            crossed[basis, own] = gram[: basis.stop - basis.start] @ u.T
+        for own in self.parts:
+            crossed[own.basis, own.columns] = own.gram @ u.T
         return crossed[:, columns]
 
-    def _times(self, mean: slice, shifts: Array) -> Array:
-        """ZᵀXδ."""
-        whole, found = np.zeros((2, self.width, len(self)))
-        whole[mean] = shifts
-        for _, columns, gram in self.parts:
-            found[columns] += np.einsum("ijn,jn->in", gram, whole[columns])
-        return found
-
     def between(self, moves: Array, mean: slice, shifts: Array) -> Array:
-        return (moves * self._times(mean, shifts)[: len(moves)]).sum(0)
+        whole = np.zeros((self.width, len(self)))
+        whole[mean] = shifts
+        pulls = (np.einsum("ijn,jn->in", own.gram, whole[own.columns]) for own in self.parts)
+        each = zip(self.parts, pulls, strict=True)
+        return np.sum([(moves[own.basis] * pull).sum(0) for own, pull in each], axis=0)
 
     def squares(self, mean: slice, shifts: Array) -> Array:
-        return (shifts * self._times(mean, shifts)[mean]).sum(0)
+        whole, found = np.zeros((self.width, len(self))), np.zeros(len(self))
+        whole[mean] = shifts
+        for _, columns, _, visits, *both in self.parts:
+            left, right = (
+                np.einsum("ij,ji->i", own, visits.spread(whole[columns])) for own in both
+            )
+            found += np.bincount(visits.owner, left * right, len(self))
+        return found
 
     def moments(self, mean: slice, beta: Array) -> Array:
         residual, found = np.zeros(self.width), np.zeros((self.width, len(self)))
         residual[mean], residual[-1] = -beta, 1
-        for _, columns, gram in self.parts:
-            found[columns] += residual[columns] @ gram
+        for _, columns, _, visits, rows, weighted in self.parts:
+            found[columns] += visits.products(weighted, (rows @ residual[columns])[:, None])[:, 0]
         return found

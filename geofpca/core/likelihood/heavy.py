@@ -131,9 +131,8 @@ class Weighted(Shaped):
         point, visits, M, (a, d) = self.point, self.block.visits, self._M, self._left
         white, u = point.noise * self.K.white, visits.spread(self.u)
         # P⁻¹Z and P⁻¹f
-        t = self.block.widened(self._KZ)[:-1] - np.einsum(
-            "kj,kij->ij", self.K(self._f), visits.spread(self.W)
-        )
+        explained = visits.times(self.W.swapaxes(0, 1), self.K(self._f))
+        t = self.block.widened(self._KZ)[:-1] - explained
         t /= point.noise
         scale = 1 if self._scale is None else visits.spread(self._scale)
         h = point.L.T @ t[:M] * scale

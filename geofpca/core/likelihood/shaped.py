@@ -116,17 +116,18 @@ class Shaped(Likelihood):
             self._rows,
         )
         r, k, noise = point.rank, point.theta.size, point.noise
-        # (k, columns of Z, r + 1, n)
-        with_Z = self.block.collected(KjV.reshape(k * (r + 1), -1).T)[:-1]
-        with_Z = with_Z.reshape(len(with_Z), k, r + 1, len(visits)).transpose(1, 0, 2, 3)
-        with_f = np.tensordot(point.L, with_Z[:, :M], (0, 1)).swapaxes(0, 1)
+        # (k, basis, r + 1, n), and (k, columns of Z, n)
+        with_Z = self.block.collected(KjV.reshape(k * (r + 1), -1).T, M)
+        with_Z = with_Z.reshape(M, k, r + 1, len(visits)).transpose(1, 0, 2, 3)
+        with_e = self.block.collected(KjV[:, r].T, self.grams.width - 1).swapaxes(0, 1)
+        with_f = np.tensordot(point.L, with_Z, (0, 1)).swapaxes(0, 1)
         if self._scale is not None:
             with_f *= self._scale[:, None]
         E, b, inverse = with_f[:, :, :r], with_f[:, :, r], self.Sigma / noise
 
         du, QE = np.einsum("kln,jln->jkn", inverse, b), np.einsum("kln,jlan->jkan", inverse, E)
-        da = (with_Z[:, :, r] - np.einsum("kin,jkn->jin", self.W, b)) / noise
-        half = np.einsum("kln,jmln->jkmn", inverse, with_Z[:, :M, :r])
+        da = (with_e - np.einsum("kin,jkn->jin", self.W, b)) / noise
+        half = np.einsum("kln,jmln->jkmn", inverse, with_Z[:, :, :r])
         half -= np.einsum("jkln,lmn->jkmn", QE, self.W[:, :M])
         half -= du[:, :, None] * self.a[:M] + self.u[:, None] * da[:, None, :M]
         energy = 2 * self.u * du - np.einsum("jkln,lkn->jkn", QE, self.Sigma)
@@ -145,10 +146,10 @@ class Shaped(Likelihood):
             return super().gradients()
         return np.concatenate([super().gradients(), self._rows.gradient])
 
-    def gradient(self) -> Array:
+    def gradient_beyond_L(self) -> Array:
         if not self.point.theta.size:
-            return super().gradient()
-        return np.append(super().gradient(), self.grams.total(self._rows.gradient))
+            return super().gradient_beyond_L()
+        return np.append(super().gradient_beyond_L(), self.grams.total(self._rows.gradient))
 
     def hessian(self) -> Array:
         if not self.point.theta.size:

@@ -112,7 +112,7 @@ class Process:
 
         def slopes(terms: Likelihood) -> tuple[float, Array, Array]:
             in_C = terms.pooled_A(slice(M)) - terms.grams.weighed(terms.a) @ terms.a.T
-            return terms.grams.total(terms.value), in_C, terms.gradient()[M * M :]
+            return terms.grams.total(terms.value), in_C, terms.gradient_beyond_L()
 
         F, in_C, in_noise = objective.sum(point, slopes)
         in_noise[0] += _LEAST_OF_NOISE * point.noise * np.trace(in_C) - _OFF_ZERO
