@@ -18,7 +18,7 @@ from geofpca.errors import check_count
 T = TypeVar("T")
 U = TypeVar("U")
 
-# From here on NumPy releases the interpreter for long enough that threads over blocks pay.
+# From here on the data are too dear to send to processes, and threads over their parts do as well.
 _MANY_SUBJECTS = 20_000
 
 
@@ -70,7 +70,7 @@ class Workers:
                 else os.cpu_count() or 1
             )
         n_jobs = check_count("n_jobs (or -1 for every core)", n_jobs)
-        return cls(threads=n_jobs) if n_subjects >= _MANY_SUBJECTS else cls(processes=n_jobs)
+        return cls(1 if n_subjects >= _MANY_SUBJECTS else n_jobs, n_jobs)
 
     @classmethod
     def for_data(cls, n_jobs: int, data: Data) -> "Workers":

@@ -5,6 +5,7 @@ from dataclasses import replace
 from geofpca import progress
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.workers import Workers
 from geofpca.estimation.prepared.events import Events
 from geofpca.estimation.prepared.outcomes import Prepared
 from geofpca.estimation.prepared.preparation import encoding_of
@@ -36,7 +37,7 @@ def _alone(problems: dict[str, Problem]) -> tuple[Problem, Choice, Fitted | None
     if options.n_basis and len(problems) == 1 and noise is not None and "varying" not in noise:
         return first, first_choice(problems), None
     own = {knots: replace(p, options=p.options.by_itself) for knots, p in problems.items()}
-    winner = choose(own).winner
+    winner = (choose(own) if options.n_basis else automatic(own, whole=False)).winner
     found = {
         name: getattr(winner.problem.options, name)
         for name in ("mean_n_basis", "mean_tension", "ridge")
@@ -58,7 +59,12 @@ def select(prepared: Prepared) -> Result:
 def _of_visits(prepared: Prepared) -> Result:
     if len(prepared.each) == 1:
         return choose(prepared.each[0])
-    each, choices, bests = zip(*(_alone(problems) for problems in prepared.each), strict=True)
+    progress.stage("Choosing each outcome's noise")
+    workers = Workers.for_data(prepared.n_jobs, prepared.data)
+    first = next(iter(prepared.each[0].values()))
+    # With a given basis there is too little to do for processes to pay.
+    found = (map if first.options.n_basis else workers.map)(_alone, prepared.each)
+    each, choices, bests = zip(*found, strict=True)
     joint = prepared.joined(each, choices)
     if all(bests):
         noise = joint.noise(joint.choice)

@@ -1,7 +1,7 @@
 """The search for several outcomes, from what each one's own search found.
 
-An outcome alone may show too little of a mode that the others share, or take it for noise. So its
-resolution is tried again beside them, and so is each part of its noise.
+An outcome alone may show too little of a mode that the others share, or take it for noise. So
+larger bases are tried again beside them, and so is simpler noise.
 """
 
 from dataclasses import replace
@@ -27,25 +27,24 @@ def _fit_near(comparison: Comparison, objective: Objective, leading: Comparison)
 class JointSearch(Search):
     problem: JointProblem
 
-    def _resolve(self, outcome: int, down: bool) -> None:
-        """Change one outcome's basis for as long as that helps."""
-        leading, problem = self.leading, self.problem
-        least = (problem.options.n_components or (1,))[0]
-        for step, patience in ((1, sizes.PATIENCE), (-1, int(down))):
-            own, losses = list(leading.size.sizes), 0
-            before = own[outcome]
-            for own[outcome] in sizes.beyond(before, step):
-                if losses == patience or sum(own) < least:
-                    break
-                if step < 0 or problem.supports(outcome, own[outcome]):
-                    _fit_near(leading, problem.objective(tuple(own), self.choice), leading)
-                losses = 0 if leading.size.sizes == tuple(own) else losses + 1
-            if leading.size.sizes[outcome] != before:
+    def _enrich(self) -> None:
+        """Give every outcome the next larger basis, for as long as that helps."""
+        leading, problem, losses = self.leading, self.problem, 0
+        own = leading.size.sizes
+        while losses < sizes.PATIENCE:
+            larger = ([*sizes.beyond(M), M][0] for M in own)
+            each = enumerate(zip(larger, own, strict=True))
+            before, own = own, tuple(M if problem.supports(j, M) else m for j, (M, m) in each)
+            if own == before:
                 return
+            _fit_near(leading, problem.objective(own, self.choice), leading)
+            losses = 0 if leading.size.sizes == own else losses + 1
 
     def _simplify_noise(self) -> None:
         for outcome, own in enumerate(self.problem.each):
-            for part in self.choice.each[outcome].noise * (own.options.noise is None):
+            # No other outcome can account for stray values.
+            parts = [part for part in self.choice.each[outcome].noise if part != "heavy"]
+            for part in parts * (own.options.noise is None):
                 rival = self.under(self.choice.without(outcome, part))
                 if not rival.fitted:
                     leading = self.leading
@@ -56,14 +55,12 @@ class JointSearch(Search):
                         sizes.settle_rank(rival, rival.leader.objective)
                     self.challenge(rival)
 
-    def climb(self, down: bool = False) -> None:
+    def climb(self) -> None:
         for _ in range(_MOST_ROUNDS):
             sizes.settle_rank(self.leading, self.leading.leader.objective)
-            rank = self.leading.leader.rank
-            for outcome in range(len(self.problem.each)):
-                self._resolve(outcome, down)
-            sizes.settle_rank(self.leading, self.leading.leader.objective)
-            if self.leading.leader.rank == rank:
+            size = self.leading.size
+            self._enrich()
+            if self.leading.size == size:
                 break
         self.challenge(self.leading)
 
@@ -82,10 +79,10 @@ class JointSearch(Search):
         for penalty in options.penalty or (0.0,):
             objective = replace(problem.objective(own, self.choice), penalty=penalty)
             first.fit_ranks(objective, [rank for rank in ranks if rank <= sum(own)])
-        self.climb(down=True)
+        self.climb()
         self._simplify_noise()
         if self.choice != first.choice:
-            self.climb(down=True)
+            self.climb()
 
     @staticmethod
     def penalise(comparison: Comparison) -> None:

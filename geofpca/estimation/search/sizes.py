@@ -112,9 +112,9 @@ def given(comparison: Comparison) -> None:
         under_basis(comparison, comparison.problem.objective(M, comparison.choice))
 
 
-def beyond(n_basis: int, step: int) -> list[int]:
-    """The usual sizes above this one, or with a `step` of −1 below, from the nearest."""
-    return [M for M in _SIZES[::step] if step * M > step * n_basis]
+def beyond(n_basis: int) -> list[int]:
+    """The usual sizes above this one, from the nearest."""
+    return [M for M in _SIZES if n_basis < M]
 
 
 def settle_rank(comparison: Comparison, objective: Objective, modest: bool = False) -> None:

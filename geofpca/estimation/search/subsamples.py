@@ -139,7 +139,8 @@ def in_full(sketched: Comparison, problem: Problem) -> Comparison:
     return final
 
 
-def automatic(problems: dict[str, Problem], heavy: bool = False) -> Result:
+def automatic(problems: dict[str, Problem], heavy: bool = False, whole: bool = True) -> Result:
+    """Unless `whole`, the winner is left as it was sketched."""
     problem, pilot = next(iter(problems.values())), None
     # No sample could be trusted to hold a gross value, and so to show what it does.
     heavy |= problem.gross and problem.options.noise is None and _share(problem, 0) <= _MOST_SHARE
@@ -147,10 +148,12 @@ def automatic(problems: dict[str, Problem], heavy: bool = False) -> Result:
     if (problem.options.method == "newton" and not problem.each[1:]) or len(problems) > 1:
         problem, pilot = piloted(problems, first_choice(problems, heavy).heavy)
     result = _on_samples(problem, pilot, heavy)
-    progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
     sampled = (sketched := result.winner).problem is not problem
     if sampled and _missed_gross_values(sketched, problem):
-        return automatic(problems, heavy=True)
+        return automatic(problems, True, whole)
+    if not whole:
+        return result
+    progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
     final = in_full(sketched, problem)
     if sampled:
         return Result(final, carry(result, final))
