@@ -102,3 +102,10 @@ def test_a_wide_table_of_too_many_cells_is_refused_before_it_is_parsed(tmp_path,
     monkeypatch.delattr(text, "_row_by_row")
     with pytest.raises(DataError, match=r"10,000 × 3,000 cells.*one row for each visit"):
         geofpca.read(path, wide=True)
+
+
+@pytest.mark.parametrize("top", ["", "\n", ",,\n", "# note\n"])
+def test_a_line_above_a_table_with_no_header_costs_no_row(tmp_path, top):
+    (path := tmp_path / "bare.csv").write_text(top + "a,0,1.5\na,1,2.5\nb,0,3.5\n")
+    data = geofpca.read(path, header=False, subject="1", time="2", value="3")
+    assert data.values.tolist() == [1.5, 2.5, 3.5]

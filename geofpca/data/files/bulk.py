@@ -53,6 +53,7 @@ class _Lines(NamedTuple):
     size: int
     passed: Indices  # blank lines and comments
     lengths: Indices  # the bytes of each column, in all the other lines
+    spaced: bool  # whether there is any space
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:
@@ -78,7 +79,7 @@ class Layout:
 
     def _starts_plainly(self) -> bool:
         with self.path.open("rb") as file:
-            return self._scan(file.readline()) is not None
+            return (top := self._scan(file.readline())) is not None and not len(top.passed)
 
     def _edges(self, chunk: bytes, raw: Any) -> Indices | None:
         """Where cells end, or None if a quote is not around a cell of one line."""
@@ -123,17 +124,19 @@ class Layout:
         sums = np.einsum("ij->j", edges.reshape(-1, self.width))
         sums[-1] -= returns.sum()
         lengths = np.diff(sums, prepend=starts.sum() - len(starts)) - len(starts)
-        return _Lines(len(ends), np.flatnonzero(passed), lengths)
+        return _Lines(len(ends), np.flatnonzero(passed), lengths, b" " in chunk)
 
     def _lines(self) -> _Lines | None:
         count, passed, lengths = 0, [np.empty(0, np.intp)], np.zeros(self.width, np.intp)
+        spaced = False
         with self._body() as file:
             for chunk in _chunks(file):
                 if (own := self._scan(chunk)) is None:
                     return None
                 passed.append(count + own.passed)
                 count, lengths = count + own.size, lengths + own.lengths
-        return _Lines(count, np.concatenate(passed), lengths)
+                spaced |= own.spaced
+        return _Lines(count, np.concatenate(passed), lengths, spaced)
 
     def _parse(
         self, lines: _Lines, columns: list[int], kinds: Mapping[int, Kind], mark: str
@@ -142,15 +145,16 @@ class Layout:
         gaps = {j: kind.gaps for j, kind in kinds.items() if kind.gaps}
         with self._body() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            # Given a path, pandas can use all its means.
+            # pandas is fastest given a path, with neither rows nor spaces to skip.
             plain = self.first == 2 and not len(lines.passed) and self._starts_plainly()
             return pd.read_csv(
                 self.path if plain else file,
                 sep=self.delimiter,
-                header=None,
+                header=0 if plain else None,
+                names=range(self.width),
                 usecols=columns if len(columns) < self.width else None,
-                skiprows=1 if plain else lines.passed,
-                skipinitialspace=True,
+                skiprows=lines.passed if len(lines.passed) else None,
+                skipinitialspace=lines.spaced,
                 encoding=self.encoding,
                 compression=None,
                 dtype={j: object for j in columns if j not in kinds} or None if kinds else object,
