@@ -130,8 +130,10 @@ class Cells:
     def gapped(self, column: pd.Series, gaps: set[str] = _NO_NUMBER) -> pd.Series:
         """The cells as text, and NaN where they are missing."""
         texts, gaps = _texts(column), gaps | self.codes
-        folded = [*map(str.casefold, texts.tolist())]
-        return texts if gaps.isdisjoint(folded) else texts.mask([*map(gaps.__contains__, folded)])
+        # Folding the case never shortens a text.
+        entries, longest = texts.tolist(), max(map(len, gaps))
+        found = {text for text in entries if len(text) <= longest and text.casefold() in gaps}
+        return texts.mask([*map(found.__contains__, entries)]) if found else texts
 
     def text(self, column: pd.Series) -> pd.Series:
         """The cells that are not missing, as text."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geofpca.data.tables.columns import by_distinct
 from geofpca.data.tables.doubts import Doubt, report
+from geofpca.data.tables.packing import may_hold
 from geofpca.data.tables.visit_names import names_a_visit
 from geofpca.errors import listing, quoted
 
@@ -61,7 +62,7 @@ def _headers(table: pd.DataFrame, places: Places) -> Any:
 
 def _comments(table: pd.DataFrame, places: Places) -> Any:
     first = table.iloc[:, 0]
-    if isinstance(first.dtype, pd.StringDtype) and not first.str.contains("#", regex=False).any():
+    if not may_hold(first, "#"):
         return np.zeros(len(table), bool)
     marked = _where(first, COMMENT.match)
     if not marked.any():

@@ -345,7 +345,8 @@ def _sorted(complete: Any, codes: Indices, times: Array, values: Array) -> Indic
         own = (codes[rows].astype(np.int64) << for_time | rough) << for_place | rows
         keys[filled : filled + len(rows)] = own
         filled += len(rows)
-    keys.sort()
+    # The stable sort is far faster on rows that are nearly in order, and slower on others.
+    keys.sort(kind="stable" if 100 * np.count_nonzero(keys[1:] < keys[:-1]) < len(keys) else None)
     tied = np.zeros(len(keys), bool)
     for start, stop in even_cuts(len(keys) - 1, _AT_ONCE):
         tied[start + 1 : stop + 1] = np.diff(keys[start : stop + 1] >> for_place) == 0

@@ -13,6 +13,7 @@ from geofpca.errors import DataError, listing, option, quoted
 
 from .doubts import Doubt
 from .foreign import plain_column
+from .packing import FEW, numbered, packed
 
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?[- ]?"
@@ -22,8 +23,6 @@ _DATE = re.compile(
 LIMIT = re.compile(r"\s*([<>≤≥])=?\s*")
 _CORRECT = "Correct it, or mark it as missing."
 AT_A_LIMIT = f"If it is a value beyond a limit of detection, give {option('censored', True)}."
-# Left to itself, pandas sizes a hash table for every row to be different.
-_FEW = 2**12
 
 
 def as_column(values: Any, name: str) -> pd.Series:
@@ -114,13 +113,16 @@ def distinct(column: pd.Series) -> tuple[Indices, pd.Series]:
 
     Mixed types are left as they are, since 1, 1.0 and True are equal.
     """
+    if (keys := packed(column)) is not None:
+        codes, first = numbered(keys)
+        return codes, pd.Series(column.array[first], name=column.name)
     entries = column
     if column.dtype == object:
         if pd.api.types.infer_dtype(column) != "string":
             return np.arange(len(column)), column
         # Among nothing but text, pandas 2 compares labels only up to a NUL.
         entries = np.append(column.to_numpy(), np.array([None]))
-    codes, found = pd.factorize(entries, use_na_sentinel=False, size_hint=_FEW)
+    codes, found = pd.factorize(entries, use_na_sentinel=False, size_hint=FEW)
     codes = codes[: len(column)]
     return codes, pd.Series(found[: codes.max(initial=-1) + 1], None, column.dtype, column.name)
 
@@ -166,7 +168,7 @@ def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
             codes, found = pd.factorize(np.append(column.to_numpy(), np.array([None])))
             codes, labels = codes[:-1], pd.Index(found, object, tupleize_cols=False)
         else:
-            codes, labels = pd.factorize(column, size_hint=_FEW)
+            codes, labels = pd.factorize(column, size_hint=FEW)
     except TypeError as error:
         raise DataError(
             f"Column {column.name!r} holds a label that cannot identify anything ({error}). Use "
@@ -174,7 +176,7 @@ def as_labels(column: pd.Series) -> tuple[Indices, pd.Index]:
         ) from None
     labels = labels.infer_objects()
     try:
-        order = labels.argsort()
+        order = (labels if (keys := packed(labels)) is None else keys).argsort()
     except TypeError:
         order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
     places = np.full(len(order) + 1, -1)
@@ -215,7 +217,7 @@ def spellings(column: pd.Series, key: Callable[[str], str]) -> list[list[str]]:
     """The groups of texts that differ, but have the same `key`. The commonest comes first."""
     if column.dtype.kind in "biufmM":
         return []
-    categorical = isinstance(column.dtype, pd.CategoricalDtype) and not _has_unused(column)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
     entries = column.cat.categories if categorical else distinct(column)[1].dropna()
     texts = entries.tolist()
     if pd.api.types.infer_dtype(entries) != "string":
@@ -227,9 +229,11 @@ def spellings(column: pd.Series, key: Callable[[str], str]) -> list[list[str]]:
     groups: dict[str, set[str]] = {}
     for text in texts:
         groups.setdefault(key(text), set()).add(text)
-    rivals = sorted(sorted(group) for group in groups.values() if len(group) > 1)
+    rivals = [group for group in groups.values() if len(group) > 1]
     counts = column.value_counts() if rivals else {}
-    return [sorted(group, key=lambda text: -counts[text]) for group in rivals]
+    # A category may have no row.
+    used = sorted(sorted(text for text in group if counts[text]) for group in rivals)
+    return [sorted(group, key=lambda text: -counts[text]) for group in used if len(group) > 1]
 
 
 def merge_spellings(column: pd.Series, key: Callable[[str], str]) -> pd.Series:
