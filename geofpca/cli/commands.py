@@ -200,9 +200,11 @@ def _publish(
     notes: list[str],
     **options: Any,
 ) -> None:
-    axis, domain = time_axis(data), options.get("domain")
-    domain = Domain.of(axis, data.times, domain if data.events is None else span(data, domain))
-    window, outlook = args.window and _window(args, data, domain), _outlook(args, data, domain)
+    window = outlook = None
+    if args.window or _asks_risks(args):
+        axis, domain = time_axis(data), options.get("domain")
+        domain = Domain.of(axis, data.times, domain if data.events is None else span(data, domain))
+        window, outlook = args.window and _window(args, data, domain), _outlook(args, data, domain)
     result = geofpca.fit(data, **options)
     # Loading matplotlib takes a moment, which other commands and errors need not wait for.
     from geofpca.report.page import page
