@@ -203,7 +203,7 @@ def contrast(
     ax.plot(time, middle, color="black", label=scale.centre)
     ax.plot(time, low, ":", color=style.COLOURS[0], lw=2, label=labels[1])
     scale.label(ax)
-    ax.legend(title=f"Component {component}", fontsize="small")
+    style.legend_above(ax, f"Component {component}")
     return ax
 
 

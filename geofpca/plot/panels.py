@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, cast
 
-import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from geofpca import Fit
@@ -30,7 +29,7 @@ def size(count: int) -> tuple[float, float]:
 
 def _panels(ax: Axes | None, count: int) -> list[Axes]:
     """They take the place of `ax`."""
-    ax = ax or plt.subplots(figsize=size(count), layout="constrained")[1]
+    ax = style.axes(ax, size(count))
     if (place := ax.get_subplotspec()) is None:
         raise DataError("These axes cannot be split into panels. Give the outcome to draw.")
     figure, grid = ax.figure, place.subgridspec(*_shape(count))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import matplotlib.dates as mdates
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -22,14 +21,41 @@ _FEW_TIMES, _SHARED = 25, 10
 _MOST_TICKS = 12
 # Curves that come back from a transform can soar. Its axis ends at this multiple of the data's top.
 _HEADROOM = 1.25
+# The room around a legend, in inches.
+_CLEAR = 0.1
 
 
 def line(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    if ax is not None:
+        return ax
+    # Loading pyplot takes a moment, and the report does without it.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def legend_above(ax: Axes, title: str, columns: int = 1) -> None:
+    """In the freer upper corner, with the axis raised until it covers no curve. Call it last."""
+    legend = ax.legend(title=title, loc="upper right", ncols=columns, fontsize="small")
+    wide, high = np.add(legend.get_window_extent().size, _CLEAR * ax.figure.dpi) / ax.bbox.size
+    (left, right), (low, top) = ax.get_xlim(), ax.get_ylim()
+    bands = [np.asarray(path.vertices) for own in ax.collections for path in own.get_paths()]
+    x, y = np.vstack([*(np.asarray(own.get_xydata()) for own in ax.lines), *bands]).T
+    x, shown = (x - left) / (right - left), np.isfinite(y)
+    if y[shown].max() > top:
+        # Curves that leave by the top would follow the axis up.
+        return legend.set_loc("best")
+    tallest: dict[Any, float] = {
+        "upper right": y[shown & (x >= 1 - wide)].max(initial=low),
+        "upper left": y[shown & (x <= wide)].max(initial=low),
+    }
+    legend.set_loc(corner := min(tallest, key=tallest.__getitem__))
+    # A legend of very many subjects must not squash their curves.
+    ax.set_ylim(low, max(top, low + (tallest[corner] - low) / max(1 - high, 0.5)), auto=None)
 
 
 def literal(text: object, longest: int = 50) -> str:

@@ -83,5 +83,5 @@ def trajectories(
         style.marks(ax, x, y, sides[rows], look["color"])
         ax.plot(x[exact], y[exact], "os^Dv"[index % 5], color=look["color"], markersize=4)
     scale.label(ax)
-    ax.legend(title=style.literal(data.subject_name), fontsize="small", ncols=2)
+    style.legend_above(ax, style.literal(data.subject_name), 2)
     return ax

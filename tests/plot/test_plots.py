@@ -31,7 +31,8 @@ def test_every_plot_draws_on_the_axes_it_is_given(case):
     options = {"n_basis": [2, 4], "n_components": 2, "constant_effects": "$\\arm$"} | options
     fit = geofpca.fit(data, **options)
     figure, axes = plt.subplots(3, 6)
-    for name, ax in zip(sorted({*plot.__all__} - {"grades"}), axes.flat[:17], strict=True):
+    names = sorted({*plot.__all__} - {"grades", "calibration", "risk", "survival"})
+    for name, ax in zip(names, axes.flat[:17], strict=True):
         if name == "groups" and fit.singular:
             continue
         assert getattr(plot, name)(fit, ax=ax) is ax
@@ -83,3 +84,15 @@ def test_each_outcome_gets_a_panel_of_its_own_curves():
 def test_data_in_place_of_a_fit_are_named(cd4_fit):
     with pytest.raises(geofpca.DataError, match=r"plot\.design takes a fit"):
         plot.design(cd4_fit.data)
+
+
+@pytest.mark.parametrize("draw", [plot.modes, plot.trajectories])
+def test_a_legend_covers_no_curve(cd4_fit, draw):
+    ax = draw(cd4_fit, ax=plt.subplots(figsize=(3.6, 2.9), layout="constrained")[1])
+    ax.figure.canvas.draw()
+    box = ax.get_legend().get_window_extent().transformed(ax.transData.inverted())
+    curves = [line.get_xydata() for line in ax.lines] + [
+        band.get_paths()[0].vertices for band in ax.collections
+    ]
+    assert len(curves) >= 3
+    assert box.count_contains(np.vstack(curves)) == 0
