@@ -154,5 +154,7 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
     style.whole_ticks(ax)
     prior = ", with the prior" * bool(Inside(fit).model.prior)
     ax.set(xlabel="Step", ylabel="−2 log-likelihood" + prior, yscale="log")
+    # Powers of ten would load the typesetter of formulas, which takes longer than the plot.
+    ax.yaxis.set_major_formatter("{x:.0e}")
     ax.legend()
     return ax

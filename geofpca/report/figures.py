@@ -2,8 +2,6 @@
 
 import base64
 import inspect
-import io
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +16,7 @@ from geofpca.plot import curves, fonts, panels, style
 
 from . import scores
 from .course import Course
+from .rendering import png
 
 # With several outcomes each component takes a row of panels, and later ones say little.
 _MOST_SHOWN = 6
@@ -35,12 +34,7 @@ class Picture:
 
 
 def picture(draw: Callable[[], Figure], caption: str, wide: bool) -> Picture:
-    png = io.BytesIO()
-    with warnings.catch_warnings():
-        # The plot has said so once, where matplotlib would for each letter.
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        draw().savefig(png, format="png", dpi=150, metadata={"Software": None})
-    return Picture(base64.b64encode(png.getvalue()).decode(), caption, wide)
+    return Picture(base64.b64encode(png(draw())).decode(), caption, wide)
 
 
 def drawn(
