@@ -1,5 +1,7 @@
 """The `geofpca` command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +15,10 @@ from .arguments import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        # The process is ours. Its libraries need no search for garbage, least of all as it ends.
+        gc.freeze()
+        atexit.register(gc.freeze)
     args = parse(argv)
     for stream in (sys.stdout, sys.stderr):
         # A console that lacks a character must not lose the results over it.
