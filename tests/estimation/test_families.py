@@ -305,3 +305,14 @@ def test_raw_viral_loads_are_told_to_take_logs():
     assert any("transform='log'" in str(own.message) for own in caught)
     positive = LongitudinalData.from_frame(frame.assign(value=frame.value + 0.6), censored="side")
     assert not geofpca.fit(positive, **SIZE).warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_default_keeps_a_component_of_vast_variance(seed):
+    """Most subjects change once from yes to no, as in a trial of a cure."""
+    rng, time = np.random.default_rng(seed), np.array([0, 1, 2, 3, 6, 9, 12.0])
+    scores = rng.normal(size=(300, 2)) * [9, 3]
+    values = scores[:, :1] - 3 + (scores[:, 1:] - 3) * time > rng.logistic(size=(300, 7))
+    data = geofpca.LongitudinalData.from_lists([time] * 300, values)
+    assert geofpca.fit(data, family="binomial").n_components >= 2

@@ -71,7 +71,7 @@ class Noise:
 
     def rule(self, rank: int) -> tuple[Array, Array]:
         """Of any quadrature. Beside exact Gaussian values, a hazard bends the posterior little."""
-        grade = Grade.ROUGH if self.rough else Grade.REFINED if self.refined else Grade.USUAL
+        grade = Grade(Grade.USUAL - self.rough + self.refined)
         return rule(rank, grade, bool(self.hazard and self.hazard.beside_exact))
 
     @property

@@ -56,6 +56,12 @@ def _refit(objective: Objective, at: Expansion, rough: bool, curves: Sequence[in
     return [crossval.refit_without(objective, at, curve, rough) for curve in curves]
 
 
+def _is_too_coarse(objective: Objective, solution: Solution, cutoff: float) -> bool:
+    """Whether a sketch that might win may have failed for its quadrature, as at vast variances."""
+    noise, sound = objective.noise, solution.converged and solution.end.identified
+    return noise.integrated and not (noise.refined or sound) and solution.end.value < cutoff
+
+
 def _scored(
     options: Options, objective: Objective, solution: Solution
 ) -> tuple[CurveScores, tuple[int, ...], bool]:
@@ -107,6 +113,9 @@ class Candidate:
         find = sketch if rough and cutoff is not None else solve
         for tries in range(_MOST_TIGHTENINGS, -1, -1):
             objective, solution = find(problem, objective, rank, hints, cutoff)
+            if rough and cutoff is not None and _is_too_coarse(objective, solution, cutoff):
+                objective = replace(objective, noise=replace(objective.noise, refined=True))
+                objective, solution = find(problem, objective, rank, [solution.point], cutoff)
             absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
             if not (absurd and tries and objective.prior):
                 break

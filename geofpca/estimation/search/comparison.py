@@ -154,7 +154,10 @@ class Comparison:
     ) -> list[Fitted]:
         """Side by side, unless they have been fitted already."""
         if self.ranking.leader:
-            objective = replace(objective, smoothing=self.leader.objective.smoothing)
+            own = self.leader.objective
+            objective = replace(objective, smoothing=own.smoothing)
+            if self._rough and own.noise.refined:
+                objective = replace(objective, noise=replace(objective.noise, refined=True))
         # The largest first, so that workers finish together.
         new = sorted((r for r in ranks if Size.of(objective, r) not in self.fitted), reverse=True)
         jobs = [
@@ -165,10 +168,10 @@ class Comparison:
         fits: dict[int, Candidate] = {}
         for candidate in self.problem.workers.map(fit, jobs):
             # A worker's copy of the cohort comes back without its blocks.
-            if candidate.objective.cohort is not objective.cohort:
-                own = objective.smoothed(candidate.objective.smoothing)
+            if (found := candidate.objective).cohort is not objective.cohort:
+                own = objective.smoothed(found.smoothing)
                 candidate = replace(
-                    candidate, objective=replace(own, prior=candidate.objective.prior)
+                    candidate, objective=replace(own, prior=found.prior, noise=found.noise)
                 )
             fits[candidate.rank] = candidate
 
