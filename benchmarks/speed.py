@@ -163,6 +163,19 @@ def files(args):
         print(f"\nA million subjects go from a CSV to a report in {peak:.2f} GiB.")
 
 
+def demo(args):
+    """In processor time. The first run compiles the modules, as an install would."""
+    costs = []
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folder}/compiled"}
+        command = [sys.executable, "-m", "geofpca", "demo", "--out", f"{folder}/out", "--overwrite"]
+        for _ in range(4):
+            before = sum(os.times()[2:4])
+            subprocess.check_output(command, env=os.environ | ONE_THREAD | cache)
+            costs.append(sum(os.times()[2:4]) - before)
+    print(f"\nThe whole process of `geofpca demo` costs {min(costs) / product():.0f} products.")
+
+
 def noises(args):
     sizes = (2000, 6), (20_000, 6), (2000, 60)
     cohorts = [geofpca.simulate(n_subjects=n, visits=m, mean=np.sin, seed=0).data for n, m in sizes]
@@ -362,7 +375,7 @@ def _functions(path):
 def main():
     parts = {
         part.__name__: part
-        for part in (real, search, files, noises, peers, authors, step, growth, workers)
+        for part in (real, search, files, demo, noises, peers, authors, step, growth, workers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
