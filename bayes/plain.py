@@ -8,12 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from geofpca.internal import FREEDOM, Array
-from geofpca.limits import check_result
 
 from .parameters import Curves, Noises, serial_outcomes
 from .prior import Coordinates
 from .rows import Rows
 from .scales import Scale
+from .serial import process
 
 # The dimension of each observed variable, where outcomes need several, starts with this.
 SOME_ROWS = "observation_"
@@ -63,29 +63,6 @@ def curve(space: Coordinates, parameters: Curves) -> Any:
     mean = rows.centre + rows.predictors @ beta if rows.predictors.size else rows.centre
     deviation = (rows.functions @ L * z[rows.subject]).sum(1)
     return _named("curve", _named("mean", mean) + _named("deviation", deviation))
-
-
-def _serial(rows: Rows, mine: Any, share: Any, reach: Any) -> Any:
-    """A process of unit variance and correlation exp(−|s − t| / reach), at the rows `mine`.
-
-    Each visit adds its own shock, which fades over the subject's later visits.
-    """
-    model, gaps, place = pm.modelcontext(None), rows.gaps[mine], np.arange(len(mine))
-    model.add_coord("serial_visit", mine)
-    # A tie has no new shock, and the root of zero has no gradient.
-    apart = np.isfinite(gaps) & (gaps > 0)
-    kept = pt.exp(-2 * np.where(apart, gaps, 1) / reach) * apart
-    sizes = pt.sqrt(1 - kept) * (gaps > 0)
-    # The shocks are standard normal. In units of their error given the data, chains mix far better.
-    unit = pt.sqrt((1 - share**2 * (kept + (gaps == 0))) / (1 - share))
-    shocks = pm.Normal("serial_shocks", 0, unit, dims="serial_visit") / unit
-
-    before = place - np.maximum.accumulate(place * np.isinf(gaps)) + 1
-    check_result("The plain form's pairs of visits", int(before.sum()), 10)
-    later = np.repeat(place, before)
-    earlier = later - (np.arange(len(later)) - np.repeat(before.cumsum() - before, before))
-    lags = rows.clock[mine][later] - rows.clock[mine][earlier]
-    return pt.zeros(len(mine))[later].inc((sizes * shocks)[earlier] * pt.exp(-lags / reach[later]))
 
 
 def _limits(rows: Rows, side: int) -> Array:
@@ -141,9 +118,11 @@ def observe(space: Coordinates, eta: Any, noise: Noises) -> None:
     if serial := serial_outcomes(model):
         mine = np.flatnonzero(np.isin(rows.outcome, serial))
         which = np.searchsorted(serial, rows.outcome[mine])
-        share = noise.share[which]
-        process = _serial(rows, mine, share, noise.reach[which])
-        eta = eta[mine].inc(sd[mine] * pt.sqrt(share) * process)
+        built.add_coord("serial_visit", mine)
+        share, residual = noise.share[which], (rows.there(rows.value) - eta)[mine] / sd[mine]
+        heavy = np.array([own.heavy for own in model.noise.each])[rows.outcome[mine]]
+        drift = process(rows.gaps[mine], noise.reach[which], share, residual, heavy)
+        eta = eta[mine].inc(sd[mine] * pt.sqrt(share) * drift)
         sd = sd[mine].set(sd[mine] * pt.sqrt(1 - share))
 
     kinds = [

@@ -136,7 +136,11 @@ def kinds(kind, n=200, **size):
 
     data, options = of_kind(kind, n)
     fit = geofpca.fit(data, **{"n_basis": 4, "n_components": 2} | options)
-    result = bayes.compare(fit, bayes.sample(fit, form="plain", random_seed=1, **size))
+    began = time.process_time()
+    idata = bayes.sample(fit, form="plain", random_seed=1, progress=False, **size)
+    cost = {"CPU seconds": time.process_time() - began}
+    cost["gradients a draw"] = idata.sample_stats["n_steps"].mean().item()
+    result = bayes.compare(fit, idata)
     print(f"\n{kind}\n{result.summary}", flush=True)
     gaps = {name: float(abs(a).max()) for name, a in result.items() if name.endswith("_difference")}
     numbers = [gap for name, gap in gaps.items() if "time" not in result[name].dims]
@@ -144,6 +148,7 @@ def kinds(kind, n=200, **size):
     return [
         {key: result.attrs[key] for key in DIAGNOSTICS}
         | {"numbers": max(numbers), "mean": gaps["mean_function_difference"], "rechecked": low}
+        | cost
     ]
 
 
@@ -176,6 +181,7 @@ def main():
     parts = ["diagnostics", "forms", "shrunk", "kinds", "values", "calibration", "efficiency"]
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", metavar="FOLDER", help="holds macs_cd4.csv and authors_easy.csv")
+    parser.add_argument("--kind", choices=KINDS + VALUES, help="run only this row of its part")
     args = parser.parse_args()
     if args.part == "diagnostics":
         names = ["bundled CD4"] + ["CD4 counts", "authors' easy"] * bool(args.data)
@@ -197,7 +203,8 @@ def main():
         show("The bundled CD4 data", run(shrunk, tasks, args).set_index("form").round(3))
     elif args.part in ("kinds", "values"):
         names, size = (KINDS, {}) if args.part == "kinds" else (VALUES, SMALL)
-        table = run(kinds, [{"kind": kind} | size for kind in names], args).set_index("kind")
+        tasks = [{"kind": kind} | size for kind in ([args.kind] if args.kind else names)]
+        table = run(kinds, tasks, args).set_index("kind")
         show("The plain form, with the MLE's largest gaps in posterior sd", table.round(3))
     elif args.part == "calibration":
         ranks = run(calibration, [{"seed": seed} for seed in range(args.replicates)], args).drop(

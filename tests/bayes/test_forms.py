@@ -127,12 +127,9 @@ def test_the_plain_form_has_the_fits_mean_and_covariance(kind):
     zeros = [np.zeros(shape) for shape in shapes]
     # The values are linear in the latent variables, so one column for each gives their covariance.
     (mean, sd), columns = given(*zeros), []
-    for latent, name in zip(zeros, ("standard_scores", "serial_shocks"), strict=False):
-        prior = np.broadcast_to(
-            at_mle(fit, model, model[name].owner.inputs[-1])(*zeros), latent.shape
-        )
+    for latent in zeros:
         for index in np.ndindex(latent.shape):
-            latent[index] = prior[index]
+            latent[index] = 1
             columns.append(given(*zeros)[0] - mean)
             latent[index] = 0
     covariance = np.transpose(columns) @ np.array(columns) + np.diag(sd**2)
