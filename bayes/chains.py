@@ -1,9 +1,10 @@
 """Running nutpie's NUTS on a model of either form."""
 
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 
-from geofpca.internal import Workers, one_blas_thread
+from geofpca.internal import Workers, job, one_blas_thread
 
 from . import compat
 from .draws import DRAW, labelled
@@ -112,8 +113,8 @@ def around_numpy(graph: Graph) -> Any:
 
 
 @contextmanager
-def _compiling() -> Iterator[None]:
-    with warnings.catch_warnings():
+def _compiling(progress: bool) -> Iterator[None]:
+    with job("Compiling the model", progress), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS|Numba will use object")
         yield
 
@@ -135,7 +136,7 @@ def _nuts(compiled: Any, settings: Settings, **options: Any) -> tuple[xr.Dataset
 
 
 def _in_threads(model: Any, settings: Settings, cores: int, seed: int) -> tuple[Any, xr.Dataset]:
-    with _compiling():
+    with _compiling(settings.progress_bar):
         compiled = nutpie.compile_pymc_model(model, var_names=[v.name for v in model.free_RVs])
     options = {"draws": _THINNING * settings.draws, "mass_matrix_eigval_cutoff": _CLEAR_CORRELATION}
     free, stats = _nuts(compiled, settings, cores=cores, seed=seed, **options)
@@ -146,9 +147,9 @@ def _in_threads(model: Any, settings: Settings, cores: int, seed: int) -> tuple[
 
 def _one_by_one(graph: Graph, settings: Settings, share: tuple[int, Any]) -> list[Any]:
     """One process's place and its chains' seeds. Only the first shows its progress."""
-    with _compiling():
+    with _compiling(shown := settings.progress_bar and not share[0]):
         compiled = around_numpy(graph)
-    options = {"chains": 1, "cores": 1, "progress_bar": settings.progress_bar and not share[0]}
+    options = {"chains": 1, "cores": 1, "progress_bar": shown}
     return [_nuts(compiled, settings, seed=int(seed), **options) for seed in share[1]]
 
 
@@ -161,8 +162,12 @@ def run(
         free, stats = _in_threads(model, settings, cores, int(seeds[0]))
     else:
         # NumPy holds the interpreter, so the fast form needs processes.
-        work, shares = partial(_one_by_one, Graph.of(model), settings), np.array_split(seeds, cores)
-        runs = chain.from_iterable(Workers(cores).map(work, enumerate(shares)))
+        # A worker's bar can reach a terminal, but not a notebook.
+        unseen = settings.progress_bar and cores > 1 and not sys.stderr.isatty()
+        theirs = settings._replace(progress_bar=False) if unseen else settings
+        work, shares = partial(_one_by_one, Graph.of(model), theirs), np.array_split(seeds, cores)
+        with job("Sampling", True) if unseen else nullcontext():
+            runs = list(chain.from_iterable(Workers(cores).map(work, enumerate(shares))))
         free, stats = (xr.concat(own, "chain") for own in zip(*runs, strict=True))
     arrays = {variable.name: free[variable.name].values.copy() for variable in model.free_RVs}
     places = {"chain": range(settings.chains), "draw": range(settings.draws)}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from geofpca import DataError, Fit, FitWarning
 from geofpca.errors import check_choice, check_count, listed, listing, quoted, warn
-from geofpca.internal import Inside, Workers, one_blas_thread
+from geofpca.internal import Inside, Workers, job, one_blas_thread, watched
 from geofpca.limits import check_result
 
 from . import chains as sampler
@@ -67,8 +67,9 @@ def _prior_draws(
     space: Coordinates, model: Any, edited: bool, settings: sampler.Settings, seed: Any
 ) -> xr.Dataset:
     if model.potentials and not edited:
-        # Only a chain can follow a potential.
-        return sampler.run(build(space, None), "fast", settings, 1, seed)[0]
+        # Only a chain can follow a potential. Its bar would break into the job's own line.
+        silent = settings._replace(progress_bar=False)
+        return sampler.run(build(space, None), "fast", silent, 1, seed)[0]
     if model.potentials:
         names = listing(own.name for own in model.potentials)
         warn(f"The draws from the prior ignore the model's potentials: {names}.", FitWarning)
@@ -90,7 +91,7 @@ def sample(
     time: Any = None,
     include: str | Iterable[str] = (),
     target_accept: float = 0.9,
-    progress: bool = False,
+    progress: bool | None = None,
     form: str | None = None,
     model: Any = None,
     layout: str | None = None,
@@ -105,6 +106,8 @@ def sample(
     ----------
     include
         Any of "scores", "trajectories", "posterior_predictive" and "prior_predictive".
+    progress
+        Whether to show progress. By default it is shown in a terminal or a notebook.
     form, model
         The form of `bayes.model`, or else such a model that you have edited.
     layout
@@ -127,6 +130,7 @@ def sample(
     total = check_count("draws", draws, 4) * check_count("chains", chains)
     if not 0 < target_accept < 1:
         raise DataError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+    progress = watched(progress)
     settings = sampler.Settings(draws, check_count("tune", tune), chains, target_accept, progress)
     cores = Workers.of(-1, 0).processes if cores == -1 else check_count("cores", cores)
     times = Inside(fit).labels.times(time)
@@ -139,7 +143,7 @@ def sample(
 
     seeds, built = _seeds(random_seed), model or build(space, form)
     free, stats = sampler.run(built, form, settings, min(cores, chains), seeds[0])
-    with one_blas_thread():
+    with job("Working through the draws", progress), one_blas_thread():
         found, observed = Derived(space, built, form, free, seeds[1]), observed_by(fit)
         own = found.sampled[[name for name in found.sampled if name not in _WORKING]]
         if layout == "visit" and time is None:

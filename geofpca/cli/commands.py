@@ -357,7 +357,7 @@ def crosscheck(args: Namespace, notes: list[str]) -> None:
     folder = Folder.choose(args.out, "crosscheck", _OF_CROSSCHECK, args.overwrite, [args.fit])
     saved, bayes = geofpca.load(args.fit), geofpca.bayes
     page = import_module("geofpca.bayes.page").page
-    idata = bayes.sample(saved, progress=sys.stderr.isatty(), **given(args, SAMPLING))
+    idata = bayes.sample(saved, **given(args, SAMPLING))
     comparison = bayes.compare(saved, idata)
     print(comparison.attrs["summary"])
     with folder.writing() as drafts:

@@ -3,7 +3,9 @@
 import _thread
 import itertools
 import signal
+import sys
 import warnings
+from functools import wraps
 
 import helpers
 import numpy as np
@@ -100,6 +102,28 @@ def test_an_interrupted_crosscheck_fails_and_writes_nothing(fit, interrupt, tmp_
     assert main(["crosscheck", str(path), "--out", str(tmp_path / "out")]) == 130
     assert "Interrupted" in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("terminal", "options", "shown"),
+    [(True, {}, True), (False, {}, False), (True, {"progress": False}, False)],
+)
+def test_progress_is_shown_where_it_is_watched(fit, monkeypatch, capfd, terminal, options, shown):
+    sample, bars = chains.nutpie.sample, []
+
+    @wraps(sample)
+    def noting(*arguments, **given):
+        bars.append(given["progress_bar"])
+        return sample(*arguments, **given)
+
+    monkeypatch.setattr(chains.nutpie, "sample", noting)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr("geofpca.progress._DELAY", 0)
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    bayes.sample(fit, draws=4, tune=4, chains=1, random_seed=0, **options)
+    assert bars == [shown]
+    said = capfd.readouterr().err
+    assert ("Compiling" in said and "the draws" in said) if shown else not said
 
 
 @pytest.mark.slow
