@@ -15,6 +15,9 @@ from geofpca.core import Array, Indices
 from . import stiefel
 from .parameters import Point
 
+# With fewer components, one dense product is quicker than many small ones.
+_MANY = 6
+
 
 class Chart(ABC):
     """`frame` (d, r, M) has the changes of Bᵀ, and `stretches` counts the coordinates for ζ."""
@@ -124,6 +127,18 @@ class Straight(Chart):
         frame = np.zeros((len(axis), r, M))
         frame[np.arange(len(axis)), order[column]] = axes[axis]
         super().__init__(point, limits, frame, 0)
+        self._axes, self._pairs = axes, (order[column], axis)
+
+    def hessian(self, gradient: Array, hessian: Array) -> Array:
+        if self.point.rank < _MANY:
+            return super().hessian(gradient, hessian)
+        (M, r), size = self.point.B.shape, self.point.B.size
+        # Each coordinate moves one column of L, so most of the Jacobian is zero.
+        turns = self._roots[:, None] * self._axes
+        for _ in range(2):
+            turned = turns @ hessian[:size].reshape(r, M, -1)
+            hessian = np.vstack([turned[self._pairs], hessian[size:]]).T
+        return hessian
 
     def _components(self, step: Array) -> tuple[Array, Array]:
         moved = self.point.with_loadings(self.point.L + (self.velocity(step) * self._roots).T)

@@ -16,7 +16,7 @@ Stretching L and σ together only rescales the quantities above. That gives the 
 with the direction (L, τ = 2) for free, and from it the Hessian's row for τ.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -64,12 +64,13 @@ def _rows(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
-def kronecker_sum(symmetric: Array, other: Array) -> Array:
-    """Σᵢ symmetricᵢ ⊗ otherᵢ, as one matrix product over the distinct entries of the first."""
-    r, M = len(symmetric), len(other)
+def kronecker_sum(*pairs: tuple[Array, Array]) -> Array:
+    """Σᵢ symmetricᵢ ⊗ otherᵢ: for each pair, one product over the first's distinct entries."""
+    r, M = map(len, pairs[0])
     places, entries = triangle(r)
-    products = (_rows(symmetric)[places] @ _rows(other).T)[entries]
-    return products.reshape(r, r, M, M).transpose(0, 2, 1, 3).reshape(r * M, r * M)
+    products = reduce(np.add, (_rows(first)[places] @ _rows(other).T for first, other in pairs))
+    rows = M * entries[:, None] + np.arange(M)[:, None]
+    return products.reshape(-1, M).take(rows, 0).reshape(r * M, r * M)
 
 
 class Likelihood:
@@ -218,6 +219,19 @@ class Likelihood:
         ]
         return self._for_gamma(np.concatenate(parts, axis=1))
 
+    def _mixed(self) -> Array:
+        """Half of the Hessian between β and L."""
+        M, mean, weighed, whitened = self._M, self.mean, self.grams.weighed, self._whitened
+        (r, p, _), u = whitened[:, mean].shape, weighed(self.scores[0]) / self.point.noise
+        mixed = (self._shared_W(mean) @ weighed(self.a[:M]).T).transpose(1, 0, 2)
+        mixed = mixed + self.grams.crossed(M, mean, u).transpose(1, 2, 0)
+        # What the components explain of that product, in whichever order is the cheaper.
+        if p < 2 * r:
+            mixed -= (_inner(whitened[:, mean], whitened[:, :M]) @ u.T).mT
+            return mixed.reshape(p, r * M)
+        explained = sum(row[mean] @ _rows(u[:, None] * row[:M]).T for row in whitened)
+        return mixed.reshape(p, r * M) - explained
+
     def hessian(self) -> Array:
         """The sum of the subjects' Hessians. In L it is three matrix products."""
         point, M, mean, at = self.point, self._M, self.mean, self.point.flat
@@ -225,20 +239,16 @@ class Likelihood:
         (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
         uu = np.einsum("kn,ln->kln", u, u)
         weighed, total = self.grams.weighed, self.grams.total
-        in_L = kronecker_sum(weighed(uu + Sigma) / point.noise, self._noise_A)
-        in_L += kronecker_sum(weighed(uu - Sigma), np.einsum("in,jn->ijn", a, a))
-        across = (weighed(slope) @ slope.T).reshape(r, M, r, M)
-        in_L -= across.transpose(2, 1, 0, 3).reshape(size, size)
+        in_L = kronecker_sum(
+            (weighed(uu + Sigma) / point.noise, self._noise_A),
+            (weighed(uu - Sigma), np.einsum("in,jn->ijn", a, a)),
+        ).reshape(r, M, r, M)
+        in_L -= (weighed(slope) @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3)
 
         hessian = np.zeros((at.gamma.stop,) * 2)
-        hessian[at.loadings, at.loadings] = 2 * in_L
+        np.multiply(in_L.reshape(size, size), 2, out=hessian[at.loadings, at.loadings])
         if p:
-            # ∂a/∂L has a term for each row of the whitened products, and one for the plain ones.
-            whitened, weight = self._whitened, weighed(u) / point.noise
-            root = self._root if self._scale is None else self._root * self._scale
-            mixed = self.grams.crossed(M, mean, weight).transpose(1, 2, 0).reshape(p, size)
-            for row, own in zip(whitened, weighed(root), strict=True):
-                mixed += row[mean] @ _rows(own[:, None] * a - weight[:, None] * row[:M]).T
+            mixed = self._mixed()
             hessian[at.beta, at.loadings], hessian[at.loadings, at.beta] = 2 * mixed, 2 * mixed.T
             hessian[at.beta, at.beta] = 2 * self.pooled_A(mean)
         if self._scale is not None:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from geofpca.core import Array, Indices
 from geofpca.core.geometry import stiefel
@@ -58,6 +59,16 @@ class Expansion:
         return hessian * scale * scale[:, None], scale
 
     @cached_property
+    def _root(self) -> Array | None:
+        """The inverse of the scaled Hessian's Cholesky factor, if no direction is nearly flat."""
+        factor, failed = dpotrf(self.scaled[0], lower=True)
+        if failed or not len(factor):
+            return None
+        root = dtrtri(factor, lower=True)[0]
+        # The trace of the inverse is at least its largest eigenvalue.
+        return root if (root * root).sum() * (_FLAT + _FAKED) < 1 else None
+
+    @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         return np.linalg.eigh(self.scaled[0])
 
@@ -68,7 +79,7 @@ class Expansion:
         # A flat valley that bends in these coordinates shows a curvature of the order of whatever
         # gradient is left.
         least = _FLAT + min(3 * float(np.linalg.norm(self.gradient[self.free] * scale)), _FAKED)
-        if (self._spectrum[0] > least).all():
+        if self._root is not None or (self._spectrum[0] > least).all():
             return True
         mean = np.isin(self.free, np.arange(self.chart.size)[self.chart.places.beta])
         own, mixed = hessian[np.ix_(mean, mean)], hessian[np.ix_(mean, ~mean)]
@@ -80,11 +91,13 @@ class Expansion:
     @cached_property
     def inverse(self) -> Array:
         """The inverse Hessian, zero in fixed coordinates and in flat directions."""
-        values, vectors = self._spectrum
-        curved = np.abs(values) > _FLAT
-        root = np.zeros((self.chart.size, curved.sum()))
-        root[self.free] = self.scaled[1][:, None] * vectors[:, curved]
-        return root / np.abs(values[curved]) @ root.T
+        if (rows := self._root) is None:
+            values, vectors = self._spectrum
+            curved = np.abs(values) > _FLAT
+            rows = (vectors[:, curved] / np.sqrt(np.abs(values[curved]))).T
+        root = np.zeros((len(rows), self.chart.size))
+        root[:, self.free] = rows * self.scaled[1]
+        return root.T @ root
 
 
 @dataclass

@@ -107,11 +107,13 @@ class Shrinkage:
     def _hessian(self, K: Array, S: Array, ratio: float) -> Array:
         """For K = L⁻¹, S = KC₀Kᵀ and the ratio exp(τ₀ − τ)."""
         M, nu = len(K), self.subjects
-        own = (2 * nu * S)[:, None, :, None] * (K.T @ K)[:, None]
-        turn = (nu * K)[:, None, None] * (2 * S @ K - K).T[..., None]
-        own += turn + turn.transpose(2, 3, 0, 1)
+        hessian, turn = np.zeros((M * M + 1,) * 2), 2 * S @ K - K
+        both = np.array([K, turn]).reshape(2, -1)
+        own = (nu * both.T @ both[::-1]).reshape(M, M, M, M).transpose(0, 3, 2, 1).copy()
+        own += (2 * nu * S)[:, None, :, None] * (K.T @ K)[:, None]
         own[range(M), :, range(M)] += 2 * self.ridge.precision if self.ridge else 0
-        return block_diag(own.reshape(M * M, M * M), nu * ratio)
+        hessian[:-1, :-1], hessian[-1, -1] = own.reshape(M * M, M * M), nu * ratio
+        return hessian
 
 
 def _inverse(point: Point) -> Array:

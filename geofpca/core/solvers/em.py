@@ -40,7 +40,7 @@ def em_step(objective: Objective, point: Point, stride: float = 1.0) -> tuple[Po
     def moments(terms: Likelihood) -> tuple[float, Array, Array, Array, Array]:
         grams = terms.grams
         second = grams.weighed(terms.Sigma + np.einsum("kn,ln->kln", terms.u, terms.u))
-        in_L = kronecker_sum(second, grams.square(M))
+        in_L = kronecker_sum((second, grams.square(M)))
         with_rest = grams.crossed(M, slice(mean.start, None), grams.weighed(terms.u))
         return grams.total(terms.value), second.sum(-1), in_L, with_rest, grams.pooled
 
