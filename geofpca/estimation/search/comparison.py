@@ -63,6 +63,7 @@ class Fitted:
     flaws: tuple[str, ...]
     prior: Prior | None = None
     scores: SubjectScores | None = None  # in an automatic search
+    refined: bool = False  # its quadrature
     sample: int = 0  # the subjects that it was fitted to, if they were not all
 
 
@@ -129,7 +130,8 @@ class Comparison:
         self.fitted.pop(size := fitted.size, None)
         objective = self.problem.objective(size.sizes or size.n_basis, self.choice)
         prior = fitted.prior if self.problem.held else None
-        objective = replace(objective, penalty=size.penalty, prior=prior)
+        noise = replace(objective.noise, refined=fitted.refined)
+        objective = replace(objective, penalty=size.penalty, prior=prior, noise=noise)
         self.fit_ranks(objective, [size.n_components], fitted.point)
 
     def finish(self, sketches: Sequence[Fitted]) -> None:
@@ -249,6 +251,7 @@ class Comparison:
             candidate.flaws,
             candidate.objective.prior,
             SubjectScores.of(candidate) if self.prefers_small else None,
+            candidate.objective.noise.refined,
         )
 
     def update(self, leader: Candidate) -> None:
