@@ -29,6 +29,8 @@ from geofpca.estimation.prepared.problem import Problem
 _SUBJECTS, _VISITS = 300, 1500
 # The splines of a rich covariance: as a rule, and where subjects have visits enough to show more.
 _RICH, _RICHER, _DENSE = 20, 32, 16
+# The splines of a process that is no target, and serves only to judge the knots and the mean.
+_PLAIN = 10
 # The most splines of a mean: of few subjects, and of many.
 _MOST_MEAN, _MOST_MEAN_OF_MANY, _MANY = 100, 40, 4000
 # Fewer splines are far quicker, and serve if they miss under this share of the noise variance.
@@ -93,7 +95,8 @@ class Pilot:
         )
         most = _MOST_MEAN_OF_MANY if many or own.varying else _MOST_MEAN
         most = min(most, len(np.unique(pilot.visits.time)) + 2) if free else 0
-        for turn, smoothnesses in enumerate((SMOOTHNESSES[:1], SMOOTHNESSES[:1], SMOOTHNESSES)):
+        turns = [SMOOTHNESSES[:1]] * 2 + [SMOOTHNESSES] * problem.options.may_shrink
+        for turn, smoothnesses in enumerate(turns):
             # Beside a mere guess at the noise, every wiggle of the mean could look real.
             pilot._fit_mean(most if turn else 0)
             objective = pilot._around_mean(noise)
@@ -176,7 +179,8 @@ def piloted(problems: dict[str, Problem], heavy: bool) -> tuple[Problem, Pilot]:
     free = options.mean_is_free
     if len(problems) > 1 and not supports(problems["even"].objective(4).cohort, amply=True):
         problems = {"visits": problems["visits"]}
-    pilots = {knots: Pilot.of(own, _RICH, heavy, free) for knots, own in problems.items()}
+    size = _RICH if options.may_shrink else _PLAIN
+    pilots = {knots: Pilot.of(own, size, heavy, free) for knots, own in problems.items()}
     knots = min(pilots, key=lambda knots: pilots[knots].criterion + _CLEAR_GAIN * (knots != "even"))
     problem, pilot = problems[knots], pilots[knots]
     if knots == "even" and options.may_shrink and problem.n_visits >= _DENSE * problem.n_subjects:
