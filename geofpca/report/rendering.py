@@ -1,14 +1,16 @@
-"""From a figure to a PNG, in a fraction of the time that `savefig` takes."""
+"""From a figure to a PNG, drawn once where `savefig` would draw it twice."""
 
-import struct
+import io
 import warnings
-import zlib
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 _DPI = 150
+_UNSIGNED: dict[str, Any] = {"Software": None}
 # The margins that the usual labels need, in inches.
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.82, 0.1, 0.5, 0.08
 _LINE = 0.17
@@ -27,10 +29,6 @@ def _lay_out(figure: Figure) -> None:
     figure.set_layout_engine("constrained")
 
 
-def _chunk(kind: bytes, body: bytes) -> bytes:
-    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
-
-
 def png(figure: Figure) -> bytes:
     figure.set_dpi(_DPI)
     canvas = FigureCanvasAgg(figure)
@@ -39,9 +37,6 @@ def png(figure: Figure) -> bytes:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         _lay_out(figure)
         canvas.draw()
-    height, width, _ = (pixels := np.asarray(canvas.buffer_rgba())).shape
-    # Each row starts with 0 for no filter. Pillow tries five, which gain nothing on flat colours.
-    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))
-    header = struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0)
-    chunks = (b"IHDR", header), (b"IDAT", zlib.compress(rows.data, 4)), (b"IEND", b"")
-    return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*own) for own in chunks)
+    file = io.BytesIO()
+    imsave(file, np.asarray(canvas.buffer_rgba()), format="png", dpi=_DPI, metadata=_UNSIGNED)
+    return file.getvalue()
