@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from runner import arguments, mean_and_error, run, show
 from scipy.special import expit
-from speed import alone, seconds
+from speed import alone, product, seconds
 from threadpoolctl import threadpool_limits
 
 import geofpca
@@ -146,10 +146,13 @@ def given(kind, seed):
     return default(kind, seed, **SIZE)
 
 
+def _table(name):
+    return _r("-e", f"write.csv({TRIALS[name][0]}, row.names = FALSE)")
+
+
 def trial(name, seed):
     """The mean log probability of one hidden visit of each subject, given the others."""
-    table, family = TRIALS[name]
-    frame = _r("-e", f"write.csv({table}, row.names = FALSE)")
+    frame, family = _table(name), TRIALS[name][1]
     several = frame[frame.duplicated("subject", keep=False)]
     hidden = several.groupby("subject").sample(1, random_state=seed)
     seen, wrap = frame.drop(hidden.index), geofpca.LongitudinalData.from_frame
@@ -173,7 +176,7 @@ def _one_fit(n):
 
 def main():
     parser = arguments(__doc__, 100)
-    parts = ["trials", "bias", "peer", "default", "given", "cost", "growth"]
+    parts = ["trials", "bias", "peer", "default", "given", "cost", "toenail", "growth"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     args = parser.parse_args()
@@ -201,6 +204,11 @@ def main():
     if "cost" in args.only:
         results = study(cost, args.kinds, 10).groupby("kind")
         show("The default's time, over the binary one's", results.agg(mean_and_error))
+    if "toenail" in args.only:
+        data = geofpca.LongitudinalData.from_frame(_table("toenail"))
+        with threadpool_limits(1):
+            took = seconds(lambda: geofpca.fit(data, family="binomial"), 3) / product()
+        print(f"The default on toenail costs {took:.0f} products.")
     if "growth" in args.only:
         with threadpool_limits(1):
             (small, _, least), (large, _, most) = (alone(_one_fit, n) for n in (5_000, 50_000))

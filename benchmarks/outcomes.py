@@ -107,6 +107,19 @@ def _ten_outcomes():
     geofpca.fit(simulated(0, 10_000, 10)[0])
 
 
+def cost():
+    unit, real = product(), geofpca.datasets.pbcseq(MARKERS)
+    print(
+        f"\npbcseq's three markers cost {seconds(lambda: geofpca.fit(real), 3) / unit:.0f} products."
+    )
+    took, _, peak = alone(_ten_outcomes)
+    print(f"Ten outcomes of 10,000 subjects cost {took / unit:.0f}, in {peak:.2f} GiB.")
+    data, fits = simulated(0, 10_000, 10)[0], []
+    one, two = (seconds(lambda n=n: fits.append(geofpca.fit(data, n_jobs=n)), 1) for n in (1, 2))
+    gap = abs(fits[0].cv_score - fits[1].cv_score)
+    print(f"Two workers are {one / two:.2f} times as fast, and move the CV score by {gap:.2g}.")
+
+
 def main():
     parser = arguments(__doc__, 200)
     parser.add_argument("--only", choices=["truth", "patients", "cost"])
@@ -127,11 +140,7 @@ def main():
         show("Errors on what was hidden of pbcseq", (pd.DataFrame(ratios) ** 0.5).round(2))
     if args.only in (None, "cost"):
         with threadpool_limits(1):
-            data, unit = simulated(0)[0], product()
-            took = seconds(lambda: geofpca.fit(data, scale=1), 3)
-            print(f"\nThree outcomes cost {took / unit:.0f} products.")
-            took, _, peak = alone(_ten_outcomes)
-            print(f"Ten outcomes of 10,000 subjects cost {took / unit:.0f}, in {peak:.2f} GiB.")
+            cost()
 
 
 if __name__ == "__main__":
