@@ -109,9 +109,8 @@ def _ten_outcomes():
 
 def cost():
     unit, real = product(), geofpca.datasets.pbcseq(MARKERS)
-    print(
-        f"\npbcseq's three markers cost {seconds(lambda: geofpca.fit(real), 3) / unit:.0f} products."
-    )
+    took = seconds(lambda: geofpca.fit(real), 3)
+    print(f"\npbcseq's three markers cost {took / unit:.0f} products.")
     took, _, peak = alone(_ten_outcomes)
     print(f"Ten outcomes of 10,000 subjects cost {took / unit:.0f}, in {peak:.2f} GiB.")
     data, fits = simulated(0, 10_000, 10)[0], []
