@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -31,7 +32,8 @@ _CLEAR_CORRELATION = 6.0
 _HALVINGS = 20
 
 
-class Settings(NamedTuple):
+@dataclass(frozen=True)
+class Settings:
     draws: int
     tune: int
     chains: int
@@ -121,7 +123,7 @@ def _compiling(progress: bool) -> Iterator[None]:
 
 def _nuts(compiled: Any, settings: Settings, **options: Any) -> tuple[xr.Dataset, xr.Dataset]:
     """The draws and the statistics. `options` take the place of any settings."""
-    given = dict(zip(Settings.__annotations__, settings, strict=True)) | compat.low_rank() | options
+    given = asdict(settings) | compat.low_rank() | options
     with one_blas_thread():
         # Left to wait by itself, nutpie takes Ctrl-C as a wish for the draws so far.
         running = nutpie.sample(compiled, save_warmup=False, blocking=False, **given)
@@ -164,7 +166,7 @@ def run(
         # NumPy holds the interpreter, so the fast form needs processes.
         # A worker's bar can reach a terminal, but not a notebook.
         unseen = settings.progress_bar and cores > 1 and not sys.stderr.isatty()
-        theirs = settings._replace(progress_bar=False) if unseen else settings
+        theirs = replace(settings, progress_bar=False) if unseen else settings
         work, shares = partial(_one_by_one, Graph.of(model), theirs), np.array_split(seeds, cores)
         with job("Sampling", True) if unseen else nullcontext():
             runs = list(chain.from_iterable(Workers(cores).map(work, enumerate(shares))))

@@ -1,6 +1,7 @@
 """Sampling the posterior, and laying the draws out for ArviZ."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ def _prior_draws(
 ) -> xr.Dataset:
     if model.potentials and not edited:
         # Only a chain can follow a potential. Its bar would break into the job's own line.
-        silent = settings._replace(progress_bar=False)
+        silent = replace(settings, progress_bar=False)
         return sampler.run(build(space, None), "fast", silent, 1, seed)[0]
     if model.potentials:
         names = listing(own.name for own in model.potentials)
