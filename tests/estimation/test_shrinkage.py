@@ -128,6 +128,14 @@ def test_wandering_curves_are_not_called_noise(seed):
     assert np.sqrt(np.mean((curves - frame.true) ** 2)) < 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_wandering_curves_of_two_outcomes_are_not_called_noise(seed):
+    rng = np.random.default_rng(seed)
+    frame = designs.as_two_outcomes(designs.wandering(rng), rng)
+    assert "serial" not in fit_of(frame, {"value": ["value", "other"]}).noise["value"]
+
+
 @quiet
 @pytest.mark.parametrize(
     "form", ["counts", *(pytest.param(own, marks=pytest.mark.slow) for own in ("one", "outcomes"))]

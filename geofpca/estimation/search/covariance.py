@@ -10,7 +10,7 @@ from geofpca.core.inference.truncation import left_out
 from geofpca.estimation.asked.choice import SHRINKAGES, Choice
 from geofpca.estimation.prepared.problem import Problem
 
-from .candidate import NO_NOISE
+from .candidate import NO_NOISE, Candidate
 from .comparison import carried
 from .knots_and_noise import FAR_BEHIND, Search, first_choice
 from .pilot import Pilot, few_of
@@ -34,6 +34,16 @@ def search_for(problem: Problem) -> type[Search]:
     return JointSearch if problem.each[1:] else Search
 
 
+def calls_curves_noise(own: Candidate, confirmed: bool = False) -> bool:
+    """Whether its serial noise would be slower if it could, or outweighs its curves.
+
+    The latter is no fault if a richer model has `confirmed` that there is such noise.
+    """
+    noise, point = own.objective.noise, own.solution.point
+    doubtful = noise.serial is not None and not confirmed
+    return noise.at_longest(point.theta) or (doubtful and left_out(own.objective, point)[0][0] < 1)
+
+
 def _paper_lead(paper: Search, shrunk: Search) -> float:
     """By how much it wins. It must do so clearly, unless shrinkage has found nothing more."""
     problem, own, rich = paper.problem, paper.leading.leader, shrunk.leading.leader
@@ -44,11 +54,7 @@ def _paper_lead(paper: Search, shrunk: Search) -> float:
     ranking.replace(rich, 0)
     if problem.options.n_basis or NO_NOISE in own.flaws:
         return ranking.margin(own, None)
-    point = own.solution.point
-    if own.objective.noise.at_longest(point.theta) or (
-        paper.choice.serial > shrunk.choice.serial and left_out(own.objective, point)[0][0] < 1
-    ):
-        # Serial noise that would be slower if it could, or outweighs the curves, is the curves.
+    if calls_curves_noise(own, shrunk.choice.serial):
         return -np.inf
     beyond = left_out(rich.objective, rich.solution.point)[0][min(own.rank, rich.rank)]
     if beyond < _NOTHING_MORE and not more_noise:

@@ -12,7 +12,7 @@ from geofpca.estimation.prepared.preparation import encoding_of
 from geofpca.estimation.prepared.problem import Problem
 
 from .comparison import Fitted
-from .covariance import search_for, searches
+from .covariance import calls_curves_noise, search_for, searches
 from .events import with_events
 from .knots_and_noise import first_choice
 from .subsamples import Result, automatic
@@ -38,6 +38,11 @@ def _alone(problems: dict[str, Problem]) -> tuple[Problem, Choice, Fitted | None
         return first, first_choice(problems), None
     own = {knots: replace(p, options=p.options.by_itself) for knots, p in problems.items()}
     winner = (choose(own) if options.n_basis else automatic(own, whole=False)).winner
+    if noise is None and not options.n_basis and calls_curves_noise(winner.leader):
+        # No shrunk covariance can take its place here, so more components must.
+        rest = winner.choice._replace(serial=False).noise
+        own = {k: replace(p, options=replace(p.options, noise=rest)) for k, p in own.items()}
+        winner = automatic(own, whole=False).winner
     found = {
         name: getattr(winner.problem.options, name)
         for name in ("mean_n_basis", "mean_tension", "ridge")
