@@ -267,7 +267,7 @@ def test_separation_is_flagged_and_finite(by, size):
         )
     assert any("separation" in str(own.message) for own in caught)
     assert fit.singular
-    assert np.isfinite(fit.predict(response=True).to_array()).all()
+    assert np.isfinite(fit.predict(response=True).to_dataarray()).all()
 
 
 def test_new_data_must_mean_the_same_by_their_labels():
