@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import helpers
+import loky
 import pytest
 from numpy.testing import assert_allclose
 
@@ -68,6 +69,21 @@ def test_an_interrupt_ends_the_processes_and_others_can_be_started(ctrl_c):
         list(Workers(2).map(interrupt_and_work_on, [True, False]))
     assert not before & {child.pid for child in multiprocessing.active_children()}
     assert list(Workers(2).map(abs, [-1, -2])) == [1, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("deadline")
+def test_so_does_an_interrupt_while_the_work_is_handed_out(monkeypatch):
+    before, submit = set(Workers(2).map(process, range(4))), loky.ProcessPoolExecutor.submit
+
+    def interrupted(*arguments):
+        submit(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(loky.ProcessPoolExecutor, "submit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        list(Workers(2).map(time.sleep, [60, 60]))
+    assert not before & {child.pid for child in multiprocessing.active_children()}
 
 
 @pytest.fixture

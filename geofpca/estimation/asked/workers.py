@@ -45,9 +45,9 @@ def _is_a_worker() -> bool:
     return multiprocessing.parent_process() is not None or multiprocessing.current_process().daemon
 
 
-def _until_interrupted(results: Iterator[U], pool: Any) -> Iterator[U]:
+def _until_interrupted(pool: Any, function: Callable[[T], U], items: list[T]) -> Iterator[U]:
     try:
-        yield from results
+        yield from pool.map(partial(_alone, function), items)
     except KeyboardInterrupt:
         # Python would otherwise wait, at its exit, for work that nobody wants.
         pool.shutdown(kill_workers=True)
@@ -86,4 +86,4 @@ class Workers:
         from loky import get_reusable_executor
 
         pool = get_reusable_executor(self.processes, timeout=60, env={"OPENBLAS_NUM_THREADS": "1"})
-        return _until_interrupted(pool.map(partial(_alone, function), items), pool)
+        return _until_interrupted(pool, function, items)
