@@ -11,6 +11,7 @@ from geofpca.core import Array
 from geofpca.core.inference.forecast import carried, with_heavy_tails
 from geofpca.core.inference.standard_errors import coefficients, critical_value
 from geofpca.core.likelihood.block import Block
+from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.visits import Visits
@@ -22,6 +23,8 @@ from .sampling import Uncertainty
 
 # In standard deviations of all the values around their trend.
 _MODEST_SD = 2.5
+# Of the logarithm of a rate, at which its band reaches twice the rate.
+_MODEST_LOG_SD = 0.35
 
 
 class Subjects(NamedTuple):
@@ -95,7 +98,9 @@ class Curves:
         point, mean = self.model.point, self._splines[-1] if self._bases[1:] else np.empty((1, 0))
         of_mean = point.unpack(errors).beta[:, : mean.shape[1]] @ mean.T
         unseen = ((self._splines[0] @ point.L) ** 2).sum(1) + (of_mean**2).sum(0)
-        return np.maximum(unseen, _MODEST_SD**2) + self._white / self.model.white_share
+        rate = FAMILIES[self.model.own.family].link == "log"
+        modest = _MODEST_LOG_SD if rate else _MODEST_SD
+        return np.maximum(unseen, modest**2) + self._white / self.model.white_share
 
     def columns(self, covariates: Array) -> Array:
         return self._columns(self._splines, covariates)
