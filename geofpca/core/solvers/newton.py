@@ -122,8 +122,8 @@ def descend(
         step = length * (steps.damped(damping) if damping else steps.full)
         longest = np.abs(np.delete(step, at.chart.places.beta)).max()
         point = at.chart.move(step / max(1.0, longest / _LONGEST_STEP))
-        # The first try nearly always succeeds, so its value is not computed separately.
-        if first or objective.value(point) <= allowed:
+        # The first try's value is not computed separately, unless a prior's wall often stops it.
+        if (first and not objective.shrunk) or objective.value(point) <= allowed:
             trial = objective.expand(point, isinstance(at.chart, Straight))
             if trial.value <= allowed:
                 return trial, damping
