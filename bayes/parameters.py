@@ -120,16 +120,16 @@ def _shrunk(space: Coordinates, prior: Shrinkage) -> Any:
     return L
 
 
-def _shrunk_sd(model: Model, prior: Shrinkage) -> Any:
-    """The noise's, whose variance has the prior of a covariance of one row."""
+def _shrunk_sd(model: Model, prior: Shrinkage, dims: str | None) -> Any:
+    """Each noise's, whose variance has the prior of a covariance of one row."""
 
     def root(shape: Any, scale: Any, size: Any) -> Any:
         return pt.sqrt(pm.InverseGamma.dist(shape, scale, size=size))
 
     # The target of a t's scale takes the same correction as its estimate.
-    scale = prior.subjects / 2 * np.exp(prior.tau) * model.t_scale
-    positive = pm.distributions.transforms.log
-    return pm.CustomDist("noise_sd", prior.subjects / 2, scale, dist=root, transform=positive)
+    scale = prior.subjects / 2 * np.exp(prior.taus) * [own.t_scale for own in model.each]
+    how = {"dist": root, "transform": pm.distributions.transforms.log, "dims": dims}
+    return pm.CustomDist("noise_sd", prior.subjects / 2, scale.squeeze(), **how)
 
 
 def curves(space: Coordinates) -> Curves:
@@ -179,10 +179,10 @@ def _ratings(space: Coordinates) -> tuple[Any, list[Any]]:
 def noises(space: Coordinates) -> Noises:
     model, rows, (trends, ranges) = space.model, space.rows, _limits(space.model)
     sd = pt.as_tensor(np.sqrt([noise.known or 1.0 for noise in model.noise.each]))
+    dims = "noisy_outcome" if model.several else None
     if (noisy := _noisy(model)) and space.shrinkage:
-        sd = _shrunk_sd(model, space.shrinkage)[None]
+        sd = pt.atleast_1d(_shrunk_sd(model, space.shrinkage, dims))
     elif noisy:
-        dims = "noisy_outcome" if model.several else None
         sd = sd[noisy].set(pm.HalfNormal("noise_sd", space.priors.noise_sd, dims=dims))
     trend = pm.Uniform("noise_trend", *trends, dims="trend") if trends.size else pt.zeros(0)
     share = reach = pt.zeros(0)

@@ -10,7 +10,7 @@ from geofpca.errors import DataError
 
 from .asked.options import Options
 from .found.checks import checked
-from .found.checks.evidence import Evidence
+from .found.checks.evidence import shares
 from .found.model import Model
 from .found.record import Record, of_search, of_smoother
 from .prepared.joint_problem import JointProblem
@@ -56,7 +56,7 @@ def _by_likelihood(result: Result) -> tuple[Problem, Objective, Model, Record]:
     model = Model.at(problem.scaling, objective, point, chosen.rank)
     if objective.shrunk:
         # A given basis keeps all its components, so that the fit is exactly its own model.
-        given = problem.options.n_components or problem.options.n_basis
+        given = problem.options.n_components or (problem.options.n_basis and [point.rank])
         kept = min(given[-1], point.rank) if given else components_to_keep(objective, point)
         model = replace(model, kept=kept)
     # With more components than visits, a shrunk covariance has no need of noise.
@@ -92,8 +92,8 @@ def with_rank(
     """As `estimate`, for the model's own choices and another number of components."""
     if model.kept:
         model = replace(model, kept=rank)
-        shares = Evidence(problem, model.objective(problem), model, record).shares
-        return problem, model, replace(record.keeping(rank), shares=(shares,))
+        kept = replace(record.keeping(rank), shares=shares(model, model.objective(problem)))
+        return problem, model, kept
 
     def settled(own: Model) -> Options:
         choice, mean = own.choice, own.alone.design.mean

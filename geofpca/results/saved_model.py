@@ -70,7 +70,7 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
             "theta": ("shape", point.theta),
             **({"target": (("basis", "basis_2"), shrunk.target)} if shrunk else {}),
         },
-        shrinkage=shrunk and (shrunk.subjects, shrunk.tau),
+        shrinkage=shrunk and (shrunk.subjects, *shrunk.taus),
         kept=model.kept,
         events=scaling.events and asdict(scaling.events),
         ridge=model.ridge and model.ridge.variances,
@@ -145,6 +145,7 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
     ridge = Ridge(design.basis, tuple(saved["ridge"])) if saved.get("ridge") else None
     prior: Prior | None = ridge
     if "target" in saved:
-        prior = Shrinkage(saved["shrinkage"][0], saved["target"], saved["shrinkage"][1], ridge)
+        subjects, *taus = saved["shrinkage"]
+        prior = Shrinkage(subjects, saved["target"], tuple(taus), ridge)
     model = Model(scaling, design, noise, point, spare, penalty, smoothing, levels)
     return replace(model, prior=prior, kept=saved.get("kept")), options

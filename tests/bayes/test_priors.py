@@ -43,6 +43,11 @@ def fit_of(kind):
         data = LongitudinalData.from_frame(frame, outcome="outcome")
         fit = geofpca.fit(data, n_basis=3, n_components=2, family={"b": "binomial"})
         return with_model(fit, prior=Ridge(fit._model.design.basis, (1.0, 4.0)))
+    if kind == "coupled":
+        data = LongitudinalData.from_frame(helpers.two_outcomes(n=50), outcome="outcome")
+        fit = geofpca.fit(data, **SHRUNK | {"n_basis": 3})
+        ridge = Ridge(fit._model.design.basis, (1.0, 4.0))
+        return with_model(fit, prior=replace(fit._model.prior, ridge=ridge))
     if kind == "ridge":
         fit = geofpca.fit(helpers.sample(), n_basis=5, n_components=2, knots="visits")
         return with_model(fit, prior=Ridge(fit._model.design.basis, (0.7,)))
@@ -67,11 +72,11 @@ def loadings_of(fit, model):
     return loadings / np.sqrt(fit._model.scaling.unit)
 
 
-@pytest.mark.parametrize("kind", ["shrunk", "known", "ridge", "outcomes"])
+@pytest.mark.parametrize("kind", ["shrunk", "known", "ridge", "outcomes", "coupled"])
 def test_the_prior_is_the_fits_penalty(kind):
     fit, rng = fit_of(kind), np.random.default_rng(0)
     model, centre, own = bayes.model(fit, form="plain"), bayes.mle_point(fit), fit._model
-    names = {"entries", "anchors_squared", *["noise_sd"] * (kind == "shrunk")} & set(centre)
+    names = {"entries", "anchors_squared", *["noise_sd"] * bool(fit.shrinkage)} & set(centre)
     density = sum(pm.logp(model[name], model[name]).sum() for name in names) + sum(model.potentials)
     function = function_of(model, centre, [density, loadings_of(fit, model)])
 
@@ -81,8 +86,9 @@ def test_the_prior_is_the_fits_penalty(kind):
         point = own.point.with_loadings(L)
         if fit.shrinkage:
             # The penalty is a density in the logs of T's diagonal and of the noise.
-            found += np.log(squares).sum() + np.log(at.get("noise_sd", 1))
-            point = replace(point, tau=2 * np.log(at.get("noise_sd", 1)))
+            logs = np.log(np.atleast_1d(at.get("noise_sd", 1)))
+            found += np.log(squares).sum() + logs.sum()
+            point = replace(point, tau=2 * logs[0], theta=2 * (logs[1:] - logs[0]))
         else:
             # It is one in L, whose rotations the anchors have integrated out.
             found -= np.log(squares) @ ((point.rank - np.arange(len(squares))) / 2 - 1)
@@ -99,7 +105,7 @@ def test_the_means_prior_has_its_tension():
     assert z @ z == pytest.approx(beta @ penalty @ beta + beta @ beta / 100)
 
 
-@pytest.mark.parametrize("kind", ["shrunk", "varying", "known", "ridge"])
+@pytest.mark.parametrize("kind", ["shrunk", "varying", "known", "ridge", "coupled"])
 def test_the_likelihood_has_every_column_and_the_results_the_fits_shapes(kind):
     fit = fit_of(kind)
     model, point = bayes.model(fit), bayes.mle_point(fit)

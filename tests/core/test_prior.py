@@ -52,13 +52,13 @@ def test_shrinkage_is_the_deviance_of_imagined_curves(seed, subjects):
         return -2 * (of_curves + multivariate_normal(cov=noise).logpdf(error))
 
     expected = subjects * (deviance(C, point.noise) - deviance(C0, 0.2))
-    assert Shrinkage(subjects, C0, np.log(0.2)).value(point) == pytest.approx(expected, rel=1e-8)
+    assert Shrinkage(subjects, C0, (np.log(0.2),)).value(point) == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 @pytest.mark.parametrize("ridge", [None, Ridge(Basis(M), (2.0,))], ids=["alone", "ridge"])
 def test_derivatives_of_shrinkage(noise, ridge):
-    prior = Shrinkage(10, target(), -1.0, ridge)
+    prior = Shrinkage(10, target(), (-1.0,), ridge)
     helpers.assert_taylor(replace(helpers.objective(M), noise=noise, prior=prior), start(noise))
 
 
@@ -69,7 +69,7 @@ def test_derivatives_of_the_ridge():
 
 def test_the_optimum_is_where_the_closed_em_step_stands_still():
     visits, C0, nu = helpers.curves(), target(), 10
-    objective = replace(helpers.objective(M), prior=Shrinkage(nu, C0, np.log(0.2)))
+    objective = replace(helpers.objective(M), prior=Shrinkage(nu, C0, (np.log(0.2),)))
     point = newton(objective, start(Noise())).point
     C, moments, squares = point.L @ point.L.T, nu * C0, nu * 0.2
     for one in visits.split(1):
@@ -83,12 +83,12 @@ def test_the_optimum_is_where_the_closed_em_step_stands_still():
 
 
 def test_the_information_is_the_curvature_at_the_target_and_some_is_borrowed():
-    prior = Shrinkage(10, target(), -1.0)
+    prior = Shrinkage(10, target(), (-1.0,))
     point = Point.from_loadings(np.linalg.cholesky(target()), np.exp(-1))
     slope, bend = prior.derivatives(point)
     assert_allclose(slope, 0, atol=1e-9)
     assert_allclose(prior.information(point), bend, atol=1e-8)
-    left = bend - prior.borrowed(point)
+    left = bend - (root := prior.borrowed(point, Basis(M))) @ root.T
     assert np.linalg.eigvalsh(left)[0] > -1e-8
     assert left[-1, -1] < bend[-1, -1] / 10
 

@@ -35,6 +35,11 @@ def rich():
     return geofpca.fit(data, noise=NOISES, knots={"b": "visits"}, constant_effects="age", **SIZE)
 
 
+@pytest.fixture(scope="module")
+def shrunk():
+    return geofpca.fit(wrap(FRAME), n_basis={"a": 4, "b": 3}, shrinkage=10)
+
+
 def moments(fit, rows):
     """The mean, the curves' covariance and the noise's at these rows, from the public curves."""
     at = {
@@ -56,7 +61,7 @@ def moments(fit, rows):
     return mean.sel(at).values, curves, correlation * np.outer(sd, sd)
 
 
-@pytest.mark.parametrize("name", ["fit", "rich"])
+@pytest.mark.parametrize("name", ["fit", "rich", "shrunk"])
 def test_likelihood_equals_the_dense_one(name, request):
     fit = request.getfixturevalue(name)
     for subject, rows in FRAME[FRAME.subject < 8].groupby("subject"):

@@ -130,10 +130,11 @@ def test_wandering_curves_are_not_called_noise(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
-def test_wandering_curves_of_two_outcomes_are_not_called_noise(seed):
+def test_nor_are_those_of_two_outcomes_without_shrinkage(seed):
     rng = np.random.default_rng(seed)
     frame = designs.as_two_outcomes(designs.wandering(rng), rng)
-    assert "serial" not in fit_of(frame, {"value": ["value", "other"]}).noise["value"]
+    fit = fit_of(frame, {"value": ["value", "other"]}, shrinkage=0)
+    assert "serial" not in fit.noise["value"]
 
 
 @quiet
@@ -151,6 +152,17 @@ def test_curves_are_sane_where_few_are_seen(design, form):
     curves, bands = designs.excess(fit, fit.data, response=form == "counts")
     assert curves < 1
     assert bands < 2
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_that_drift_apart_have_sane_bands_where_one_is_seen(seed):
+    rng = np.random.default_rng(seed)
+    frame = designs.long_stay(rng)
+    slopes = rng.normal(0, 0.5, frame.subject.nunique())[frame.subject]
+    frame["value"] *= np.exp(slopes * np.tanh(frame.time / 5))
+    fit = fit_of(designs.as_counts(frame, rng), family="poisson")
+    assert (designs.excess(fit, fit.data, response=True) < [1, 2]).all()
 
 
 @pytest.mark.parametrize("seed", range(2))

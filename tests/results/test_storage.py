@@ -229,16 +229,16 @@ def test_format_2_of_weights_and_changing_covariates_still_opens():
     )
 
 
-@pytest.mark.parametrize("kind", ["shrunk", "ridge"])
+@pytest.mark.parametrize("kind", ["shrunk", "ridge", "coupled"])
 def test_format_3_opens(kind):
-    """A shrunk covariance with its mean under tension, and two outcomes held by a ridge."""
+    """A shrunk covariance with its mean under tension, and two outcomes: ridged, and shrunk."""
     folder = Path(__file__).parents[1] / "reference"
     expected = json.loads((folder / "format-3.json").read_text())[kind]
     fit = geofpca.load(folder / f"format-3-{kind}.nc")
     curves = fit.predict(time=[2, 7]).sel(subject=0)
     assert_allclose([curves.estimate, curves.upper], expected["curves"], rtol=1e-6)
     assert (fit.shrinkage, fit.n_components) == (expected["shrinkage"], expected["n_components"])
-    assert fit._model.ridge
+    assert bool(fit._model.ridge) == (kind != "coupled")
 
 
 def test_format_3_of_transforms_and_ratings_opens():

@@ -64,7 +64,8 @@ def test_simultaneous_bands_are_wider_whatever_the_order_of_times(options):
 def test_critical_value_against_simulated_curves(scale):
     time = np.linspace(0, 1, 60)
     C = np.exp(-0.5 * ((time[:, None] - time) / scale) ** 2)
-    curves = np.random.default_rng(0).normal(size=(40_000, 60)) @ root(C)
+    assert_allclose((rows := root(C)).T @ rows, C, atol=1e-10)
+    curves = np.random.default_rng(0).normal(size=(40_000, len(rows))) @ rows
     covered = np.abs(curves).max(1) < critical_value(0.95, C.diagonal(), C.diagonal(1))
     assert 0.946 < covered.mean() < 0.96
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.lapack import dpstrf
 from scipy.special import ndtr, ndtri
 
 from geofpca.core import Array
@@ -15,12 +16,15 @@ from geofpca.core.likelihood.prior import Shrinkage
 from geofpca.core.smoothers.mean import bin_weights, by_subject
 from geofpca.core.visits import Visits
 
+# A parameter of whose variance the others leave under this share is set by them.
+_NO_VARIANCE = 1e-12
+
 
 def _borrowed(objective: Objective, chart: Chart) -> Array | float:
     if not isinstance(objective.prior, Shrinkage):
         return 0.0
-    flat = objective.prior.borrowed(chart.point)
-    return (jacobian := chart.jacobian[:, : len(flat)]) @ flat @ jacobian.T
+    flat = objective.prior.borrowed(chart.point, objective.cohort.basis)
+    return (columns := chart.jacobian[:, : len(flat)] @ flat) @ columns.T
 
 
 def at_optimum(objective: Objective, point: Point) -> Expansion:
@@ -68,9 +72,10 @@ def smoother_covariance(residuals: Visits, responses: Array) -> Array:
 
 
 def root(covariance: Array) -> Array:
-    """Rows whose outer products add up to `covariance`."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
+    """Rows whose outer products add up to `covariance`, and no more of them than its rank."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    factor, order, rank, _ = dpstrf(covariance / sd / sd[:, None], _NO_VARIANCE)
+    return np.triu(factor[:rank])[:, np.argsort(order)] * sd
 
 
 def coefficients(

@@ -14,21 +14,26 @@ _OF_NOISE, _OF_ERROR = 0.2, 0.02
 
 
 def left_out(objective: Objective, point: Point) -> tuple[Array, Array]:
-    """Those two shares over the visits, for each number of components kept, from none."""
-    point, noise = point.leading(point.rank), objective.noise
+    """Those two shares over the visits, for each number of components kept, from none.
 
-    def sums(block: Block, terms: Likelihood) -> tuple[Array, Array, float]:
+    Of several outcomes, they are those of the one that loses most.
+    """
+    point, noise, blocks = point.leading(point.rank), objective.noise, objective.cohort.basis.blocks
+
+    def sums(block: Block, terms: Likelihood) -> tuple[Array, Array, Array]:
         visits, (u, Sigma) = block.visits, terms.scores
         relative = noise.relative_variance(point.theta, noise.trends(visits.time))
-        return terms.grams.total(u * u), terms.grams.total(Sigma), visits.weighed(relative).sum()
+        each = (visits.outcome == np.arange(len(blocks))[:, None]) @ visits.weighed(relative)
+        return terms.grams.total(u * u), terms.grams.total(Sigma), each
 
-    known, unknown, visits = (sum(own) for own in zip(*objective.map(point, sums), strict=True))
-    products = point.L.T @ objective.cohort.totals[0][: len(point.B), : len(point.B)] @ point.L
-    shares = products.diagonal() * [
-        np.full(point.rank, 1 / (point.noise * visits)),
-        known / np.vdot(products, unknown),
-    ]
-    of_noise, of_error = np.pad(np.cumsum(shares[:, ::-1], 1)[:, ::-1], ((0, 0), (0, 1)))
+    known, unknown, visits = (np.sum(a, 0) for a in zip(*objective.map(point, sums), strict=True))
+    gram, shares = objective.cohort.totals[0], []
+    for (rows, _), count in zip(blocks, visits, strict=True):
+        products = point.L[rows].T @ gram[rows, rows] @ point.L[rows]
+        of_noise = np.full(point.rank, 1 / (point.noise * count))
+        shares.append(products.diagonal() * [of_noise, known / np.vdot(products, unknown)])
+    beyond = np.cumsum(np.flip(shares, 2), 2)[..., ::-1].max(0)
+    of_noise, of_error = np.pad(beyond, ((0, 0), (0, 1)))
     return of_noise, of_error
 
 

@@ -3,7 +3,7 @@
 Derivatives are in the first of the flat parameters: L column by column, and then τ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -43,6 +43,10 @@ class Ridge:
         each = zip(self.basis.blocks, weights, self.variances, strict=True)
         return block_diag(*(_precision(own) * w**2 / v for (_, own), w, v in each))
 
+    def moved(self, source: Basis, basis: Basis) -> "Ridge":
+        """The same prior, on a basis with the span of its own."""
+        return replace(self, basis=basis)
+
     def value(self, point: Point) -> float:
         return float(np.vdot(point.L, self.precision @ point.L))
 
@@ -57,62 +61,84 @@ class Ridge:
 class Shrinkage:
     """ν·[log|C| + tr(C⁻¹C₀)] less its least value, as if ν more curves had been drawn from C₀.
 
-    The noise is drawn towards exp τ₀ like one more component, or it would often vanish.
+    Each outcome's noise is drawn towards exp τ₀ like one more component, or it would often vanish.
     """
 
     subjects: float  # ν
     target: Array  # C₀
-    tau: float
+    taus: tuple[float, ...]  # τ₀
     ridge: Ridge | None = None  # since a variance far above C₀ costs only its logarithm
 
     @cached_property
     def _least(self) -> float:
-        return float(np.linalg.slogdet(self.target)[1] + self.tau + len(self.target) + 1)
+        logs = np.linalg.slogdet(self.target)[1] + sum(self.taus)
+        return float(logs + len(self.target) + len(self.taus))
+
+    def moved(self, source: Basis, basis: Basis) -> "Shrinkage":
+        turn, ridge = basis.overlap(source), self.ridge and self.ridge.moved(source, basis)
+        return replace(self, target=turn @ self.target @ turn.T, ridge=ridge)
+
+    def _levels(self, point: Point) -> Array:
+        """What turns the flat parameters from τ on into each outcome's log noise variance."""
+        further = np.eye(len(self.taus))[:, 1:]
+        between = np.zeros((len(further), (point.beta.size + point.gamma.size) * further[1:].any()))
+        return np.hstack([np.ones((len(further), 1)), between, further])
+
+    def _excess(self, point: Point) -> Array:
+        """τ − τ₀."""
+        return point.tau + np.append(0, point.theta[: len(self.taus) - 1]) - self.taus
 
     def value(self, point: Point) -> float:
         if point.rank < len(self.target):
             return np.inf
-        wanted = np.append((point.B * (self.target @ point.B)).sum(0), np.exp(self.tau))
-        logs = np.append(point.zeta, point.tau)
+        wanted = np.append((point.B * (self.target @ point.B)).sum(0), np.exp(self.taus))
+        logs = np.append(point.zeta, self._excess(point) + self.taus)
         own = self.subjects * float((logs + wanted * np.exp(-logs)).sum() - self._least)
         return own + (self.ridge.value(point) if self.ridge else 0)
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
-        K, ratio = _inverse(point), np.exp(self.tau - point.tau)
+        K, ratios, levels = _inverse(point), np.exp(-self._excess(point)), self._levels(point)
         S = K @ self.target @ K.T
         slope = self.subjects * (K - S @ K) + (
             point.L.T @ self.ridge.precision if self.ridge else 0
         )
-        return np.append(2 * slope, self.subjects * (1 - ratio)), self._hessian(K, S, ratio)
+        gradient = np.append(2 * slope, self.subjects * (1 - ratios) @ levels)
+        return gradient, self._hessian(K, S, levels.T * ratios @ levels)
 
     def information(self, point: Point) -> Array:
         """The Hessian that the imagined curves would give on average."""
-        return self._hessian(_inverse(point), np.eye(point.rank), 1.0)
+        levels = self._levels(point)
+        return self._hessian(_inverse(point), np.eye(point.rank), levels.T @ levels)
 
-    def borrowed(self, point: Point) -> Array:
-        """The part of that information which came from the data, since the target was fitted.
+    def borrowed(self, point: Point, basis: Basis) -> Array:
+        """A root of the part of that information which came from the data, through the target.
 
         The target follows the data in about these ways: the covariance of the leading components,
         the size and the decay of the rest, and the noise.
         """
-        M, order, leading = point.rank, np.argsort(-point.zeta), min(_FOLLOWED, point.rank)
+        # Components of the standardised outcomes, so that their scales change nothing.
+        factors = basis.factors[:, None] if isinstance(basis, Stacked) else 1.0
+        axes = np.linalg.svd(factors * point.L)[2]
+        leading = min(_FOLLOWED + len(self.taus) - 1, point.rank)
         pairs = zip(*np.tril_indices(leading), strict=True)
-        ways = [np.outer(*np.eye(M)[order[[j, k]]]) for j, k in pairs]
-        rest = np.log(np.maximum(np.argsort(order) + 1, leading) / leading)
-        ways += [np.diag(np.sign(rest)), np.diag(rest)]
-        moves = block_diag(np.array([(point.L @ way).T.ravel() / 2 for way in ways]), 1.0)
+        ways = [np.outer(axes[j], axes[k]) for j, k in pairs]
+        rest = np.log(np.maximum(np.arange(point.rank) + 1, leading) / leading)
+        ways += [axes.T * own @ axes for own in (np.sign(rest), rest)]
+        of_curves = np.array([(point.L @ way).T.ravel() / 2 for way in ways])
+        moves = block_diag(of_curves, np.linalg.pinv(self._levels(point)).T)
         pull = moves @ self.information(point)
-        return pull.T @ np.linalg.solve(pull @ moves.T + _VAGUE * np.eye(len(moves)), pull)
+        whole = np.linalg.cholesky(pull @ moves.T + _VAGUE * np.eye(len(moves)))
+        return np.linalg.solve(whole, pull).T
 
-    def _hessian(self, K: Array, S: Array, ratio: float) -> Array:
-        """For K = L⁻¹, S = KC₀Kᵀ and the ratio exp(τ₀ − τ)."""
-        M, nu = len(K), self.subjects
-        hessian, turn = np.zeros((M * M + 1,) * 2), 2 * S @ K - K
+    def _hessian(self, K: Array, S: Array, of_noise: Array) -> Array:
+        """For K = L⁻¹ and S = KC₀Kᵀ."""
+        M, nu, turn = len(K), self.subjects, 2 * S @ K - K
         both = np.array([K, turn]).reshape(2, -1)
         own = (nu * both.T @ both[::-1]).reshape(M, M, M, M).transpose(0, 3, 2, 1).copy()
         own += (2 * nu * S)[:, None, :, None] * (K.T @ K)[:, None]
         own[range(M), :, range(M)] += 2 * self.ridge.precision if self.ridge else 0
-        hessian[:-1, :-1], hessian[-1, -1] = own.reshape(M * M, M * M), nu * ratio
+        hessian = np.zeros((M * M + len(of_noise),) * 2)
+        hessian[: M * M, : M * M], hessian[M * M :, M * M :] = own.reshape(M * M, -1), nu * of_noise
         return hessian
 
 

@@ -7,7 +7,7 @@ from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.gaussian import Likelihood, kronecker_sum
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.likelihood.prior import Ridge
+from geofpca.core.likelihood.prior import Ridge, Shrinkage
 
 from .newton import LINEAR_TOLERANCE, Solution, Step, Steps, Stop
 
@@ -86,6 +86,22 @@ def warm_up(objective: Objective, point: Point, steps: int = 30) -> Point:
         if least - loss < _WORTHWHILE * len(objective.cohort):
             return following
         best, least, point = point, loss, following
+    return point
+
+
+def shrunk_warm_up(objective: Objective, point: Point, steps: int = 10) -> Point:
+    """The steps C ← (Σᵢ E[xᵢxᵢᵀ] + νC₀)/(n + ν), which lead to where the objective is convex."""
+    prior, n = objective.prior, objective.cohort.weights[0]
+    assert isinstance(prior, Shrinkage)
+
+    def moments(terms: Likelihood) -> tuple[Array]:
+        u, Sigma = terms.scores
+        return (terms.grams.total(Sigma) + terms.grams.weighed(u) @ u.T,)
+
+    for _ in range(steps):
+        seen = point.L @ objective.sum(point, moments)[0] @ point.L.T
+        C = (seen + prior.subjects * prior.target) / (n + prior.subjects)
+        point = point.with_loadings(np.linalg.cholesky(C))
     return point
 
 

@@ -24,8 +24,8 @@ class Choice(NamedTuple):
 
     @classmethod
     def of(cls, each: Sequence["Choice"]) -> "Choice":
-        knots, varying, serial, heavy, *_ = map(max, zip(*each, strict=True))
-        return cls(knots, varying, serial, heavy, tuple(each))
+        knots, varying, serial, heavy, _, shrinkage = map(max, zip(*each, strict=True))
+        return cls(knots, varying, serial, heavy, tuple(each), shrinkage)
 
     def without(self, outcome: int, part: str) -> "Choice":
         """With one outcome's noise lacking that part."""

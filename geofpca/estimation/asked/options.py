@@ -100,6 +100,7 @@ class Options:
     hazard_effects: tuple[str, ...] = ()
     hazard_knots: tuple[float, ...] | None = None  # as the data hold their times
     n_outcomes: int = 1
+    dear_to_shrink: bool = False  # so that shrinkage is fitted only if it is given as a number
     family: str = "gaussian"
     censored: bool = False  # whether this outcome has censored values
     beside_latent: bool = False  # whether any outcome is censored or of another family
@@ -133,9 +134,9 @@ class Options:
     def _against_shrinkage(self) -> str:
         obstacles = {
             "an event": self.events,
-            "several outcomes": self.n_outcomes > 1,
             "censored values": self.censored,
             f"family={self.family!r}": self.family != "gaussian",
+            "censored or non-Gaussian outcomes": self.beside_latent,
             f"method={self.method!r}": self.method != "newton",
             f"start={self.start!r}": self.start != "auto",
             "cv='paper'": self.cv == "paper",
@@ -148,7 +149,7 @@ class Options:
     def may_shrink(self) -> bool:
         """Whether a shrunk covariance is tried. A given rank asks for the model of that rank."""
         if self.shrinkage is None:
-            return not (self.n_components or self._against_shrinkage)
+            return not (self.n_components or self._against_shrinkage or self.dear_to_shrink)
         return self.shrinkage > 0
 
     @property
@@ -218,7 +219,7 @@ class Options:
     def by_itself(self) -> "Options":
         """For the search of one of several outcomes alone, which needs only its knots and noise."""
         plain: dict[str, Any] = {"n_components": None, "penalty": (0.0,), "cv": "approximate"}
-        return replace(self, eigenvalue_effects=(), **plain)
+        return replace(self, eigenvalue_effects=(), dear_to_shrink=not self.may_shrink, **plain)
 
     def check_rank(self, M: int | None) -> None:
         """Against the most basis functions that there may be in all."""

@@ -1,11 +1,13 @@
 """From the keywords of `geofpca.fit` to what is asked of each outcome."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from math import isqrt
 from typing import Any, NamedTuple
 
 from geofpca.data.details import DETAILS
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, check_choice, is_number, listed, listing, option, quoted
+from geofpca.limits import MAX_PARAMETERS
 
 from .options import ITERATIONS, Mean, Options, names, noises, single, sizes, weights
 
@@ -24,6 +26,8 @@ _BY_OUTCOME = (
 _TRANSFORMS = "none", "auto", "log", "log1p", "sqrt", "logit"
 # Beyond this a Box-Cox power only loses digits.
 _MOST_POWER = 3
+# Beyond so many outcomes or subjects their shrunk covariance costs much and gains little.
+_MOST_SHRUNK, _MOST_SUBJECTS_SHRUNK = 4, 200
 
 
 class Specification(NamedTuple):
@@ -125,7 +129,12 @@ def _check_together(data: Data, each: Sequence[Options]) -> None:
         raise DataError("n_basis must give every outcome as many sizes, or be left out.")
     if len({own.mean for own in each}) > 1:
         raise DataError("The mean must be known for every outcome, or for none.")
-    each[0].check_rank(sum(own.n_basis[-1] for own in each if own.n_basis))
+    each[0].check_rank(size := sum(own.n_basis[-1] for own in each if own.n_basis))
+    if each[1:] and each[0].may_shrink and size**2 > MAX_PARAMETERS:
+        raise DataError(
+            f"With shrinkage the outcomes may have {isqrt(MAX_PARAMETERS)} basis functions in all, "
+            f"not {size}. Lower n_basis, or give {option('shrinkage', 0)}."
+        )
 
 
 def specify(data: Data, keywords: dict[str, Any]) -> list[Specification]:
@@ -149,6 +158,8 @@ def specify(data: Data, keywords: dict[str, Any]) -> list[Specification]:
             given,
             events=events,
             n_outcomes=len(families),
+            dear_to_shrink=len(families) > 1
+            and (len(families) > _MOST_SHRUNK or data.n_subjects > _MOST_SUBJECTS_SHRUNK),
             chooses_transform=isinstance(transform, str) and transform == "auto",
             censored=name in censored and families[j] == "gaussian",
             beside_latent=bool(censored) or any(family != "gaussian" for family in families),

@@ -248,6 +248,11 @@ class Model:
         return self.design.basis.blocks[self.outcome or 0]
 
     @property
+    def weight(self) -> float:
+        """What multiplies that basis in the design."""
+        return float(self.design.basis(np.array([self.own.offset]))[0, self.block[0].start])
+
+    @property
     def terms(self) -> list[str]:
         """The names of the effects on the mean."""
         return [self.scaling.encoding.terms[j] for j in self.design.varying + self.design.constant]
@@ -333,8 +338,7 @@ class Model:
         point = replace(
             point, beta=np.concatenate([*(beta[s : s + b.size] for s, b in curves), shifts])
         )
-        weight = design.basis(np.array([self.own.offset]))[0, rows.start]
-        point = point.with_loadings(weight * self.point.L[rows])
+        point = point.with_loadings(self.weight * self.point.L[rows])
         relative = self.noise_means[0] * self.point.noise / point.noise
         return Model(
             replace(self.own, offset=0.0),

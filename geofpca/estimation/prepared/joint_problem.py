@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.geometry.stacked import Stacked
 from geofpca.core.inference.leverage import supports
@@ -11,7 +13,7 @@ from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.likelihood.prior import Ridge
+from geofpca.core.likelihood.prior import Shrinkage
 from geofpca.core.solvers.starts import project
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
@@ -32,9 +34,17 @@ def stacked(designs: list[Design], weights: tuple[float, ...] | None) -> Design:
     )
 
 
+class Shrunk(NamedTuple):
+    """One outcome's shrunk fit."""
+
+    basis: Basis
+    point: Point
+    prior: Shrinkage
+
+
 @dataclass(frozen=True, kw_only=True)
 class JointProblem(Problem):
-    """The last four fields are what each outcome's own search found, if it had one."""
+    """The last five fields are what each outcome's own search found, if it had one."""
 
     scaling: JointScaling
     outcomes: tuple[Problem, ...]
@@ -42,6 +52,7 @@ class JointProblem(Problem):
     sizes: tuple[int, ...] = ()
     rank: int = 1
     theta: tuple[float, ...] = ()
+    shrunk: tuple[Shrunk, ...] = ()  # only if shrinkage won for some outcome
 
     @property
     def each(self) -> tuple[Problem, ...]:
@@ -81,7 +92,5 @@ class JointProblem(Problem):
         if basis == design.basis:
             return objective, point
         cohort = Cohort.build(replace(design, basis=basis), self.parts)
-        prior = (
-            replace(objective.prior, basis=basis) if isinstance(objective.prior, Ridge) else None
-        )
+        prior = objective.prior and objective.prior.moved(design.basis, basis)
         return replace(objective, cohort=cohort, prior=prior), project(point, design.basis, basis)

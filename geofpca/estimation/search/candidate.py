@@ -78,8 +78,9 @@ def _scored(
         leniency=_SKETCH_LENIENCY if hasty else _DEAR_LENIENCY if dear else 1,
     )
     doubtful, second, pending = scores.unreliable, scores.second_order, list[int]()
-    if noise.rough and objective.shrunk:
-        # Its refits are too dear for a sketch, and a wild term must not lower its score.
+    several = hasty and bool(objective.cohort.basis.sizes)
+    if objective.shrunk and (noise.rough or several):
+        # Such refits are too dear, and a wild term must not lower the score.
         second[doubtful] = second[doubtful].clip(0)
     elif cv == "exact":
         pending += range(len(objective.cohort))

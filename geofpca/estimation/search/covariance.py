@@ -8,6 +8,7 @@ import numpy as np
 
 from geofpca.core.inference.truncation import left_out
 from geofpca.estimation.asked.choice import SHRINKAGES, Choice
+from geofpca.estimation.prepared.joint_problem import JointProblem
 from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import NO_NOISE, Candidate
@@ -84,6 +85,28 @@ def _shrunk(
     return whole
 
 
+def _ordered(paper: Search, shrunk: Search) -> list[Search]:
+    if _paper_lead(paper, shrunk) > 0:
+        return [shrunk, paper]
+    # So that `selection` shows what the shrunk covariance was held against.
+    shrunk.leading.fitted = paper.leading.fitted | shrunk.leading.fitted
+    return [paper, shrunk]
+
+
+def _together(problem: JointProblem) -> list[Search]:
+    """Of several outcomes, whose shrunk covariance is too dear for any rivals of its own."""
+    problems = dict[str, Problem]({problem.knots: problem})
+    paper = JointSearch(problems, problem.choice)
+    if not problem.options.shrinkage:
+        paper.run()
+    if not problem.shrunk:
+        return [paper]
+    subjects = max(own.prior.subjects for own in problem.shrunk)
+    shrunk = JointSearch(problems, problem.choice._replace(shrinkage=subjects))
+    shrunk.search_sizes(shrunk.leading)
+    return [shrunk] if problem.options.shrinkage else _ordered(paper, shrunk)
+
+
 def searches(
     problems: dict[str, Problem],
     pilot: Pilot | None = None,
@@ -91,9 +114,11 @@ def searches(
 ) -> list[Search]:
     """For each kind of covariance that the options allow, the winner's last."""
     problem, first = next(iter(problems.values())), first_choice(problems, heavy)
+    if isinstance(problem, JointProblem):
+        return _together(problem)
     too_few = problem.n_visits < _LEAST_VISITS and not problem.options.shrinkage
     if too_few or not problem.options.may_shrink:
-        paper = search_for(problem)(problems, first, heavy)
+        paper = Search(problems, first, heavy)
         paper.run()
         return [paper]
     shrunk = _shrunk(problems, first, heavy, pilot)
@@ -112,8 +137,4 @@ def searches(
     # A few sharp components may need more splines than shrinkage has. Many need shrinkage.
     if _paper_lead(paper, shrunk) > far * (paper.leading.size.n_components < MODEST_RANK):
         paper.go_beyond_modest()
-    if _paper_lead(paper, shrunk) > 0:
-        return [shrunk, paper]
-    # So that `selection` shows what the shrunk covariance was held against.
-    shrunk.leading.fitted = paper.leading.fitted | shrunk.leading.fitted
-    return [paper, shrunk]
+    return _ordered(paper, shrunk)

@@ -105,7 +105,7 @@ class Search:
             start = near or process.point(design.basis, pilot.beta(design))
             target, spread = process.covariance(design.basis), problem.options.ridge
             ridge = Ridge(design.basis, (_WEAKER_RIDGE * spread,)) if spread else None
-            prior = Shrinkage(choice.shrinkage, target, process.tau, ridge)
+            prior = Shrinkage(choice.shrinkage, target, (process.tau,), ridge)
             comparison.fit_ranks(replace(objective, prior=prior), [M], start)
 
     def _retarget(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logit
 
 from geofpca.core import Array
-from geofpca.core.geometry.basis import spline_basis
+from geofpca.core.geometry.basis import Basis, spline_basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.block import Block
@@ -47,6 +47,13 @@ def few_of(problem: Problem) -> Problem:
     """For as many of its subjects as a pilot needs, if those are under half."""
     share = max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits)
     return problem.sampled(share) if share < 0.5 else problem
+
+
+def missed(rich: Basis, covariance: Array, size: int) -> float:
+    """The variance, on average over the clock, that a basis of this smaller size leaves out."""
+    inside = spline_basis(size, rich.natural, rich.warp).overlap(rich)
+    outside = np.eye(rich.size) - inside.T @ inside
+    return float(np.vdot(outside @ covariance @ outside.T, rich.clock_products))
 
 
 def _working(problem: Problem) -> Visits:
@@ -151,16 +158,9 @@ class Pilot:
     def n_basis(self) -> int:
         """The fewest splines that miss next to nothing of the process."""
         rich = self.design.basis
-        C = self.process.covariance(rich)
-
-        def missed(size: int) -> float:
-            inside = spline_basis(size, rich.natural, rich.warp).overlap(rich)
-            outside = np.eye(rich.size) - inside.T @ inside
-            return float(np.vdot(outside @ C @ outside.T, rich.clock_products))
-
-        least = _NEGLIGIBLE * np.exp(self.process.tau)
+        C, least = self.process.covariance(rich), _NEGLIGIBLE * np.exp(self.process.tau)
         most = _SMALLER[1] if self.many else rich.size
-        return next((M for M in _SMALLER if most > M and missed(M) < least), most)
+        return next((M for M in _SMALLER if most > M and missed(rich, C, M) < least), most)
 
     def beta(self, design: Design) -> Array:
         """A start for the design with the effects as they were asked for."""

@@ -4,17 +4,46 @@ An outcome alone may show too little of a mode that the others share, or take it
 larger bases are tried again beside them, and so is simpler noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from geofpca.core.geometry.parameters import Point
 from geofpca.core.likelihood.objective import Objective
-from geofpca.estimation.prepared.joint_problem import JointProblem
+from geofpca.core.likelihood.prior import Ridge, Shrinkage
+from geofpca.core.solvers.coupling import correlations, coupled
+from geofpca.core.solvers.em import shrunk_warm_up
+from geofpca.core.solvers.starts import null_point
+from geofpca.estimation.prepared.joint_problem import JointProblem, Shrunk
 
 from . import sizes
 from .comparison import Comparison
 from .knots_and_noise import Search
+from .pilot import missed
 
 # Rank and resolutions agree within two rounds, as a rule.
 _MOST_ROUNDS = 3
+# A shrunk covariance costs the sixth power of its splines. So all the outcomes have at most the
+# first number, or the second where one is seen so often that it took more than these by itself.
+_MOST_SHRUNK, _SHRUNK_SIZES = (42, 52), (2, 4, 7, 10, 14, 20)
+
+
+def _affordable(each: Sequence[Shrunk]) -> tuple[int, ...]:
+    """The sizes for a shrunk covariance. What is least missed goes first."""
+    found = [own.basis.size for own in each]
+    most = _MOST_SHRUNK[max(found) > _SHRUNK_SIZES[-1]]
+
+    def loss(j: int) -> tuple[float, int]:
+        basis, _, prior = each[j]
+        smaller = max((M for M in _SHRUNK_SIZES if found[j] > M), default=found[j])
+        lost = missed(basis, prior.target, smaller) / np.exp(prior.taus[0])
+        return lost if smaller < found[j] else np.inf, smaller
+
+    while sum(found) > most:
+        j = min(range(len(found)), key=loss)
+        found[j] = loss(j)[1]
+    return tuple(found)
 
 
 def _fit_near(comparison: Comparison, objective: Objective, leading: Comparison) -> None:
@@ -26,6 +55,30 @@ def _fit_near(comparison: Comparison, objective: Objective, leading: Comparison)
 
 class JointSearch(Search):
     problem: JointProblem
+
+    def _shrink(self, comparison: Comparison, near: Point | None = None) -> None:
+        """Towards the outcomes' own targets, coupled, and from their own fits."""
+        problem, each = self.problem, self.problem.shrunk
+        own_sizes = tuple(own.basis.size for own in each)
+        objective = problem.objective(
+            own_sizes if problem.options.n_basis else _affordable(each), problem.choice
+        )
+        design, basis = objective.cohort.design, objective.cohort.basis
+        turns = [part.overlap(own.basis) for own, (_, part) in zip(each, basis.blocks, strict=True)]
+        targets = [T @ own.prior.target @ T.T for T, own in zip(turns, each, strict=True)]
+        fits = [(L := T @ own.point.L) @ L.T for T, own in zip(turns, each, strict=True)]
+        null = replace(null_point(objective), tau=each[0].point.tau, theta=np.array(problem.theta))
+        R, beta = correlations(objective, targets, null)
+        ridges = [own.prior.ridge.variances[0] for own in each if own.prior.ridge]
+        prior = Shrinkage(
+            comparison.choice.shrinkage,
+            coupled(basis, targets, R),
+            tuple(own.prior.taus[0] for own in each),
+            Ridge(design.basis, tuple(ridges)) if len(ridges) == len(each) else None,
+        )
+        start = replace(null, beta=beta).with_loadings(np.linalg.cholesky(coupled(basis, fits, R)))
+        objective = replace(objective, prior=prior)
+        comparison.fit_ranks(objective, [basis.size], shrunk_warm_up(objective, start))
 
     def _enrich(self) -> None:
         """Give every outcome the next larger basis, for as long as that helps."""

@@ -11,7 +11,7 @@ from geofpca.estimation.found.record import Record
 from geofpca.estimation.prepared.problem import Problem
 
 from . import events, spread, support, timing, values, visits
-from .evidence import Evidence
+from .evidence import Evidence, shares
 from .visits import outlying
 
 __all__ = ["checked", "outlying"]
@@ -63,4 +63,4 @@ def checked(problem: Problem, objective: Objective, model: Model, record: Record
     causes = [message for check in CHECKS if check.cause for message in findings(check)]
     rest = [*record.warnings, *(m for check in CHECKS if not check.cause for m in findings(check))]
     warnings = (*(message + _EXPLAINS * bool(rest) for message in causes), *rest)
-    return replace(record, warnings=warnings, shares=tuple(own.shares for own in each))
+    return replace(record, warnings=warnings, shares=shares(model, objective))

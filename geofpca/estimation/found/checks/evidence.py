@@ -101,16 +101,18 @@ class Evidence:
         ends = [axis.literal(float(time)) for time in (start, end)]
         return f"data.between({', '.join(ends)}) (--between {' '.join(ends)})"
 
-    @property
-    def shares(self) -> tuple[float, ...]:
-        """Of the variance of a visit, as `Record.shares` has them."""
-        model, (gram, count) = self.model, self.objective.cohort.totals
-        L = model.point.L
-        each = np.einsum("jk,jk->k", L, gram[: len(L), : len(L)] @ L) / count
-        each *= model.scaling.spread**2
-        serial = model.noise.correlation(model.point.theta)[0]
-        noise = np.array([serial, model.white_share]) * model.noise_variance
-        parts = np.r_[
-            each[: model.kept].sum(), noise, [each[model.kept :].sum()] * bool(model.kept)
-        ]
-        return tuple((parts / parts.sum()).tolist())
+
+def shares(model: Model, objective: Objective) -> tuple[tuple[float, ...], ...]:
+    """Of the variance of each outcome's visits, as `Record.shares` has them."""
+    gram, found = objective.cohort.totals[0], []
+    for own in model.each:
+        (rows, _), (noise, theta) = own.block, own.own_noise
+        # The outcome's first function is constant, so its square counts the visits.
+        count = gram[rows.start, rows.start] / own.weight**2
+        L = model.point.L[rows]
+        each = np.einsum("jk,jk->k", L, gram[rows, rows] @ L) * own.own.spread**2 / count
+        noises = np.array([noise.correlation(theta)[0], own.white_share]) * own.noise_variance
+        rest = [each[model.kept :].sum()] * bool(model.kept)
+        parts = np.r_[each[: model.kept].sum(), noises, rest]
+        found.append(tuple((parts / parts.sum()).tolist()))
+    return tuple(found)
