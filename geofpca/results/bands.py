@@ -11,7 +11,6 @@ from geofpca.core import Array
 from geofpca.core.inference.forecast import carried, with_heavy_tails
 from geofpca.core.inference.standard_errors import coefficients, critical_value
 from geofpca.core.likelihood.block import Block
-from geofpca.core.likelihood.families import FAMILIES
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.visits import Visits
@@ -25,6 +24,8 @@ from .sampling import Uncertainty
 _MODEST_SD = 2.5
 # Of the logarithm of a rate, at which its band reaches twice the rate.
 _MODEST_LOG_SD = 0.35
+# The parameters' errors take a rate's 95% band no further than this multiple of the highest rate.
+_MOST_RATE = 2.8
 
 
 class Subjects(NamedTuple):
@@ -98,9 +99,17 @@ class Curves:
         point, mean = self.model.point, self._splines[-1] if self._bases[1:] else np.empty((1, 0))
         of_mean = point.unpack(errors).beta[:, : mean.shape[1]] @ mean.T
         unseen = ((self._splines[0] @ point.L) ** 2).sum(1) + (of_mean**2).sum(0)
-        rate = FAMILIES[self.model.own.family].link == "log"
-        modest = _MODEST_LOG_SD if rate else _MODEST_SD
+        modest = _MODEST_SD if self.model.highest is None else _MODEST_LOG_SD
         return np.maximum(unseen, modest**2) + self._white / self.model.white_share
+
+    def room(self, subjects: Subjects, centre: Array) -> Array | float:
+        """The most variance for each one's log rate, since a modest error of it is a vast count."""
+        if self.model.highest is None:
+            return np.inf
+        f, Sigma = self._splines[0] @ self.model.point.L, subjects.terms.scores[1]
+        plug_in = np.einsum("tk,kln,tl->nt", f, Sigma, f, optimize=True)
+        left = self.model.highest + np.log(_MOST_RATE) - (centre - self.level)
+        return np.maximum((left.clip(0) / 2) ** 2, plug_in)
 
     def columns(self, covariates: Array) -> Array:
         return self._columns(self._splines, covariates)
@@ -166,7 +175,8 @@ def trajectories(
         for j, own in enumerate(curves):
             centre, variance, z = own.of(subjects, covariates, level, simultaneous)
             estimate[rows, j, order] = centre
-            widened = np.minimum(variance * subjects.factor[:, None], ceilings[j])
+            most = np.minimum(ceilings[j], own.room(subjects, centre)) if bounded else np.inf
+            widened = np.minimum(variance * subjects.factor[:, None], most)
             sd[rows, j, order] = own_sd = own.model.own.spread * np.sqrt(widened)
             half[rows, j, order] = z * own_sd
     if model.several:

@@ -46,6 +46,7 @@ def _outcome_node(model: Model) -> xr.Dataset:
         serial=model.own_noise[0].serial,
         noise_means=model.noise_means,
         t_scale=model.t_scale,
+        highest=model.highest,
         spread=scaling.spread,
         kind=scaling.kind,
         weight=scaling.weight,
@@ -109,7 +110,7 @@ def _outcome(
         scaling,
         design_of(options, encoding, saved["n_basis"], warp),
         noise_of(choice, options, scaling, warp, serial and Serial(*serial)),
-        NoiseLevel(saved["noise_means"], saved["t_scale"]),
+        NoiseLevel(saved["noise_means"], saved["t_scale"], saved.get("highest")),
     )
 
 

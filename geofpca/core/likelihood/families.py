@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr
 
 from geofpca.core import Array
+from geofpca.core.visits import Visits
 
 from .gamma import log_rising
 
@@ -153,3 +154,10 @@ FAMILIES = {
     "beta_binomial": Family(_beta_binomial, "logit", expit, True),
     "ordinal": Family(_ordinal, "logit", expit, False),
 }
+
+
+def highest_rate(visits: Visits, outcome: int) -> float:
+    """Of an outcome's counts, on the scale of its curves."""
+    assert visits.details is not None
+    rows = visits.outcome == outcome
+    return float((np.log(visits.value[rows] + 0.5) - visits.details[1, rows]).max(initial=-50))

@@ -15,7 +15,7 @@ from geofpca.core.inference.residuals import quantile_residuals
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
-from geofpca.core.likelihood.families import FAMILIES, Family
+from geofpca.core.likelihood.families import FAMILIES, Family, highest_rate
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
@@ -71,6 +71,12 @@ def _t_scale(objective: Objective, point: Point, outcome: int) -> float:
     return float(np.exp(fine[Polynomial.fit(shifts, deviances, 3)(fine).argmin()]))
 
 
+def _highest(objective: Objective, outcome: int) -> float | None:
+    if FAMILIES[objective.noise.each[outcome].family].link != "log":
+        return None
+    return max(objective.cohort.map(lambda block: highest_rate(block.visits, outcome)))
+
+
 class NoiseLevel(NamedTuple):
     """Of one outcome."""
 
@@ -78,6 +84,8 @@ class NoiseLevel(NamedTuple):
     means: tuple[float, ...] = (1.0,)
     # A t's squared scale, relative to the variance that its weights multiply.
     t_scale: float = 1.0
+    # The highest rate of its counts on the scale of the curves, if it has counts.
+    highest: float | None = None
 
 
 @dataclass(frozen=True)
@@ -115,7 +123,10 @@ class Model:
             np.ascontiguousarray(_signed(null_functions, design.basis)),
             objective.penalty,
             objective.smoothing,
-            tuple(NoiseLevel(own, _t_scale(objective, point, j)) for j, own in enumerate(means)),
+            tuple(
+                NoiseLevel(own, _t_scale(objective, point, j), _highest(objective, j))
+                for j, own in enumerate(means)
+            ),
             prior=objective.prior,
         )
 
@@ -148,6 +159,10 @@ class Model:
     @property
     def t_scale(self) -> float:
         return self.levels[self.outcome or 0].t_scale
+
+    @property
+    def highest(self) -> float | None:
+        return self.levels[self.outcome or 0].highest
 
     @property
     def white_share(self) -> float:

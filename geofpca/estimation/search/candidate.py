@@ -117,7 +117,7 @@ class Candidate:
             if rough and cutoff is not None and _is_too_coarse(objective, solution, cutoff):
                 objective = replace(objective, noise=replace(objective.noise, refined=True))
                 objective, solution = find(problem, objective, rank, [solution.point], cutoff)
-            absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.end)
+            absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
             if not (absurd and tries and objective.prior):
                 break
             objective, hints = replace(objective, prior=tighter(objective.prior)), [solution.point]

@@ -1,23 +1,19 @@
 """Whether a fit makes sense where few were measured, which cross-validation cannot see."""
 
 from dataclasses import replace
-from functools import cache
 from typing import cast
 
 import numpy as np
 
-from geofpca.core import Array
 from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.design import Design
-from geofpca.core.likelihood.families import FAMILIES
-from geofpca.core.likelihood.objective import Expansion, Objective
+from geofpca.core.likelihood.families import FAMILIES, highest_rate
+from geofpca.core.likelihood.objective import Objective
 from geofpca.core.likelihood.prior import Prior, Ridge
 from geofpca.core.visits import STRIDE, Visits
 from geofpca.estimation.prepared.problem import Problem
 
 # Curves that pass an end of the data by this share of their range are not of these data.
-# Nor are a rate's bands that pass it by the second.
-_BEYOND, _BAND_BEYOND = 0.75, 1.8
+_BEYOND = 0.75
 # The times at which they are looked at, evenly in time and again in the clock.
 _GRID = np.linspace(0, 1, 41)
 # A time has few visits if under so many lie within this share of the domain.
@@ -26,47 +22,31 @@ _FEW_VISITS, _NEAR = 15, 0.04
 _STEP = 6
 
 
-def _band_sd(design: Design, end: Expansion, u: Array, Sigma: Array, unit: Array) -> Array:
-    """Of each subject's curve, nearly as its band has it: the estimates' errors count twice."""
-    point, jacobian, splines = end.point, end.chart.jacobian, design.basis(unit)
-    slopes = jacobian[:, : point.L.size].reshape(len(jacobian), *point.L.T.shape) @ splines.T
-    mean = np.zeros((len(jacobian), 1, len(unit)))
-    if design.mean:
-        mean[end.chart.places.beta][: design.mean.size, 0] = design.mean(unit).T
-    slopes, f = np.hstack([slopes, mean]).T, splines @ point.L
-    errors, scores = 4 * slopes @ end.inverse @ slopes.mT, np.vstack([u, np.ones(u.shape[1])])
-    variance = (errors @ scores * scores).sum(1) + (np.tensordot(f, Sigma, 1) * f[..., None]).sum(1)
-    return np.sqrt(np.abs(np.minimum(variance.T, (f * f).sum(1) + errors[:, -1, -1])))
-
-
-def is_absurd(problem: Problem, objective: Objective, end: Expansion) -> bool:
+def is_absurd(problem: Problem, objective: Objective, point: Point) -> bool:
     """Whether some subject's curve lies far beyond all the values, at a time with few visits.
 
     Where visits are many, the data themselves say so, as when the steepest subjects leave early.
     """
     if all(FAMILIES[own.options.family].link == "logit" for own in problem.each):
         return False
-    design, few, point = objective.cohort.design, objective.pilot, end.point
-    scores = cache(lambda: few.join(point, lambda terms: terms.scores))
+    design, few = objective.cohort.design, objective.pilot
+    u, Sigma = few.join(point, lambda terms: terms.scores)
     visits = Visits.join(few.cohort.map(lambda block: block.visits))
     times = np.sort(visits.time)
     for j, own in enumerate(problem.each):
         unit = np.append(_GRID, own.warp.inverse(_GRID) if own.warp else [])
         before, after = (np.searchsorted(times, unit + STRIDE * j + d) for d in (-_NEAR, _NEAR))
         unit, scaling = unit[after - before < _FEW_VISITS], own.scaling
-        if not unit.size:
-            continue
-        u, Sigma = scores()
-        curves = (design.basis(unit + STRIDE * j) @ point.L @ u).T
+        f = design.basis(unit + STRIDE * j) @ point.L
+        curves = u.T @ f.T
         if design.mean:
             curves += design.mean(unit + STRIDE * j) @ point.beta[: design.mean.size]
         if FAMILIES[scaling.family].link == "log" and visits.details is not None:
             # As a multiple of the highest rate, since a modest error of a log is a vast count.
-            rows = visits.outcome == j
-            curves -= (np.log(visits.value[rows] + 0.5) - visits.details[1, rows]).max(initial=-50)
-            sd = _band_sd(design, end, u, Sigma, unit + STRIDE * j)
+            curves -= highest_rate(visits, j)
+            sd = np.sqrt(np.abs(np.einsum("tk,kln,tl->nt", f, Sigma, f, optimize=True)))
             rates, bands = np.expm1(np.minimum([curves, curves + 2 * sd], 50))
-            beyond = np.maximum(rates, bands * _BEYOND / _BAND_BEYOND)
+            beyond = np.maximum(rates, bands / 2)
         elif scaling.family == "gaussian" and own.survey:
             level = scaling.level(scaling.domain.start + scaling.domain.length * unit)
             low, high = own.survey.lowest, own.survey.highest
