@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def _refit(objective: Objective, at: Expansion, rough: bool, curves: Sequence[in
     return [crossval.refit_without(objective, at, curve, rough) for curve in curves]
 
 
-def _is_too_coarse(objective: Objective, solution: Solution, cutoff: float) -> bool:
+def _is_too_coarse(objective: Objective, solution: Solution, cutoff: Any) -> bool:
     """Whether a sketch that might win may have failed for its quadrature, as at vast variances."""
     noise, sound = objective.noise, solution.converged and solution.end.identified
     return noise.integrated and not (noise.refined or sound) and solution.end.value < cutoff
@@ -114,7 +114,7 @@ class Candidate:
         find = sketch if rough and cutoff is not None else solve
         for tries in range(_MOST_TIGHTENINGS, -1, -1):
             objective, solution = find(problem, objective, rank, hints, cutoff)
-            if rough and cutoff is not None and _is_too_coarse(objective, solution, cutoff):
+            if find is sketch and _is_too_coarse(objective, solution, cutoff):
                 objective = replace(objective, noise=replace(objective.noise, refined=True))
                 objective, solution = find(problem, objective, rank, [solution.point], cutoff)
             absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)

@@ -1,7 +1,7 @@
 """The search from end to end: each of several outcomes alone, then all of them together."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from geofpca import progress
 from geofpca.core.likelihood.joint_noise import JointNoise
@@ -43,17 +43,12 @@ class _Alone(NamedTuple):
 
     def best(self, shrunk: bool) -> Fitted:
         """Of that kind of covariance: the winner, or else the best that has its noise, if any."""
-        own = [choice for choice in self.bests if bool(choice.shrinkage) == shrunk]
-        return self.bests[
-            min(
-                own or self.bests,
-                key=lambda c: (
-                    c != self.choice,
-                    c.noise != self.choice.noise,
-                    self.bests[c].criterion,
-                ),
-            )
-        ]
+
+        def order(choice: Choice) -> tuple[Any, ...]:
+            unlike = choice != self.choice, choice.noise != self.choice.noise
+            return bool(choice.shrinkage) != shrunk, *unlike, self.bests[choice].criterion
+
+        return self.bests[min(self.bests, key=order)]
 
     @property
     def shrunk(self) -> Shrunk | None:
