@@ -138,6 +138,16 @@ def test_the_default_tries_it_only_for_few_subjects(monkeypatch):
 
 
 @pytest.mark.slow
+def test_bases_do_not_keep_growing_behind_a_fit_that_does_not_converge():
+    # Values at a ceiling have no noise, so no reduced rank converges. The largest basis is 50.
+    rng = np.random.default_rng(1)
+    frame = designs.as_two_outcomes(designs.ceiling(rng), rng)
+    fit = geofpca.fit(LongitudinalData.from_frame(frame, value=["value", "other"]))
+    assert fit.converged
+    assert fit.selection.n_basis.max() < 50
+
+
+@pytest.mark.slow
 def test_the_default_takes_it_for_rough_curves_here_and_on_dask():
     dd, data = pytest.importorskip("dask.dataframe"), walks()
     fit = geofpca.fit(data, n_jobs=2)

@@ -91,7 +91,7 @@ class JointSearch(Search):
             if own == before:
                 return
             _fit_near(leading, problem.objective(own, self.choice), leading)
-            losses = 0 if leading.size.sizes == own else losses + 1
+            losses = 0 if leading.size.sizes == own and not leading.leader.unsound else losses + 1
 
     def _simplify_noise(self) -> None:
         for outcome, own in enumerate(self.problem.each):
@@ -113,7 +113,7 @@ class JointSearch(Search):
             sizes.settle_rank(self.leading, self.leading.leader.objective)
             size = self.leading.size
             self._enrich()
-            if self.leading.size == size:
+            if self.leading.size == size or self.leading.leader.unsound:
                 break
         self.challenge(self.leading)
 
