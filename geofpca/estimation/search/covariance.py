@@ -101,7 +101,9 @@ def _together(problem: JointProblem) -> list[Search]:
         paper.run()
     if not problem.shrunk:
         return [paper]
-    subjects = max(own.prior.subjects for own in problem.shrunk)
+    # Each further outcome is as many more covariances for the same subjects to settle.
+    most = max(SHRINKAGES[1], *(own.prior.subjects for own in problem.shrunk))
+    subjects = problem.options.shrinkage or min(len(problem.each) * most, SHRINKAGES[0])
     shrunk = JointSearch(problems, problem.choice._replace(shrinkage=subjects))
     shrunk.search_sizes(shrunk.leading)
     return [shrunk] if problem.options.shrinkage else _ordered(paper, shrunk)
