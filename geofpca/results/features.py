@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from geofpca.core import Array
 from geofpca.core.geometry.basis import quadrature
-from geofpca.core.inference.extremes import FEATURES, LINEAR, SLOPES, TIMES, Grid, at_edge
+from geofpca.core.inference.extremes import FEATURES, LEVELS, LINEAR, SLOPES, TIMES, Grid, at_edge
 from geofpca.core.visits import even_cuts
 from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.timeaxis import Span
@@ -131,10 +131,14 @@ class _Window:
         """The features (feature, subject, draw) as the grid has them, and the slopes."""
         flat = factors.reshape(-1, len(draws)) @ draws.astype(factors.dtype)
         curves, slopes = flat.reshape(*factors.shape[:-1], -1)
-        if not self.exact:
-            back, step = self.model.response.of, _STEP * self._length
-            curves, slopes = (found := back(curves)), (back(curves + step * slopes) - found) / step
-        return self.grid.features(curves, slopes), slopes
+        if self.exact:
+            return self.grid.features(curves, slopes), slopes
+        back, step = self.model.response.of, _STEP * self._length
+        slopes = (back(curves + step * slopes) - (values := back(curves))) / step
+        # A parabola through the response itself could pass its bounds, as below zero.
+        features = self.grid.features(values, slopes, curves)
+        features[LEVELS] = back(features[LEVELS])
+        return features, slopes
 
     def pinned(self, slopes: Array, medians: Array) -> Array:
         """At the median times of the steepest."""
@@ -177,7 +181,7 @@ def _by_draws(own: _Window, factors: Array, draws: Array, level: float) -> Array
         features, slopes = own.drawn(factors[:, :, few].astype("f4" if single else "f8"), draws)
         found[:3, :, few], found[3, :, few] = quantiles(features, level), at_edge(features)
         _lean(found[..., few], own.pinned(slopes, found[0, :, few]), level)
-    found[:3, [FEATURES.index("peak"), FEATURES.index("trough")]] += levels
+    found[:3, LEVELS] += levels
     own.in_units(found[:3].mT)
     return found.mT
 

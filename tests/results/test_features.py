@@ -224,3 +224,15 @@ def test_the_slopes_of_random_walks_are_those_that_their_visits_can_show():
     rise, truth = found.sel(feature="steepest_rise"), (walks[:, 40:] - walks[:, :-40]).max(1) / 0.8
     assert ((rise.lower < truth) & (truth < rise.upper)).mean() > 0.85
     assert fit_of("effects").features().slope_span == 0
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_extremes_in_the_datas_units_are_those_of_the_curve_and_never_pass_zero():
+    frame = helpers.table()
+    data = geofpca.LongitudinalData.from_frame(frame.assign(value=frame.value.clip(0) ** 2))
+    fit = geofpca.fit(data, transform="sqrt", n_basis=4, n_components=2)
+    latent, own = (fit.features(response=given).estimate for given in (False, True))
+    levels = {"feature": ["peak", "trough"]}
+    assert (latent.sel(levels) < 0).any()
+    assert_allclose(own.sel(levels), latent.sel(levels).clip(0) ** 2, rtol=1e-3, atol=1e-4)
+    assert fit.features(response=True).lower.sel(levels).min() >= 0

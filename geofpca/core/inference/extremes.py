@@ -10,6 +10,7 @@ from geofpca.core import Array
 LINEAR = "average", "area", "change"
 EXTREMES = "peak", "trough", "steepest_rise", "steepest_fall"
 FEATURES = (*LINEAR, *(name + suffix for name in EXTREMES for suffix in ("", "_time")))
+LEVELS = [FEATURES.index(name) for name in EXTREMES[:2]]
 SLOPES = [FEATURES.index(name) for name in EXTREMES[2:]]
 TIMES = [k for k, name in enumerate(FEATURES) if name.endswith("_time")]
 
@@ -44,10 +45,11 @@ class Grid:
         value = y1 + step * (slope + bend * step)
         return value.reshape(curves.shape[1:]), (t1 + step).reshape(curves.shape[1:])
 
-    def features(self, curves: Array, slopes: Array) -> Array:
-        """In the order of FEATURES, along the first axis."""
+    def features(self, curves: Array, slopes: Array, latent: Array | None = None) -> Array:
+        """In the order of FEATURES, along the first axis. Any `latent` curves give the extremes."""
         area = np.tensordot(self._weights.astype(curves.dtype), curves, 1)
-        summits = (self._summit(own, sign) for own in (curves, slopes) for sign in (1, -1))
+        both = curves if latent is None else latent, slopes
+        summits = (self._summit(own, sign) for own in both for sign in (1, -1))
         return np.array([area, area, curves[-1] - curves[0], *chain(*summits)])
 
     def pinned(self, slopes: Array, times: Array) -> Array:
