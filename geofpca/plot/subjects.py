@@ -18,7 +18,9 @@ def places_of(data: LongitudinalData, subjects: Hashable | Sequence[Hashable]) -
     one = isinstance(subjects, tuple) and subjects in data.subjects
     wanted = pd.Index([subjects] if one else listed(subjects), dtype=object, tupleize_cols=False)
     if ((places := data.subjects.astype(object).get_indexer(wanted)) < 0).any():
-        raise DataError(f"There is no subject {listing(wanted[places < 0])}.")
+        text = isinstance(first := data.subjects[0], str) and not isinstance(wanted[0], str)
+        hint = f" The labels are text, such as {first!r}." * text
+        raise DataError(f"There is no subject {listing(wanted[places < 0])}.{hint}")
     return places
 
 

@@ -96,3 +96,10 @@ def test_a_legend_covers_no_curve(cd4_fit, draw):
     ]
     assert len(curves) >= 3
     assert box.count_contains(np.vstack(curves)) == 0
+
+
+def test_a_number_for_a_label_that_is_text_is_explained():
+    frame = helpers.table().astype({"subject": str})
+    fit = geofpca.fit(geofpca.LongitudinalData.from_frame(frame), n_basis=3, n_components=1)
+    with pytest.raises(geofpca.DataError, match=r"no subject 7\. The labels are text, such as '0'"):
+        plot.trajectories(fit, [7])

@@ -124,8 +124,8 @@ def pile_at_a_limit(seen: Evidence) -> Iterator[str]:
             f"{counted(count, 'row')} ({count / seen.tally.n:.0%}) hold exactly {value:g}, the "
             f"{end} value. That looks like a limit of measurement, and taking it as exact distorts "
             "the curves and the noise. If the true values lie beyond it, mark those rows with 1 "
-            f"and the rest with 0 in a column, and give {option(role, 'COLUMN')}. If they are no "
-            "measurements, leave them out."
+            f"and the rest with 0 in a column, and read the data with {option(role, 'COLUMN')}. If "
+            "they are no measurements, leave them out."
         )
 
 
