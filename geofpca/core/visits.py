@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from . import Array, Indices
+from .cached import cached_property
 
 # Transposing so many subjects at a time is about twice as fast as all at once.
 _IN_CACHE = 64

@@ -1,12 +1,13 @@
 """Spline bases that are orthonormal in L²[0, 1]."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 
 from .warp import Warp
 

@@ -7,7 +7,7 @@ empty in the paper's model.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 
 # Below this share of the variance, rounding swamps the residual sum of squares.
 MIN_TAU = float(np.log(1e-8))

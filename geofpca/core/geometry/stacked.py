@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 from geofpca.core.visits import STRIDE
 
 from .basis import Basis

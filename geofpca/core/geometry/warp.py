@@ -1,13 +1,13 @@
 """A smooth clock u(t) that runs fast where visits are dense, and slowly where they are thin."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import ndtr
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 
 # The share of the clock that follows plain time, so that a thin stretch can still have a trend.
 _PLAIN_SHARE = 0.2

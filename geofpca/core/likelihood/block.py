@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 

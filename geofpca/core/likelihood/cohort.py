@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.parts import Local, Parts, add
 from geofpca.core.visits import Visits

@@ -7,12 +7,11 @@ C is Markov. With B taking from each row φ = exp(−gap / range) times the row 
 tridiagonal, so LAPACK solves all the subjects at once, in time linear in the visits. Ties are fine.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 
 
 class Independent:

@@ -16,11 +16,12 @@ Stretching L and σ together only rescales the quantities above. That gives the 
 with the direction (L, τ = 2) for free, and from it the Hessian's row for τ.
 """
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 
 from .grams import Grams, triangle

@@ -1,12 +1,13 @@
 """Each subject's Gram matrix ZᵀR⁻¹Z, and the few things that the likelihood asks of it."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.visits import Visits
 
 

@@ -5,12 +5,12 @@ at the event, and zeros at the points of a quadrature in time, with its weights 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import STRIDE, Visits
 

@@ -5,13 +5,14 @@ likelihood for those weights. The weights are found afresh at every point, so th
 on the parameters alone, and its gradient is the Gaussian one with the weights held still.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 

@@ -8,12 +8,12 @@ through one number η. With g the gradient that a subject would have if its scor
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.visits import Visits
 

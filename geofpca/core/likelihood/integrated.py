@@ -5,12 +5,12 @@ which serves the starts and the checks. F and its derivatives come from integral
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 
 from .block import Block

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.visits import STRIDE
 

@@ -5,7 +5,7 @@ to the one likelihood. Nothing else in the core knows what kind of noise it is f
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.linalg import solve_banded
 from scipy.special import expit
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.basis import spline_basis
 from geofpca.core.geometry.parameters import MIN_TAU, Point
 from geofpca.core.geometry.warp import Warp

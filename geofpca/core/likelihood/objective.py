@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from geofpca.core import Array, Indices
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry import stiefel
 from geofpca.core.geometry.chart import Chart, Normal, Straight
 from geofpca.core.geometry.parameters import Point

@@ -4,12 +4,13 @@ Derivatives are in the first of the flat parameters: L column by column, and the
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.geometry.stacked import Stacked

@@ -9,12 +9,12 @@ The Hessian's rows for θ follow from the same few products of Kⱼ[f e] with th
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geofpca.core import Array
+from geofpca.core.cached import cached_property
 from geofpca.core.geometry.parameters import Point
 
 from .block import Block
