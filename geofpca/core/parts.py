@@ -1,14 +1,16 @@
 """Subjects in parts, wherever those are held. Work goes to the parts, and results come back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain, islice
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
+V = TypeVar("V")
 
 
 def add(results: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
@@ -31,6 +33,15 @@ class Parts(ABC, Generic[T]):
     def pick(self, index: int) -> "Parts[T]":
         """One part alone."""
 
+    def piecewise(
+        self,
+        pieces: Callable[[T], Sequence[U]],
+        function: Callable[[U], Any],
+        combine: Callable[[Iterator[Any]], V],
+    ) -> list[V]:
+        """For each part, the combined results of its pieces."""
+        return self.gather(lambda part: combine(map(function, pieces(part))))
+
     def sum(self, function: Callable[[T], tuple[Any, ...]]) -> tuple[Any, ...]:
         return add(self.gather(function))
 
@@ -47,6 +58,22 @@ class Local(Parts[T]):
             return [function(item) for item in self.items]
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(function, self.items))
+
+    def piecewise(
+        self,
+        pieces: Callable[[T], Sequence[U]],
+        function: Callable[[U], Any],
+        combine: Callable[[Iterator[Any]], V],
+    ) -> list[V]:
+        """Threads take single pieces, so that even one part keeps them all busy."""
+        if self.threads == 1 or sum(map(len, each := [*map(pieces, self.items)])) == 1:
+            return super().piecewise(pieces, function, combine)
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            results = pool.map(function, chain(*each))
+            return [combine(islice(results, len(own))) for own in each]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def apply(self, function: Callable[[T], Any], only: int | None = None) -> "Local[Any]":
         if only is None:

@@ -4,6 +4,7 @@ import logging
 import os
 import pickle
 import signal
+import threading
 import tracemalloc
 import warnings
 
@@ -16,6 +17,9 @@ from numpy.testing import assert_allclose
 
 import geofpca
 from geofpca import DataError, DataWarning, DistributedData, LongitudinalData
+from geofpca.core.cached import cached_property
+from geofpca.core.likelihood import design
+from geofpca.core.parts import Local
 from geofpca.data import container
 from geofpca.data.distributed import Remote
 from geofpca.estimation.asked import workers
@@ -57,6 +61,25 @@ def test_threads_do_not_change_the_fit(monkeypatch):
     assert_allclose(one.predict().sd, whole.predict().sd, rtol=1e-8)
     with pytest.raises(DataError, match="n_jobs"):
         geofpca.fit(data, n_jobs=0)
+
+
+def test_threads_share_the_blocks_of_one_part_without_changing_the_fit(monkeypatch):
+    monkeypatch.setattr(design, "_BLOCK_VISITS", (200, 200))
+    monkeypatch.setattr(workers, "_MANY_SUBJECTS", 1)
+    data = LongitudinalData.from_frame(helpers.two_outcomes(), outcome="outcome")
+    assert_same_fit(*(geofpca.fit(data, n_jobs=n, **SIZE) for n in (1, 3)))
+
+
+def test_two_blocks_are_worked_on_at_once_even_inside_a_cached_property():
+    both = threading.Barrier(2, timeout=60)
+
+    class Terms:
+        @cached_property
+        def arrival(self):
+            return both.wait()
+
+    one_part = Local(([Terms(), Terms()],), threads=2)
+    assert one_part.piecewise(list, lambda terms: terms.arrival, sorted) == [[0, 1]]
 
 
 def test_a_sample_of_subjects_leads_to_the_same_optimum():

@@ -82,12 +82,12 @@ class Cohort:
         return sum(self.sizes)
 
     def map(self, function: Callable[[Block], T]) -> list[T]:
-        results = self.parts.gather(lambda part: [function(block) for block in part.blocks])
+        results = self.parts.piecewise(lambda part: part.blocks, function, list)
         return [result for part in results for result in part]
 
     def sum(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
         """The sum over blocks of each thing that `function` returns."""
-        return self.parts.sum(lambda part: add(map(function, part.blocks)))
+        return add(self.parts.piecewise(lambda part: part.blocks, function, add))
 
     def join(self, function: Callable[[Block], tuple[Array, ...]]) -> tuple[Array, ...]:
         """Each array that `function` returns, joined along the subjects."""

@@ -136,7 +136,7 @@ class Problem:
     @cached_property
     def parts(self) -> Parts[Visits]:
         if self.sample is not None:
-            return Local((self.sample,))
+            return Local((self.sample,), self.workers.threads)
         return self.data._parts(self.workers.threads).apply(self._standardise)
 
     @property
@@ -165,7 +165,8 @@ class Problem:
             leverage = (own @ inverse * own).sum(1)
             return part.draw(np.clip(_LEAST_OF_A_KIND * leverage, share, 1))
 
-        return replace(self, sample=Visits.join(self.parts.gather(draw)), workers=Workers())
+        sample = Visits.join(self.parts.gather(draw))
+        return replace(self, sample=sample, workers=replace(self.workers, processes=1))
 
     @cached_property
     def surface(self) -> Surface:
