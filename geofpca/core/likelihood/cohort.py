@@ -25,6 +25,17 @@ _READY_BYTES, _PACKED_BYTES = 2**27, 3 * 2**28
 PILOT_SUBJECTS, _LARGE = 1000, 4000
 
 
+def _affordable(design: Design, subjects: int, visits: int) -> Keep:
+    if count := len(design.basis.sizes):
+        # Several outcomes keep only rows: their own columns and their marks, or else all columns.
+        columns = design.width // count + count + design.width * design.integrated
+        return "ready" if 8 * visits * columns <= 2 * _READY_BYTES else "nothing"
+    places, entries = triangle(design.width)
+    if 8 * subjects * entries.size <= _READY_BYTES:
+        return "ready"
+    return "packed" if 8 * subjects * places.size <= _PACKED_BYTES else "nothing"
+
+
 @dataclass(frozen=True)
 class Part:
     """One part's visits, and their blocks."""
@@ -65,13 +76,8 @@ class Cohort:
         cls, design: Design, visits: Visits | Parts[Visits], keep: Keep | None = None
     ) -> "Cohort":
         parts = Local((visits,)) if isinstance(visits, Visits) else visits
-        sizes = tuple(parts.gather(len))
-        # Several outcomes keep their rows, which are about as large as their own Gram matrices.
-        count = len(design.basis.blocks)
-        (places, entries), each = triangle(design.width // count), 8 * count * sum(sizes)
-        if keep is None:
-            keep = "packed" if each * places.size <= _PACKED_BYTES else "nothing"
-            keep = "ready" if each * entries.size <= _READY_BYTES else keep
+        sizes, rows = zip(*parts.gather(lambda part: (len(part), len(part.time))), strict=True)
+        keep = keep or _affordable(design, sum(sizes), sum(rows))
         return cls(design, parts.apply(lambda part: Part(design, part, keep)), sizes)
 
     @property
