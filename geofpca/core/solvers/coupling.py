@@ -8,19 +8,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
+
+from .process import at_covariance, minimum, with_slope
 
 # R = TTᵀ, for a triangle with a unit diagonal whose rows are then scaled to unit length. Its other
 # entries have a normal prior of this sd, which keeps R from being singular.
 _SD = 2.0
-# The fit stops at this slope of F for each root of a subject, a fraction of a standard error away.
-_SLOPE = 0.15
+_MOST_EVALUATIONS = 30
 
 
 def _root(covariance: Array) -> Array:
@@ -39,12 +38,6 @@ def coupled(basis: Basis, each: Sequence[Array], R: Array) -> Array:
     return whole * _spread(basis, R)
 
 
-def _at(point: Point, covariance: Array) -> Point:
-    # The likelihood depends on B and ζ only through L, so B need not be orthonormal here.
-    L = np.linalg.cholesky(covariance)
-    return replace(point, B=L, zeta=np.zeros(len(L)), gamma=np.empty((len(L), 0)))
-
-
 def _with_mean(objective: Objective, point: Point) -> Point:
     """By generalised least squares."""
     if not point.beta.size:
@@ -58,7 +51,7 @@ def correlations(objective: Objective, each: Sequence[Array], point: Point) -> t
     """The likeliest R beside the point's noise, and the β that it was fitted around."""
     basis, n, count = objective.cohort.basis, len(objective.cohort), len(each)
     whole, below = coupled(basis, each, np.ones((count, count))), np.tril_indices(count, -1)
-    point = _with_mean(objective, _at(point, whole * _spread(basis, np.eye(count))))
+    point = _with_mean(objective, at_covariance(point, whole * _spread(basis, np.eye(count))))
     marks = np.eye(count).repeat(basis.sizes, 0)
 
     def rows(x: Array) -> Array:
@@ -66,18 +59,12 @@ def correlations(objective: Objective, each: Sequence[Array], point: Point) -> t
         T[below] = x
         return T / np.linalg.norm(T, axis=1, keepdims=True)
 
-    def slopes(terms: Likelihood) -> tuple[float, Array]:
-        a = terms.a[: basis.size]
-        in_C = terms.pooled_A(slice(basis.size)) - terms.grams.weighed(a) @ a.T
-        return terms.grams.total(terms.value), in_C
-
     def criterion(x: Array) -> tuple[float, Array]:
         T = rows(x)
-        F, in_C = objective.sum(_at(point, whole * _spread(basis, T @ T.T)), slopes)
+        F, in_C = objective.sum(at_covariance(point, whole * _spread(basis, T @ T.T)), with_slope)
         in_T = 2 * marks.T @ (in_C * whole) @ marks @ T
         in_x = (in_T - T * (in_T * T).sum(1, keepdims=True)) * T.diagonal()[:, None]
-        return (F + x @ x / _SD**2) / n, (in_x[below] + 2 * x / _SD**2) / n
+        return F + x @ x / _SD**2, in_x[below] + 2 * x / _SD**2
 
-    options = {"ftol": 0, "gtol": _SLOPE / n**0.5, "maxfun": 30}
-    found = minimize(criterion, 0.0 * below[0], jac=True, method="L-BFGS-B", options=options)
-    return rows(found.x) @ rows(found.x).T, point.beta
+    T = rows(minimum(criterion, 0.0 * below[0], n, _MOST_EVALUATIONS)[1])
+    return T @ T.T, point.beta

@@ -31,8 +31,39 @@ _OFF_ZERO = 1.0
 _AGAINST_SMOOTH = 4.0
 # Every direction keeps these shares of the noise's and the curves' variance, so that C₀ inverts.
 _LEAST_OF_NOISE, _LEAST_OF_CURVES = 1e-4, 1e-9
-# The fit stops at this slope of F for each root of a subject, a fraction of a standard error away.
+# A fit stops at this slope of F for each root of a subject, a fraction of a standard error away.
 _SLOPE, _MOST_EVALUATIONS = 0.15, 60
+
+
+def at_covariance(point: Point, C: Array) -> Point:
+    """For the likelihood alone. It sees B and ζ only through L, so B need not be orthonormal."""
+    M = len(C)
+    return replace(point, B=np.linalg.cholesky(C), zeta=np.zeros(M), gamma=np.empty((M, 0)))
+
+
+def with_slope(terms: Likelihood) -> tuple[float, Array]:
+    """F, and its derivative in C."""
+    a = terms.a[: len(terms.point.B)]
+    in_C = terms.pooled_A(slice(len(a))) - terms.grams.weighed(a) @ a.T
+    return terms.grams.total(terms.value), in_C
+
+
+def minimum(
+    criterion: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    subjects: int,
+    evaluations: int,
+    limits: Array | None = None,
+) -> tuple[float, Array]:
+    """The least value of a sum over subjects that comes with its gradient, and where it lies."""
+
+    def scaled(x: Array) -> tuple[float, Array]:
+        value, gradient = criterion(x)
+        return value / subjects, gradient / subjects
+
+    options = {"ftol": 0, "gtol": _SLOPE / subjects**0.5, "maxfun": evaluations, "maxcor": 20}
+    found = minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    return found.fun * subjects, found.x
 
 
 @lru_cache(32)
@@ -106,15 +137,9 @@ class Process:
     def criterion(self, objective: Objective) -> tuple[float, Array]:
         """F with the priors, and its gradient in (φ, τ, θ). The objective has no mean."""
         C, chain = self._covariance(objective.cohort.basis)
-        L, M = np.linalg.cholesky(self._floored(C)), len(C)
-        # The likelihood depends on B and ζ only through L, so B need not be orthonormal here.
-        point = Point(L, np.zeros(M), self.tau, np.empty(0), np.empty((M, 0)), self.theta)
-
-        def slopes(terms: Likelihood) -> tuple[float, Array, Array]:
-            in_C = terms.pooled_A(slice(M)) - terms.grams.weighed(terms.a) @ terms.a.T
-            return terms.grams.total(terms.value), in_C, terms.gradient_beyond_L()
-
-        F, in_C, in_noise = objective.sum(point, slopes)
+        noise = Point(C[:, :0], C[0, :0], self.tau, np.empty(0), C[:0, :0], self.theta)
+        point = at_covariance(noise, self._floored(C))
+        F, in_C, in_noise = objective.sum(point, lambda t: (*with_slope(t), t.gradient_beyond_L()))
         in_noise[0] += _LEAST_OF_NOISE * point.noise * np.trace(in_C) - _OFF_ZERO
         in_phi = chain(in_C) + 2 * (self.phi - _CENTRE) / _SD**2
         return F + self.penalty, np.append(in_phi, in_noise)
@@ -123,22 +148,11 @@ class Process:
         self, objective: Objective, most: int = _MOST_EVALUATIONS
     ) -> tuple[float, "Process"]:
         """The least criterion from this start, and the process that has it."""
-        n = len(objective.cohort)
 
         def at(x: Array) -> Process:
             return replace(self, phi=x[:7], tau=float(x[7]), theta=x[8:])
 
-        def scaled(x: Array) -> tuple[float, Array]:
-            value, gradient = at(x).criterion(objective)
-            return value / n, gradient / n
-
         limits = np.hstack([_LIMITS, objective.noise.limits(self.theta).clip(max=25)])
-        found = minimize(
-            scaled,
-            np.r_[self.phi, self.tau, self.theta].clip(*limits),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=limits.T,
-            options={"ftol": 0, "gtol": _SLOPE / n**0.5, "maxfun": most, "maxcor": 20},
-        )
-        return found.fun * n, at(found.x)
+        start, n = np.r_[self.phi, self.tau, self.theta].clip(*limits), len(objective.cohort)
+        value, best = minimum(lambda x: at(x).criterion(objective), start, n, most, limits.T)
+        return value, at(best)
