@@ -1,6 +1,7 @@
 """Priors on the covariance C = LLᵀ of the basis coefficients, as terms that are added to F.
 
-Derivatives are in the first of the flat parameters: L column by column, and then τ.
+Derivatives are in the first of the flat parameters: L column by column, and then τ. With several
+outcomes they run on to the further ones' levels of noise, which start θ.
 """
 
 from dataclasses import dataclass, replace
@@ -81,9 +82,12 @@ class Shrinkage:
 
     def _levels(self, point: Point) -> Array:
         """What turns the flat parameters from τ on into each outcome's log noise variance."""
-        further = np.eye(len(self.taus))[:, 1:]
-        between = np.zeros((len(further), (point.beta.size + point.gamma.size) * further[1:].any()))
-        return np.hstack([np.ones((len(further), 1)), between, further])
+        count, at = len(self.taus), point.flat
+        if count == 1:
+            return np.ones((1, 1))
+        levels = np.zeros((count, at.theta.start - at.tau + count - 1))
+        levels[:, 0], levels[1:, 1 - count :] = 1, np.eye(count - 1)
+        return levels
 
     def _excess(self, point: Point) -> Array:
         """τ − τ₀."""
