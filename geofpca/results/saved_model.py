@@ -18,7 +18,7 @@ from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
 from geofpca.data.tables.timeaxis import TimeAxis
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.options import Options
-from geofpca.estimation.found.model import Model, NoiseLevel
+from geofpca.estimation.found.model import Levels, Model
 from geofpca.estimation.prepared.covariates import Covariate, Encoding
 from geofpca.estimation.prepared.domain import Domain
 from geofpca.estimation.prepared.events import Events
@@ -90,7 +90,7 @@ def to_nodes(model: Model, options: Options) -> dict[str, xr.Dataset]:
 
 def _outcome(
     saved: dict[str, Any], options: Options, encoding: Encoding
-) -> tuple[Scaling, Design, Noise, NoiseLevel]:
+) -> tuple[Scaling, Design, Noise, Levels]:
     domain = Domain(**saved["domain"] | {"axis": TimeAxis(**saved["domain"]["axis"])})
     options = replace(
         options, mean_n_basis=saved["mean_n_basis"], noise=(), **saved.get("kind", {})
@@ -110,7 +110,7 @@ def _outcome(
         scaling,
         design_of(options, encoding, saved["n_basis"], warp),
         noise_of(choice, options, scaling, warp, serial and Serial(*serial)),
-        NoiseLevel(saved["noise_means"], saved["t_scale"], saved.get("highest")),
+        Levels(saved["noise_means"], saved["t_scale"], saved.get("highest")),
     )
 
 

@@ -77,8 +77,8 @@ def _highest(objective: Objective, outcome: int) -> float | None:
     return max(objective.cohort.map(lambda block: highest_rate(block.visits, outcome)))
 
 
-class NoiseLevel(NamedTuple):
-    """Of one outcome."""
+class Levels(NamedTuple):
+    """What is kept of one outcome's visits, so that results do not need them."""
 
     # The means over the visits of the noise's relative variance, and of its slopes in θ.
     means: tuple[float, ...] = (1.0,)
@@ -99,7 +99,7 @@ class Model:
     null_functions: Array  # the eigenfunctions' coefficients for any zero eigenvalues
     penalty: float
     smoothing: tuple[float, ...]
-    levels: tuple[NoiseLevel, ...] = (NoiseLevel(),)
+    levels: tuple[Levels, ...] = (Levels(),)
     outcome: int | None = None  # the one of several whose curves and noise are given
     kind: tuple[float, ...] = ()  # the encoded covariates of the mean, if not the reference's
     prior: Prior | None = None
@@ -124,7 +124,7 @@ class Model:
             objective.penalty,
             objective.smoothing,
             tuple(
-                NoiseLevel(own, _t_scale(objective, point, j), _highest(objective, j))
+                Levels(own, _t_scale(objective, point, j), _highest(objective, j))
                 for j, own in enumerate(means)
             ),
             prior=objective.prior,
@@ -369,7 +369,7 @@ class Model:
             point.B[:, :0],
             0.0,
             self.smoothing[j::count],
-            (NoiseLevel((relative,), self.t_scale),),
+            (Levels((relative,), self.t_scale),),
         )
 
     def objective(self, problem: Problem) -> Objective:
