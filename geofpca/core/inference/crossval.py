@@ -153,7 +153,7 @@ def refit_without(objective: Objective, at: Expansion, curve: int, rough: bool =
     if step @ gradient < _LARGE_FIRST_ORDER and np.abs(step).max() < _SAFE_START:
         start = at.chart.move(step)
     objective = replace(objective, cohort=objective.cohort.without(curve))
-    objective = replace(objective, noise=replace(objective.noise, rough=True))
+    objective = objective.with_noise(rough=True)
     others = newton(
         objective,
         start,

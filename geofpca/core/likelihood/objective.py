@@ -134,6 +134,9 @@ class Objective:
         vars(other._last).update(vars(self._last))
         return other
 
+    def with_noise(self, **changes: Any) -> "Objective":
+        return replace(self, noise=replace(self.noise, **changes))
+
     @property
     def shrunk(self) -> bool:
         """Whether its prior keeps the rank full."""

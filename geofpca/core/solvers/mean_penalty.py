@@ -1,7 +1,6 @@
 """How smooth a mean estimated in the likelihood should be, by restricted maximum likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +83,7 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     # As a function of β alone the objective is βᵀ(normal)β − 2βᵀ(target) and a constant.
     normal = hessian[beta, beta] / 2
     if objective.noise.heavy:
-        plain = replace(objective, noise=replace(objective.noise, heavy=False))
+        plain = objective.with_noise(heavy=False)
         normal = _convex(normal, plain.sum(point, lambda own: (own.pooled_A(own.mean),))[0])
     target = normal @ point.beta - gradient[beta] / 2
     normal += penalty

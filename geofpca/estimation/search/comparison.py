@@ -159,7 +159,7 @@ class Comparison:
             own = self.leader.objective
             objective = replace(objective, smoothing=own.smoothing)
             if self._rough and own.noise.refined:
-                objective = replace(objective, noise=replace(objective.noise, refined=True))
+                objective = objective.with_noise(refined=True)
         # The largest first, so that workers finish together.
         new = sorted((r for r in ranks if Size.of(objective, r) not in self.fitted), reverse=True)
         jobs = [
