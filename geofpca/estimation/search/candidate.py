@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,12 +56,6 @@ def _refit(objective: Objective, at: Expansion, rough: bool, curves: Sequence[in
     return [crossval.refit_without(objective, at, curve, rough) for curve in curves]
 
 
-def _is_too_coarse(objective: Objective, solution: Solution, cutoff: Any) -> bool:
-    """Whether a sketch that might win may have failed for its quadrature, as at vast variances."""
-    noise, sound = objective.noise, solution.converged and solution.end.identified
-    return noise.integrated and not (noise.refined or sound) and solution.end.value < cutoff
-
-
 def _scored(
     options: Options, objective: Objective, solution: Solution
 ) -> tuple[CurveScores, tuple[int, ...], bool]:
@@ -110,13 +104,13 @@ class Candidate:
     ) -> "Candidate":
         """For a rank, hints and a cutoff. A `rough` fit is a sketch, only to be compared."""
         rank, hints, cutoff = job
-        objective = replace(objective, noise=replace(objective.noise, rough=rough))
-        find = sketch if rough and cutoff is not None else solve
+        objective = objective.with_noise(rough=rough)
         for tries in range(_MOST_TIGHTENINGS, -1, -1):
-            objective, solution = find(problem, objective, rank, hints, cutoff)
-            if find is sketch and _is_too_coarse(objective, solution, cutoff):
-                objective = replace(objective, noise=replace(objective.noise, refined=True))
-                objective, solution = find(problem, objective, rank, [solution.point], cutoff)
+            objective, solution = (
+                sketch(problem, objective, rank, hints, cutoff)
+                if rough and cutoff is not None
+                else solve(problem, objective, rank, hints, cutoff)
+            )
             absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
             if not (absurd and tries and objective.prior):
                 break

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -50,8 +49,8 @@ def _rungs(one: tuple[float, ...], other: tuple[float, ...]) -> float:
     return float(np.abs(np.log10(np.divide(one, other))).max(initial=0))
 
 
-def sketch(
-    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], cutoff: Any
+def _roughly(
+    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], cutoff: float
 ) -> tuple[Objective, Solution]:
     """Near enough to the optimum to compare models. One that stays above `cutoff` cannot win."""
     most = min(problem.options.max_iterations, _SKETCH_ITERATIONS)
@@ -80,6 +79,18 @@ def sketch(
             objective = objective.smoothed(smoothing)
             solution = settle(objective, solution.point, rank, solver)
     return objective, with_covariates(objective, solution, solver)
+
+
+def sketch(
+    problem: Problem, objective: Objective, rank: int, hints: Sequence[Point], cutoff: float
+) -> tuple[Objective, Solution]:
+    """As `_roughly`, and again with a finer quadrature if one that might win has failed."""
+    objective, solution = _roughly(problem, objective, rank, hints, cutoff)
+    noise, end = objective.noise, solution.end
+    coarse = noise.integrated and not noise.refined and end.value < cutoff
+    if coarse and not (solution.converged and end.identified):
+        return _roughly(problem, objective.with_noise(refined=True), rank, [end.point], cutoff)
+    return objective, solution
 
 
 def _graded(objective: Objective, point: Point) -> Objective:
@@ -121,8 +132,8 @@ def solve(
         rungs = _HASTY_SMOOTHNESS * ((hasty and dear) or objective.noise.integrated)
     if objective.noise.integrated:
         # A coarse quadrature leads most of the way.
-        rough = replace(objective, noise=replace(objective.noise, rough=True))
-        rough, near = sketch(problem, rough, rank, hints, np.inf)
+        rough = objective.with_noise(rough=True)
+        rough, near = _roughly(problem, rough, rank, hints, np.inf)
         objective = _graded(objective.smoothed(rough.smoothing), near.point)
         solution = settle(objective, near.point, rank, solver)
     elif options.start == "auto" and options.method != "em":
