@@ -134,11 +134,8 @@ class _Window:
         if self.exact:
             return self.grid.features(curves, slopes), slopes
         back, step = self.model.response.of, _STEP * self._length
-        slopes = (back(curves + step * slopes) - (values := back(curves))) / step
-        # A parabola through the response itself could pass its bounds, as below zero.
-        features = self.grid.features(values, slopes, curves)
-        features[LEVELS] = back(features[LEVELS])
-        return features, slopes
+        slopes = (back(curves + step * slopes) - back(curves)) / step
+        return self.grid.features(curves, slopes, back), slopes
 
     def pinned(self, slopes: Array, medians: Array) -> Array:
         """At the median times of the steepest."""

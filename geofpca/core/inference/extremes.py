@@ -1,5 +1,6 @@
 """The features of curves that are known on a grid: their area, change and extremes."""
 
+from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
@@ -45,12 +46,17 @@ class Grid:
         value = y1 + step * (slope + bend * step)
         return value.reshape(curves.shape[1:]), (t1 + step).reshape(curves.shape[1:])
 
-    def features(self, curves: Array, slopes: Array, latent: Array | None = None) -> Array:
-        """In the order of FEATURES, along the first axis. Any `latent` curves give the extremes."""
-        area = np.tensordot(self._weights.astype(curves.dtype), curves, 1)
-        both = curves if latent is None else latent, slopes
-        summits = (self._summit(own, sign) for own in both for sign in (1, -1))
-        return np.array([area, area, curves[-1] - curves[0], *chain(*summits)])
+    def features(
+        self, curves: Array, slopes: Array, response: Callable[[Array], Array] = np.asarray
+    ) -> Array:
+        """Of a rising `response` to the curves, which has these slopes, along the first axis."""
+        values = response(curves)
+        area = np.tensordot(self._weights.astype(curves.dtype), values, 1)
+        summits = (self._summit(own, sign) for own in (curves, slopes) for sign in (1, -1))
+        found = np.array([area, area, values[-1] - values[0], *chain(*summits)])
+        # A parabola through the response itself could pass its bounds, as below zero.
+        found[LEVELS] = response(found[LEVELS])
+        return found
 
     def pinned(self, slopes: Array, times: Array) -> Array:
         """The slopes (time, subject, draw) at some `times` (k, subject), as (k, subject, draw)."""
