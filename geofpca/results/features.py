@@ -129,8 +129,9 @@ class _Window:
 
     def drawn(self, factors: Array, draws: Array) -> tuple[Array, Array]:
         """The features (feature, subject, draw) as the grid has them, and the slopes."""
-        flat = factors.reshape(-1, len(draws)) @ draws.astype(factors.dtype)
-        curves, slopes = flat.reshape(*factors.shape[:-1], -1)
+        curves, slopes = both = np.empty((*factors.shape[:-1], draws.shape[1]), factors.dtype)
+        # A product for each subject: in one for all, BLAS rounds a row by where it lies.
+        np.matmul(factors.swapaxes(1, 2), draws.astype(both.dtype), out=both.swapaxes(1, 2))
         if self.exact:
             return self.grid.features(curves, slopes), slopes
         back, step = self.model.response.of, _STEP * self._length

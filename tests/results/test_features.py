@@ -144,12 +144,12 @@ def test_a_subject_gets_the_same_alone_saved_or_on_dask(tmp_path):
     alone = geofpca.load(tmp_path / "fit.nc").features(
         LongitudinalData.from_frame(frame[frame.subject == 7])
     )
-    xr.testing.assert_allclose(alone, found.sel(subject=[7]), atol=1e-6)
+    xr.testing.assert_allclose(alone, found.sel(subject=[7]), rtol=0, atol=1e-10)
     assert not found.equals(fit.features(seed=1))
     dd = pytest.importorskip("dask.dataframe")
     lazy = fit.features(geofpca.DistributedData.from_dask(dd.from_pandas(frame, npartitions=3)))
     assert lazy.estimate.chunks
-    assert_allclose(lazy.upper.sortby("subject"), found.upper, atol=1e-6)
+    assert_allclose(lazy.upper.sortby("subject"), found.upper, rtol=0, atol=1e-10)
 
 
 def test_the_means_features_and_their_difference():
