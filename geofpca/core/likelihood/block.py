@@ -136,7 +136,7 @@ class _Several(Block):
 
     def collected(self, other: Array, count: int) -> Array:
         found, rows = np.zeros((count, other.shape[1], len(self))), self.narrow
-        for _, own, series, columns in self._each:
+        for _, own, series, columns in self._each if other.size else ():
             first, live = columns[columns < count], np.flatnonzero((right := other[own]).any(0))
             left = rows[own, -len(columns) :][:, : len(first)]
             found[first[:, None], live] += series.products(left, right[:, live])
