@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from . import Array, Indices
 from .cached import cached_property
@@ -95,6 +96,11 @@ class Visits:
             run = slice(start, start + _IN_CACHE)
             turned[..., run] = result[run].transpose(1, 2, 0)
         return turned
+
+    def combined(self, rows: Array, factors: Array) -> Array:
+        """Each subject's sum of its `rows` times their factors, with the subjects last."""
+        layout = factors, np.arange(len(rows)), self.offsets
+        return (csr_array(layout, (len(self), len(rows))) @ rows).T.copy()
 
     def outer(self, left: Array, right: Array) -> Array:
         """As `products`, for arrays that have the rows along their last axis."""

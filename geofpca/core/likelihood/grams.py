@@ -100,11 +100,11 @@ class Fleeting(Grams):
         return self.visits.weighed(self.rows.T) @ self.weighted
 
     def moments(self, mean: slice, beta: Array) -> Array:
-        return self.visits.sum(self.weighted.T * (self.rows[:, -1] - self.rows[:, mean] @ beta))
+        return self.visits.combined(self.weighted, self.rows[:, -1] - self.rows[:, mean] @ beta)
 
     def squares(self, mean: slice, shifts: Array) -> Array:
-        shifts = self.visits.spread(shifts)
-        moved, weighted = ((own.T[mean] * shifts).sum(0) for own in (self.rows, self.weighted))
+        shifts = np.repeat(shifts.T, self.visits.counts, 0)
+        moved, weighted = (np.vecdot(own[:, mean], shifts) for own in (self.rows, self.weighted))
         return self.visits.sum(moved * weighted)
 
 
@@ -175,5 +175,5 @@ class ByOutcome(Grams):
         residual, found = np.zeros(self.width), np.zeros((self.width, len(self)))
         residual[mean], residual[-1] = -beta, 1
         for _, columns, _, visits, rows, weighted in self.parts:
-            found[columns] += visits.products(weighted, (rows @ residual[columns])[:, None])[:, 0]
+            found[columns] += visits.combined(weighted, rows @ residual[columns])
         return found
