@@ -13,8 +13,8 @@ from .cached import cached_property
 
 # Transposing so many subjects at a time is about twice as fast as all at once.
 _IN_CACHE = 64
-# From this size on, a subject's rows are better multiplied all at once.
-_WIDE = 8
+# From so many entries of its matrix on, a subject's rows are better multiplied all at once.
+_WIDE = 64
 # Time runs from 0 to 1. With several outcomes, outcome j's runs from j times this on.
 STRIDE = 2
 # The fractional parts of its multiples are spread evenly, however many are taken.
@@ -104,13 +104,13 @@ class Visits:
 
     def outer(self, left: Array, right: Array) -> Array:
         """As `products`, for arrays that have the rows along their last axis."""
-        if len(left) < _WIDE:
+        if len(left) * len(right) < _WIDE:
             return self.sum(left[:, None] * right)
         return self.products(left.T, right.T)
 
     def times(self, matrices: Array, rows: Array) -> Array:
         """Each subject's matrix (i, j, subjects) times each of its rows (j, rows)."""
-        if len(rows) < _WIDE:
+        if len(matrices) * len(rows) < _WIDE:
             return np.einsum("ijn,jn->in", self.spread(matrices), rows)
         result, matrices = np.empty((rows.shape[1], len(matrices))), matrices.transpose(2, 1, 0)
         for subjects, own in self._equals:

@@ -26,7 +26,7 @@ from geofpca.core.geometry.parameters import Point
 
 from .grams import Grams, triangle
 
-# From so many components on, BLAS is worth turning the subjects' axis to the front and back.
+# From matrices of this size on, BLAS is worth turning the subjects' axis to the front and back.
 _MANY = 8
 
 
@@ -53,7 +53,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 def _inner(left: Array, right: Array) -> Array:
     """leftᵀ·right for each subject."""
-    if len(left) < _MANY:
+    if min(*left.shape[:2], right.shape[1]) < _MANY:
         return np.einsum("kin,kjn->ijn", left, right)
     first = np.ascontiguousarray(left.transpose(2, 0, 1))
     second = np.array(first if right is left else right.transpose(2, 0, 1), order="C")
