@@ -225,6 +225,9 @@ class Likelihood:
         M, mean, weighed, whitened = self._M, self.mean, self.grams.weighed, self._whitened
         (r, p, _), u = whitened[:, mean].shape, weighed(self.scores[0]) / self.point.noise
         mixed = (self._shared_W(mean) @ weighed(self.a[:M]).T).transpose(1, 0, 2)
+        if mean.stop <= M:
+            # The mean is in the basis's own columns, whose products are at hand.
+            return (mixed + (self._noise_A[mean] @ u.T).mT).reshape(p, r * M)
         mixed = mixed + self.grams.crossed(M, mean, u).transpose(1, 2, 0)
         # What the components explain of that product, in whichever order is the cheaper.
         if p < 2 * r:
