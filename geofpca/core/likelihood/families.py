@@ -41,8 +41,9 @@ def _logistic(eta: Array, y: Array, trials: Array) -> tuple[Terms, Array, Array]
     """The binomial's terms, with p and log(1 + exp η)."""
     small = np.exp(-np.abs(eta))
     softplus, larger = np.maximum(eta, 0) + np.log1p(small), 1 / (1 + small)
+    # A maximum is far quicker than a choice that no processor can foresee.
+    p, twice = np.maximum(small, eta > 0) * larger, 2 * trials
     small *= larger
-    p, twice = np.where(eta > 0, larger, small), 2 * trials
     return (
         Terms(twice * softplus - 2 * y * eta, twice * p - 2 * y, twice * small * larger),
         p,
