@@ -201,6 +201,8 @@ def linear_columns(rows: Array, point: Point) -> list[tuple[Array, Indices]]:
 
 def add_linear(g: Array, by_column: Array, v: Array, point: Point) -> None:
     """The gradient in L and β, from that in the coefficient of each of those rows' columns."""
-    at = point.flat
-    g[at.loadings] += (v[:, None] * by_column[: len(point.B)]).reshape(-1, *g.shape[1:])
+    at, M = point.flat, len(point.B)
+    # Row by row, so that each product is still in the cache when it is added.
+    for place, row in enumerate(g[at.loadings]):
+        row += v[place // M] * by_column[place % M]
     g[at.beta] += by_column[len(by_column) - point.beta.size :]
