@@ -108,7 +108,9 @@ def find(objective: Objective, point: Point, limit: float) -> Outliers:
         # No visit's squared residual exceeds its subject's distance, so most need no closer look.
         if not (suspect := terms.distance > (limit * scale) ** 2).any():
             return len(visits), len(visits.time), None
-        few = Block(block.design, visits.repeat(suspect.astype(np.intp)))
+        # Where they are most of the subjects, it is cheaper to use the rows that are there.
+        suspect |= suspect.mean() > 0.5
+        few = block if suspect.all() else Block(block.design, visits.repeat(suspect.astype(int)))
         rows, error, residual = _of_block(few, noise, point, limit * scale)
         rows = np.flatnonzero(visits.spread(suspect))[rows]
         found = visits.owner[rows], rows, visits.time[rows], visits.value[rows]
