@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import reduce
 from typing import Any
 
 import arviz as az
@@ -9,7 +10,10 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.compile.mode import FAST_COMPILE
+from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 
 _MODERN = int(az.__version__.partition(".")[0]) >= 1
 
@@ -34,9 +38,19 @@ def low_rank() -> dict[str, Any]:
     return {"low_rank_modified_mass_matrix": True}
 
 
+def _in_pairs(graph: Any, node: Any) -> Any:
+    """Uncompiled, PyTensor 2 works out a sum or product of many arrays entry by entry."""
+    if len(node.inputs) < 3:
+        return None
+    return [reduce(node.op, (own.astype(node.outputs[0].dtype) for own in node.inputs))]
+
+
 def uncompiled() -> Any:
     """A context for what runs once, or once a draw, and is not worth compiling."""
-    return pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+    # PyTensor ends its own algebra before place 40.
+    rewrite = WalkingGraphRewriter(node_rewriter([pt.add, pt.mul])(_in_pairs))
+    mode = FAST_COMPILE.register((rewrite, 40))
+    return pytensor.config.change_flags(cxx="", mode=mode)
 
 
 def mixing(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:

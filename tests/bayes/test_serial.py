@@ -118,3 +118,10 @@ def test_each_backend_runs_the_recursion_both_ways(mode):
     ways = [arriving(*vectors), arriving(*vectors, reverse=True)]
     found = pytensor.function(vectors, ways, mode=mode)([1, 2, 3], [4, 5, 6], [7, 1, 0])
     assert_allclose(found, [[0, 1, 2 + 5 / 2], [2 + 15 / 4, 3, 0]])
+
+
+def test_uncompiled_sums_and_products_work_on_whole_arrays():
+    a, b, c = (pt.dvector() for _ in "abc")
+    function = pytensor.function([a, b, c], pt.add(pt.mul(a, b, c), a, b))
+    assert max(len(node.inputs) for node in function.maker.fgraph.apply_nodes) == 2
+    assert_allclose(function([1, 2], [3, 4], [5, 6]), [19, 54])
