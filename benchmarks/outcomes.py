@@ -114,9 +114,12 @@ def cost():
     took, _, peak = alone(_ten_outcomes)
     print(f"Ten outcomes of 10,000 subjects cost {took / unit:.0f}, in {peak:.2f} GiB.")
     data, fits = simulated(0, 10_000, 10)[0], []
-    one, two = (seconds(lambda n=n: fits.append(geofpca.fit(data, n_jobs=n)), 1) for n in (1, 2))
-    gap = abs(fits[0].cv_score - fits[1].cv_score)
-    print(f"Two workers are {one / two:.2f} times as fast, and move the CV score by {gap:.2g}.")
+    # In turns, since the machine's speed drifts. The first turn also starts the processes.
+    turns = [seconds(lambda n=n: fits.append(geofpca.fit(data, n_jobs=n)), 1) for n in (1, 2) * 6]
+    first, *later = np.divide(turns[::2], turns[1::2])
+    print(f"Two workers are {first:.2f} times as fast at first.")
+    print("Then they are {1:.2f} ({0:.2f} to {2:.2f}).".format(*np.quantile(later, [0, 0.5, 1])))
+    print(f"They move the CV score by {np.ptp([fit.cv_score for fit in fits]):.2g}.")
 
 
 def main():
