@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 import geofpca
 from geofpca import DataError, DataWarning, LongitudinalData
 from geofpca.core.geometry.basis import Basis
+from geofpca.core.likelihood import gaussian
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
@@ -52,6 +53,14 @@ def test_taylor(name, rank, penalty):
 def test_curvatures(name):
     objective, point = case(name)
     helpers.assert_curvatures(objective, point)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("rank", [0, 1, 4])
+def test_derivatives_of_few_components_on_a_wide_basis(monkeypatch, name, rank):
+    monkeypatch.setattr(gaussian, "_WIDE", 0)
+    helpers.assert_taylor(*case(name, rank))
+    helpers.assert_curvatures(*case(name, rank))
 
 
 @pytest.mark.parametrize("name", LAYOUTS)

@@ -98,12 +98,13 @@ def test_derivatives_under_each_outcomes_own_noise():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_derivatives_in_the_levels_of_three_weighted_outcomes(seed):
+@pytest.mark.parametrize("M", [3, 7])
+def test_derivatives_in_the_levels_of_three_weighted_outcomes(seed, M):
     rng = np.random.default_rng(seed)
     frame = FRAME.assign(weight=rng.uniform(1, 3, FRAME.subject.max() + 1)[FRAME.subject])
     frame.loc[(frame.outcome == "a") & (rng.random(len(frame)) < 0.5), "outcome"] = "c"
     noise = {"a": "constant", "b": "constant", "c": ["constant", "varying", "serial"][seed]}
-    fit = geofpca.fit(wrap(frame, weights="weight"), n_basis=3, n_components=2, noise=noise)
+    fit = geofpca.fit(wrap(frame, weights="weight"), n_basis=M, n_components=2, noise=noise)
     objective, point = Inside(fit).objective("A test"), Inside(fit).model.point
     point = replace(point, theta=objective.noise.start + 0.1, beta=point.beta + 0.1)
     helpers.assert_taylor(objective, point)

@@ -28,6 +28,8 @@ from .grams import Grams, triangle
 
 # From matrices of this size on, BLAS is worth turning the subjects' axis to the front and back.
 _MANY = 8
+# With this many basis functions and so few components, products with A are quicker without A.
+_WIDE, _FEW = 20, 4
 
 
 def inverse_root(Q: Array, least: float) -> tuple[Array, Array]:
@@ -65,13 +67,20 @@ def _rows(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
+def _distinct(symmetric: Array) -> Array:
+    return _rows(symmetric)[triangle(len(symmetric))[0]]
+
+
+def _tiled(tiles: Array, r: int, M: int) -> Array:
+    """A matrix of r × r tiles, from one for each distinct entry of a symmetric matrix."""
+    rows = M * triangle(r)[1][:, None] + np.arange(M)[:, None]
+    return tiles.reshape(-1, M).take(rows, 0).reshape(r * M, r * M)
+
+
 def kronecker_sum(*pairs: tuple[Array, Array]) -> Array:
     """Σᵢ symmetricᵢ ⊗ otherᵢ: for each pair, one product over the first's distinct entries."""
-    r, M = map(len, pairs[0])
-    places, entries = triangle(r)
-    products = reduce(np.add, (_rows(first)[places] @ _rows(other).T for first, other in pairs))
-    rows = M * entries[:, None] + np.arange(M)[:, None]
-    return products.reshape(-1, M).take(rows, 0).reshape(r * M, r * M)
+    products = reduce(np.add, (_distinct(first) @ _rows(other).T for first, other in pairs))
+    return _tiled(products, *map(len, pairs[0]))
 
 
 class Likelihood:
@@ -81,6 +90,7 @@ class Likelihood:
         self.grams, self.point = grams, point
         L, noise = point.L, point.noise
         self._M, r = M, _ = L.shape
+        self._slim = M >= _WIDE and r <= _FEW
         self.mean = slice((last := grams.width - 1) - point.beta.size, last)
 
         self._loaded = grams.loaded(L)
@@ -143,6 +153,29 @@ class Likelihood:
         whitened = self._whitened[:, : self._M]
         A = _inner(whitened, whitened)
         return np.subtract(self.grams.square(self._M), A, out=A)
+
+    def _kronecker(self, with_A: Array, with_a: Array) -> Array:
+        """The sum over subjects of with_A ⊗ σ²A + with_a ⊗ aaᵀ."""
+        M, a = self._M, self.a[: self._M]
+        if not self._slim:
+            return kronecker_sum((with_A, self._noise_A), (with_a, np.einsum("in,jn->ijn", a, a)))
+        # σ²A is the Gram matrix less one outer product for each component.
+        first, second = _distinct(with_A), _distinct(with_a)
+        tiles = _rows(second[:, None] * a) @ a.T
+        for row in self._whitened[:, :M]:
+            tiles -= _rows(first[:, None] * row) @ row.T
+        tiles = tiles.reshape(-1, M, M)
+        for own, gram in self.grams.blocks(M):
+            tiles[:, own, own] += np.tensordot(first, gram, (1, 2))
+        return _tiled(tiles, len(with_A), M)
+
+    def _through_A(self, delta: Array) -> Array:
+        """δᵀ(σ²A)δ for each subject's own δ, of shape (M, r, n)."""
+        explained = _inner(self._whitened[:, : self._M].swapaxes(0, 1), delta)
+        pulled = np.zeros(delta.shape)
+        for own, gram in self.grams.blocks(self._M):
+            pulled[own] = _inner(gram, delta[own])
+        return _inner(pulled, delta) - _inner(explained, explained)
 
     def pooled_A(self, columns: slice) -> Array:
         """The sum over subjects of ZᵀP⁻¹Z, for these columns of Z."""
@@ -225,7 +258,7 @@ class Likelihood:
         M, mean, weighed, whitened = self._M, self.mean, self.grams.weighed, self._whitened
         (r, p, _), u = whitened[:, mean].shape, weighed(self.scores[0]) / self.point.noise
         mixed = (self._shared_W(mean) @ weighed(self.a[:M]).T).transpose(1, 0, 2)
-        if mean.stop <= M:
+        if mean.stop <= M and not self._slim:
             # The mean is in the basis's own columns, whose products are at hand.
             return (mixed + (self._noise_A[mean] @ u.T).mT).reshape(p, r * M)
         mixed = mixed + self.grams.crossed(M, mean, u).transpose(1, 2, 0)
@@ -243,10 +276,8 @@ class Likelihood:
         (u, Sigma), a, slope = self.scores, self.a[:M], _rows(self._half_slope)
         uu = np.einsum("kn,ln->kln", u, u)
         weighed, total = self.grams.weighed, self.grams.total
-        in_L = kronecker_sum(
-            (weighed(uu + Sigma) / point.noise, self._noise_A),
-            (weighed(uu - Sigma), np.einsum("in,jn->ijn", a, a)),
-        ).reshape(r, M, r, M)
+        in_L = self._kronecker(weighed(uu + Sigma) / point.noise, weighed(uu - Sigma))
+        in_L = in_L.reshape(r, M, r, M)
         in_L -= (weighed(slope) @ slope.T).reshape(r, M, r, M).transpose(2, 1, 0, 3)
 
         hessian = np.zeros((at.gamma.stop,) * 2)
@@ -278,10 +309,9 @@ class Likelihood:
 
         delta, (u, Sigma) = rest[at.loadings].reshape(r, M, len(self.grams)), self.scores
         along, uu = _times(delta, self.a[:M]), u[:, None] * u
-        stiff = _inner(delta.swapaxes(0, 1), self._noise_A)
         turn = _inner(delta.swapaxes(0, 1), self._half_slope.swapaxes(0, 1))
         total = 2 * (
-            (uu + Sigma) / point.noise * _inner(stiff.swapaxes(0, 1), delta.swapaxes(0, 1))
+            (uu + Sigma) / point.noise * self._through_A(delta.swapaxes(0, 1))
             + (uu - Sigma) * along[:, None] * along
             - turn * turn.transpose(1, 0, 2)
         ).sum((0, 1))
