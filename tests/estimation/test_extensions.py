@@ -231,8 +231,10 @@ def test_fixed_noise():
 
 
 @pytest.mark.parametrize("name", ["effects", "shared"])
-def test_straight_coordinates_have_the_right_derivatives(name):
-    objective, point = case(name)
+@pytest.mark.parametrize(("rank", "large"), [(3, 999), (3, 0), (0, 0)])
+def test_straight_coordinates_have_the_right_derivatives(monkeypatch, name, rank, large):
+    monkeypatch.setattr("geofpca.core.geometry.chart._LARGE", large)
+    objective, point = case(name, rank)
     at, step = objective.expand(point, straight=True), 1e-4
     assert at.chart.size == objective.expand(point).chart.size
     direction = np.random.default_rng(0).normal(size=at.chart.size)

@@ -15,8 +15,8 @@ from geofpca.core import Array, Indices
 from . import stiefel
 from .parameters import Point
 
-# With fewer components, one dense product is quicker than many small ones.
-_MANY = 6
+# With fewer components and coordinates, one dense product is quicker than many small ones.
+_MANY, _LARGE = 6, 128
 
 
 class Chart(ABC):
@@ -130,13 +130,13 @@ class Straight(Chart):
         self._axes, self._pairs = axes, (order[column], axis)
 
     def hessian(self, gradient: Array, hessian: Array) -> Array:
-        if self.point.rank < _MANY:
+        if self.point.rank < _MANY and self.size < _LARGE:
             return super().hessian(gradient, hessian)
         (M, r), size = self.point.B.shape, self.point.B.size
         # Each coordinate moves one column of L, so most of the Jacobian is zero.
         turns = self._roots[:, None] * self._axes
         for _ in range(2):
-            turned = turns @ hessian[:size].reshape(r, M, -1)
+            turned = turns @ hessian[:size].reshape(r, M, hessian.shape[1])
             hessian = np.vstack([turned[self._pairs], hessian[size:]]).T
         return hessian
 
