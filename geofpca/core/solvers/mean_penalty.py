@@ -88,7 +88,7 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
     target = normal @ point.beta - gradient[beta] / 2
     normal += penalty
     normal += 1e-10 * np.diag(normal.diagonal())
-    weights = list(objective.smoothing)
+    weights, inverse = list(objective.smoothing), None
     for j, (start, basis) in enumerate(curves):
         if basis.size < 3:
             continue
@@ -97,7 +97,8 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
             weights[j],
             slice(start + 2, start + basis.size),
         )
-        inverse = np.linalg.pinv(normal, 1e-15, hermitian=True)
+        if inverse is None:
+            inverse = np.linalg.pinv(normal, 1e-15, hermitian=True)
         precision = np.linalg.pinv(inverse[curved, curved], 1e-15, hermitian=True)
         information, axes = eigh(precision - weight * R, R)
         signal = axes.T @ precision @ inverse[curved] @ target
@@ -106,5 +107,7 @@ def tune(objective: Objective, point: Point) -> tuple[float, ...]:
         if information.max() > _NO_INFORMATION:
             criterion += np.log(LADDER) / 2
         weights[j] = float(LADDER[criterion <= criterion.min() + _TIE][-1])
-        normal[curved, curved] += (weights[j] - weight) * R
+        if weights[j] != weight:
+            normal[curved, curved] += (weights[j] - weight) * R
+            inverse = None
     return tuple(weights)
