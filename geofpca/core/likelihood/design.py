@@ -66,7 +66,7 @@ class Design:
     @property
     def block_size(self) -> int:
         return max(
-            256 if self.basis.sizes else 128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width)
+            384 if self.basis.sizes else 128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width)
         )
 
     @property
