@@ -9,8 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 from geofpca.core.geometry.basis import Basis
+from geofpca.core.inference import tails
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.left_out import LeftOut
@@ -123,3 +125,22 @@ def test_heavy_tails_come_close_to_quadrature(noise):
         terms.deviance[block.visits.counts == 1], exact[block.visits.counts[few] == 1], atol=1e-4
     )
     assert np.abs(terms.deviance[few] - exact).mean() < 0.05
+
+
+@given(seed=st.integers(0, 999))
+def test_the_gain_of_a_t_is_that_of_the_likeliest_scale(seed):
+    rng = np.random.default_rng(seed)
+    counts, weights = rng.integers(1, 9, 200), rng.uniform(0.5, 2, 200)
+    distance = counts * rng.f(counts, 4)
+
+    def gains(freedom, log_scale):
+        t = stats.f.logpdf(distance, counts, freedom, scale=counts * np.exp(log_scale))
+        return 2 * weights * (t - stats.chi2.logpdf(distance, counts))
+
+    def best(freedom):
+        return gains(
+            freedom, optimize.minimize_scalar(lambda s: -gains(freedom, s).sum(), (-1, 1)).x
+        )
+
+    expected = max(map(best, tails._FREEDOMS.ravel()), key=sum)
+    assert_allclose(tails.t_gain(counts, distance, weights), expected, atol=1e-4)

@@ -11,6 +11,8 @@ from geofpca.core.likelihood.objective import Objective
 _FREEDOMS = np.array([3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100.0])[:, None]
 # A t must gain this much log-likelihood, which normal data give less than once in a hundred.
 _CLEAR_GAIN = 3
+# The relative change of a t's scale at which its search ends.
+_SETTLED = 1e-6
 
 
 def _gains(counts: Array, distance: Array, scale: Array) -> Array:
@@ -33,9 +35,13 @@ def freedom(objective: Objective, point: Point) -> float:
 def t_gain(counts: Array, distance: Array, sampling: Array) -> Array:
     """How much the likeliest t, of any scale, lowers each subject's weighted F."""
     scale, q = np.ones_like(_FREEDOMS), np.maximum(distance, 0)
+    tops, visits = sampling * (_FREEDOMS + counts), np.average(counts, weights=sampling)
     for _ in range(30):
-        weights = sampling * (_FREEDOMS + counts) / (_FREEDOMS + q / scale)
-        scale = np.maximum((weights @ q / (weights @ counts))[:, None], 1e-12)
+        weights, before = tops / (_FREEDOMS + q / scale), scale
+        # At the optimum the weights average one, and dividing by their sum leads there sooner.
+        scale = np.maximum((weights @ q / weights.sum(1) / visits)[:, None], 1e-12)
+        if np.abs(scale / before - 1).max() < _SETTLED:
+            break
     gains = sampling * _gains(counts, distance, scale)
     best = gains[gains.sum(1).argmax()]
     return 2 * best * (best.sum() > _CLEAR_GAIN)
