@@ -82,10 +82,8 @@ def no_component(seen: Evidence) -> Iterator[str]:
     if noise.serial and not seen.model.several:
         # With a longer range the noise would simply take the components' place.
         reach = noise.correlation(point.theta)[1]
-        objective = replace(
-            objective, noise=replace(noise, serial=noise.serial._replace(longest=reach))
-        )
-    objective = replace(objective, noise=replace(objective.noise, rough=True), prior=None)
+        objective = objective.with_noise(serial=noise.serial._replace(longest=reach))
+    objective = replace(objective.with_noise(rough=True), prior=None)
 
     def null(objective: Objective, rival: float) -> float:
         """The deviance with no component, or else one that stays far above the `rival`."""
