@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,13 +51,13 @@ def hazard_ratios(
     labels: Labels, uncertainty: Uncertainty, n: float, level: float, weighted: bool
 ) -> xr.Dataset:
     model, events = uncertainty.model, events_of(labels.model, "hazard_ratios")
-    hazard, encoding, steps = events.hazard, model.scaling.encoding, len(events.hazard.knots) + 1
+    hazard, encoding = events.hazard, model.scaling.encoding
     units = np.r_[encoding.spreads[[*hazard.effects]], [own.spread for own in model.scaling.each]]
-    logs = hazard.of(model.point.theta)[:, steps:] / units
+    logs = hazard.log_ratios(model.point.theta) / units
     # As survival models do, it trusts the model's errors unless the subjects have uneven weights.
     formulas = formulas_of(uncertainty, n, level)[0 if weighted else -1 :]
     each = [
-        margins(hazard.of(model.point.unpack(errors).theta)[..., steps:] / units, False)
+        margins(hazard.log_ratios(model.point.unpack(errors).theta) / units, False)
         for errors, margins, _ in formulas
     ]
     half = np.max(each, axis=0)[..., 1]
@@ -79,23 +80,27 @@ def chances(model: Model, visits: Visits, times: Array, draws: Array, whole: boo
         draws = np.concatenate([draws @ point.L.T, shared], 2)
     n, start, last = len(visits), times[0], times.max()
     even = np.linspace(start, last, _STRETCHES + 1)
-    cuts = np.unique(np.r_[even, times, hazard.knots].clip(start, last))
-    rows = hazard.along(design, visits, cuts, np.full(n, last))
-    exposure, curves, own = (
-        a.reshape(n, -1, *a.shape[1:])[:, :-1] for a in (rows.exposure, rows.curves, rows.own)
-    )
+    cuts = np.unique(np.r_[even, times, hazard.origin, *chain(*hazard.knots)].clip(start, last))
     # The mean may share the basis's columns.
     columns = np.r_[: design.basis.size, design.mean_columns]
-    theta, marks = hazard.of(draws), hazard.marks(design)[:, columns]
-    alpha = theta[..., own.shape[2] :] @ marks * draws[..., None, : len(columns)]
-    both = np.concatenate([theta[..., : own.shape[2]], alpha], -1)
-    eta = np.concatenate([own, curves[..., columns]], -1) @ both.reshape(n, -1, both.shape[-1]).mT
-    each = FAMILIES["poisson"].response(eta) * exposure[..., None]
-    each = each.reshape(n, len(cuts) - 1, -1, *both.shape[1:3]).sum(2)
-    total = each.sum(-1, keepdims=True)
-    lasting = np.exp(total - total.cumsum(1))
-    found = (lasting * -np.expm1(-total) * each / np.maximum(total, 1e-300)).cumsum(1)
-    return found[:, np.searchsorted(cuts, times[1:]) - 1].mT
+    marks = hazard.marks(design)[:, columns]
+
+    def cumulative(cause: int) -> Array:
+        """The hazard between each two cuts: (subject, stretch, draw)."""
+        rows = hazard.along(cause, design, visits, cuts, np.full(n, last))
+        exposure, curves, baseline = (a.reshape(n, -1, *a.shape[1:])[:, :-1] for a in rows[1:])
+        on_baseline, alpha = hazard.of(draws, cause)
+        on_curves = alpha @ marks * draws[..., : len(columns)]
+        eta = baseline @ on_baseline.mT + curves[..., columns] @ on_curves.mT
+        at_points = FAMILIES["poisson"].response(eta) * exposure[..., None]
+        return at_points.reshape(n, len(cuts) - 1, -1, draws.shape[1]).sum(2)
+
+    by_cause = np.stack([cumulative(k) for k in range(hazard.n_causes)], 2)
+    total = by_cause.sum(2, keepdims=True)
+    # Differences of one rising curve add up to at most 1, however vast a hazard is.
+    struck = np.diff(-np.expm1(-total.cumsum(1)), axis=1, prepend=0)
+    found = np.pad(struck * by_cause / np.maximum(total, 1e-300), ((0, 0), (1, 0), (0, 0), (0, 0)))
+    return found.cumsum(1)[:, np.searchsorted(cuts, times[1:])]
 
 
 class Followed(NamedTuple):

@@ -114,6 +114,13 @@ def _outcome(
     )
 
 
+def _events(saved: dict[str, Any], version: int) -> Events:
+    hazard = saved["hazard"]
+    if version < 4:
+        hazard = hazard | {"knots": (hazard["knots"],) * len(saved["causes"])}
+    return Events(**saved | {"hazard": Hazard(**hazard)})
+
+
 def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, Options]:
     def contents(name: str) -> dict[str, Any]:
         return arrays_of(nodes[name]) | settings_of(nodes[name])
@@ -139,7 +146,7 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
         scaling = replace(scaling, spread=saved["spread"], weight=saved.get("weight", 1.0))
         design, noise = stacked(list(designs), scaling.weights), JointNoise.of(noises)
     if events := saved.get("events"):
-        scaling = replace(scaling, events=Events(**events | {"hazard": Hazard(**events["hazard"])}))
+        scaling = replace(scaling, events=_events(events, version))
     noise = with_hazard(replace(noise, refined=saved.get("refined", False)), scaling)
     point = Point(*(saved[name] for name in ("B", "zeta", "tau", "beta", "gamma", "theta")))
     spare, penalty, smoothing = (saved[name] for name in ("null_functions", "penalty", "smoothing"))

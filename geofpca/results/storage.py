@@ -30,7 +30,7 @@ from .label_codec import from_json, to_json
 from .nodes import arrays_of, as_node, settings_of
 from .sampling import Uncertainty, widened
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _TABLES = {
     "selection": "candidate",

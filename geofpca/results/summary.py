@@ -131,10 +131,11 @@ def _of_events(model: Model) -> dict[str, str]:
     each = (f"{n:,} of {label!r}" for n, label in zip(events.counts, events.causes, strict=True))
     terms = (model.scaling.encoding.terms[j] for j in events.hazard.effects)
     follows = ", ".join([f"the true curve{'s' * model.several}", *terms])
-    steps = counted(len(events.hazard.knots) + 1, "step")
+    *first, last = (len(steps) for steps in events.hazard.rates)
+    steps = f"{', '.join(map(str, first))} and {last} steps" if first else counted(last, "step")
     return {
         "Events": ", ".join(each) if events.causes[1:] else f"{events.counts[0]:,}",
-        "Hazard": f"follows {follows}, on a baseline of {steps}",
+        "Hazard": f"follows {follows}, on {'baselines' if first else 'a baseline'} of {steps}",
     }
 
 

@@ -41,7 +41,8 @@ def on_a_grid(fit, own, weights=1):
     ratios = np.atleast_2d(np.log(fit.hazard_ratios().estimate))
     # The baseline is not public.
     model = fit._model
-    steps, centre = model.noise.hazard.of(model.point.theta)[:, :2], model.scaling.level(TIME[:1])
+    steps = [model.noise.hazard.of(model.point.theta, k)[0][:2] for k in range(len(ratios))]
+    centre = model.scaling.level(TIME[:1])
 
     def hazards(t):
         z = own.z.iloc[0] - fit.reference["z"]

@@ -127,7 +127,7 @@ def test_plain_xarray_opens_it_and_sharing_names_nobody(tmp_path):
         assert (b"secret" in path.read_bytes()) == include_data
         with xr.open_dataset(path) as opened:
             xr.testing.assert_equal(opened.eigenfunctions, fit.eigenfunctions())
-            assert opened.attrs["format_version"] == 3
+            assert opened.attrs["format_version"] == 4
 
 
 FULL_DISK = """
@@ -167,8 +167,8 @@ def test_damaged_newer_and_foreign_files(tmp_path, cd4_fit):
         file["model/zeta"][0] += 1e-9
     refused("do not match their checksum")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    refused("has format 4.*Upgrade")
+        file.attrs["format_version"] = 5
+    refused("has format 5.*Upgrade")
     path.write_bytes(path.read_bytes()[:5000])
     refused("is damaged")
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
@@ -285,7 +285,12 @@ def test_released_files_open_whole(path, tmp_path):
         # Format 2 lays these two out anew. The curves above and the likelihood below test them.
         moved = {"model", "record"} if then.attrs["format_version"] == 1 else set()
         for name in set(then.children) - moved:
-            assert holds(*(json.loads(tree[name].attrs["settings"]) for tree in (now, then))), name
+            new, old = (json.loads(tree[name].attrs["settings"]) for tree in (now, then))
+            if old.get("events") and then.attrs["format_version"] == 3:
+                # All the causes shared one set of knots.
+                hazard = old["events"]["hazard"]
+                hazard["knots"] = [hazard["knots"]] * len(hazard["rates"])
+            assert holds(new, old), name
             for key, array in then[name].data_vars.items():
                 np.testing.assert_array_equal(now[name][key], array, f"{name}/{key}")
     if fit.data.weights is None:

@@ -1,10 +1,12 @@
 """Events: each cause has the hazard h₀(t)·exp(γᵀz + αᵀX(t)), with X the subject's true curves.
 
-h₀ is constant between knots. The log density of a follow-up is then that of Poisson counts: a one
-at the event, and zeros at the points of a quadrature in time, with its weights as exposures.
+h₀ is constant between the knots of its cause. The log density of a follow-up is then that of
+Poisson counts: a one at the event, and zeros at the points of a quadrature in time, with its
+weights as exposures.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,29 +31,45 @@ class Followed(NamedTuple):
     visits: Visits  # the value is the cause at the end of follow-up, and else zero
     exposure: Array
     curves: Array  # all the outcomes' columns of Z, but for the values'
-    own: Array  # the columns of the baseline's steps and of the covariates
+    baseline: Array  # the columns of the baseline's steps and of the covariates
 
 
 @dataclass(frozen=True)
 class Hazard:
     """Its part of θ holds, cause by cause: the logs of the steps, γ, and α for each outcome."""
 
-    knots: tuple[float, ...]
+    knots: tuple[tuple[float, ...], ...]  # for each cause
     effects: tuple[int, ...]  # columns of the covariates
     outcomes: int
     rates: tuple[tuple[float, ...], ...]  # for each cause, a start for the logs of the steps
     log_length: float = 0.0  # of the domain, in the units of the density
     beside_exact: bool = False  # whether all the values are Gaussian, and none censored
+    origin: float = 0.0  # nobody is at risk before it
+
+    @property
+    def n_causes(self) -> int:
+        return len(self.knots)
 
     @cached_property
     def start(self) -> Array:
-        return np.pad(self.rates, ((0, 0), (0, len(self.effects) + self.outcomes))).ravel()
+        ratios = np.zeros(len(self.effects) + self.outcomes)
+        return np.concatenate([np.append(steps, ratios) for steps in self.rates])
 
-    def of(self, theta: Any) -> Any:
-        """Its part of θ on the last axis, as (..., cause, parameter)."""
-        return theta[..., -len(self.start) :].reshape(*theta.shape[:-1], len(self.rates), -1)
+    def of(self, theta: Any, cause: int) -> tuple[Any, Any]:
+        """From θ on the last axis: that cause's coefficients of `Followed.baseline`, and its α."""
+        sizes = [len(steps) + len(self.effects) + self.outcomes for steps in self.rates]
+        start = theta.shape[-1] - sum(sizes[cause:])
+        stop = start + sizes[cause]
+        return theta[..., start : stop - self.outcomes], theta[..., stop - self.outcomes : stop]
 
-    def along(self, design: Design, visits: Visits, cuts: Array, ends: Array) -> Followed:
+    def log_ratios(self, theta: Any) -> Any:
+        """γ and α from θ on the last axis, as (..., cause, parameter)."""
+        parts = (np.concatenate(self.of(theta, k), -1) for k in range(self.n_causes))
+        return np.stack([part[..., -len(self.effects) - self.outcomes :] for part in parts], -2)
+
+    def along(
+        self, cause: int, design: Design, visits: Visits, cuts: Array, ends: Array
+    ) -> Followed:
         """Between the `cuts` up to each subject's end, and then at that end itself."""
         nodes, weights = np.polynomial.legendre.leggauss(_POINTS)
         half = np.diff(np.minimum(cuts, ends[:, None]))[..., None] / 2
@@ -59,13 +77,13 @@ class Hazard:
         exposure = np.c_[(half * weights).reshape(len(ends), -1), 0 * ends]
         kept = np.c_[exposure[:, :-1] > 0, np.ones(len(ends), bool)]
         time, offsets = time[kept], np.append(0, kept.sum(1).cumsum())
+        exposure = exposure[kept] * (time > self.origin)
+        step = np.searchsorted(self.knots[cause], time)
         rows = Visits(time, 0 * time, offsets, visits.covariates, weights=visits.weights)
-        each = (replace(rows, time=time + STRIDE * j) for j in range(self.outcomes))
-        curves = np.sum([design.rows(own)[:, :-1] for own in each], axis=0)
-        steps = np.eye(len(self.knots) + 1)[np.searchsorted(self.knots, time)]
-        return Followed(
-            rows, exposure[kept], curves, np.c_[steps, rows.row_covariates[:, self.effects]]
-        )
+        outcomes = (replace(rows, time=time + STRIDE * j) for j in range(self.outcomes))
+        curves = np.sum([design.rows(outcome)[:, :-1] for outcome in outcomes], axis=0)
+        steps = np.eye(len(self.rates[cause]))[step]
+        return Followed(rows, exposure, curves, np.c_[steps, rows.row_covariates[:, self.effects]])
 
     def marks(self, design: Design) -> Array:
         """Which outcome each column of `Followed.curves` is of, (outcome, column)."""
@@ -73,20 +91,24 @@ class Hazard:
         return np.array([np.isin(columns, design.columns(j)) for j in range(self.outcomes)], float)
 
     def rows(self, block: Block, point: Point, until_entry: bool = False) -> list[Rows]:
-        """For each cause, from the domain's start. `until_entry` has none if nobody is late."""
+        """For each cause, from the origin. `until_entry` has none if nobody is late."""
         assert block.visits.ends is not None
-        entry, end, cause = block.visits.ends
-        if until_entry and not entry.any():
+        entry, end, code = block.visits.ends
+        if until_entry and not (entry > self.origin).any():
             return []
 
-        def make() -> Followed:
-            cuts = np.union1d(self.knots, np.linspace(0, 1, _PIECES + 1))
-            found = self.along(block.design, block.visits, cuts, entry if until_entry else end)
-            found.visits.value[found.visits.offsets[1:] - 1] = 0 if until_entry else cause
+        def make(cause: int) -> Followed:
+            cuts = np.union1d(self.knots[cause], np.linspace(self.origin, 1, _PIECES + 1))
+            stop = entry if until_entry else end
+            found = self.along(cause, block.design, block.visits, cuts, stop)
+            found.visits.value[found.visits.offsets[1:] - 1] = 0 if until_entry else code
             return found
 
-        followed = block.cached((self, until_entry), make)
-        return [_Cause(self, k, followed, block, point) for k in range(len(self.rates))]
+        followed = (
+            block.cached((self, knots, until_entry), partial(make, k))
+            for k, knots in enumerate(self.knots)
+        )
+        return [_Cause(self, k, rows, block, point) for k, rows in enumerate(followed)]
 
 
 class _Cause(Rows):
@@ -95,18 +117,18 @@ class _Cause(Rows):
     def __init__(
         self, hazard: Hazard, cause: int, followed: Followed, block: Block, point: Point
     ) -> None:
-        self.visits, self._exposure, self._curves, self._own = followed
-        self._point, self._marks, size = point, hazard.marks(block.design), self._own.shape[1]
+        self.visits, self._exposure, self._curves, self._baseline = followed
+        self._point, self._marks = point, hazard.marks(block.design)
         self._seen, self._log_length = self.visits.value == cause + 1, hazard.log_length
-        self._places = np.split(hazard.of(np.arange(point.flat.size))[cause], [size])
-        own, alpha = np.split(hazard.of(point.theta)[cause], [size])
+        self._places = hazard.of(np.arange(point.flat.size), cause)
+        baseline, alpha = hazard.of(point.theta, cause)
         self._alpha = alpha @ self._marks
         # Each column's coefficient, for each of (v, 1).
         self._coefficients = np.zeros((point.rank + 1, len(self._alpha)))
         self._coefficients[:-1, : len(point.B)] = point.L.T
         self._coefficients[-1, len(self._alpha) - point.beta.size :] = point.beta
         both = self._coefficients * self._alpha @ self._curves.T
-        self.f, self.fixed = both[:-1], both[-1] + self._own @ own
+        self.f, self.fixed = both[:-1], both[-1] + self._baseline @ baseline
         if point.gamma.size:
             self.f = self.f * self.visits.spread(np.exp(point.gamma @ block.covariates / 2))
 
@@ -123,11 +145,11 @@ class _Cause(Rows):
             (np.c_[columns, self._curves @ (own * self._marks).T], np.r_[places, self._places[1]])
             for (columns, places), own in zip(linear, self._coefficients, strict=True)
         ]
-        found[-1] = np.c_[found[-1][0], self._own], np.r_[found[-1][1], self._places[0]]
+        found[-1] = np.c_[found[-1][0], self._baseline], np.r_[found[-1][1], self._places[0]]
         return found
 
     def add_gradient(self, g: Array, terms: Terms, v: Array) -> None:
-        both = self.visits.products(np.c_[self._curves, self._own], terms.slope.T)
+        both = self.visits.products(np.c_[self._curves, self._baseline], terms.slope.T)
         by_column, g[self._places[0]] = np.split(both, [len(self._alpha)])
         add_linear(g, by_column * self._alpha[:, None, None], v, self._point)
         by_curve = np.tensordot(self._coefficients[:, None] * self._marks, by_column, 1)

@@ -15,8 +15,8 @@ from geofpca.estimation.asked.options import Options
 from .covariates import Encoding
 from .domain import Domain
 
-# A step of the baseline has about this many events of the rarest cause, and there are so many steps
-# at most. Curves that drive the hazard leave it little else to follow.
+# A step of the baseline has about this many events of its cause, and there are so many steps at
+# most. Curves that drive the hazard leave it little else to follow.
 _EVENTS_EACH, _MOST_STEPS = 20, 7
 
 
@@ -65,20 +65,28 @@ def _ends(data: LongitudinalData, domain: Domain, causes: tuple[Any, ...]) -> Ar
     return np.array([entry.clip(0, 1), end.clip(0, 1), places[codes] * (end < 1 + 1e-9)])
 
 
-def _knots(ends: Array, domain: Domain, given: Any) -> Array:
-    if given is not None:
-        if not ((knots := domain.unit(np.array(given, float))) * (1 - knots) > 0).all():
-            raise DataError(f"hazard_knots must lie inside the domain, {domain}.")
-        return knots
-    _, end, cause = ends
-    each = [end[cause == k] for k in np.unique(cause[cause > 0])]
-    count = np.clip(len(rarest := min(each, key=len)) // _EVENTS_EACH, 1, _MOST_STEPS)
-    kept = [0.0]
-    for knot in np.quantile(rarest, np.arange(1, count) / count, method="lower"):
-        # Tied times could leave a step without an event.
-        if all(((own > kept[-1]) & (own <= knot)).any() and (own > knot).any() for own in each):
-            kept.append(knot)
-    return np.array(kept[1:])
+def _given_knots(given: Any, domain: Domain) -> Array:
+    if not ((knots := domain.unit(np.array(given, float))) * (1 - knots) > 0).all():
+        raise DataError(f"hazard_knots must lie inside the domain, {domain}.")
+    return knots
+
+
+def _quantile_knots(times: Array) -> Array:
+    """From the times of one cause's events."""
+    count = np.clip(len(times) // _EVENTS_EACH, 1, _MOST_STEPS)
+    knots = np.unique(np.quantile(times, np.arange(1, count) / count, method="lower"))
+    # Tied times could leave a step without an event.
+    return knots[(knots > 0) & (knots < times.max())]
+
+
+def _exposure(ends: Array, cuts: Array) -> Array:
+    """The time at risk between each two cuts."""
+    entry, end = ends[:2, :, None]
+    return np.diff(np.minimum(cuts, end) - np.minimum(cuts, entry)).sum(0)
+
+
+def _tuples(arrays: list[Array]) -> tuple[tuple[float, ...], ...]:
+    return tuple(tuple(array.tolist()) for array in arrays)
 
 
 @dataclass(frozen=True)
@@ -97,31 +105,34 @@ class Events:
                 "No subject has an event, so there is no hazard to fit. Check that 0 stands for "
                 "censored, or build the data without event and event_time."
             )
-        cuts = np.r_[0, knots := _knots(ends, domain, options.hazard_knots), 1]
-        exposure = np.diff(
-            np.minimum(cuts, ends[1, :, None]) - np.minimum(cuts, ends[0, :, None])
-        ).sum(0)
-        steps = np.searchsorted(knots, ends[1])
-        counts = np.array([np.bincount(steps[ends[2] == k], minlength=len(exposure)) for k in seen])
-        for k, step in np.argwhere(counts == 0)[:1]:
-            stretch = domain.axis.show_range(
-                *(domain.start + domain.length * cuts[step : step + 2])
-            )
-            which = f" {labels[seen[k] - 1]!r}" * (len(seen) > 1)
-            raise DataError(
-                f"Nobody has the event{which} from {stretch}, so its hazard there would be zero. "
-                "Give fewer hazard_knots, or leave them out."
-            )
-        rates = np.log(counts / np.maximum(exposure, 1e-9))
+        times = [ends[1, ends[2] == k] for k in seen]
+        if options.hazard_knots is None:
+            knots = [_quantile_knots(dated) for dated in times]
+        else:
+            knots = [_given_knots(options.hazard_knots, domain)] * len(seen)
+        rates = []
+        for code, dated, inner in zip(seen, times, knots, strict=True):
+            cuts = np.r_[0, inner, 1]
+            counts = np.bincount(np.searchsorted(inner, dated), minlength=len(inner) + 1)
+            for step in np.flatnonzero(counts == 0)[:1]:
+                stretch = domain.axis.show_range(
+                    *(domain.start + domain.length * cuts[step : step + 2])
+                )
+                which = f" {labels[code - 1]!r}" * (len(seen) > 1)
+                raise DataError(
+                    f"Nobody has the event{which} from {stretch}, so its hazard there would be "
+                    "zero. Give fewer hazard_knots, or leave them out."
+                )
+            rates.append(np.log(counts / np.maximum(_exposure(ends, cuts), 1e-9)))
         hazard = Hazard(
-            tuple(knots.tolist()),
+            _tuples(knots),
             encoding.columns(options.hazard_effects),
             options.n_outcomes,
-            tuple(map(tuple, rates.tolist())),
+            _tuples(rates),
             float(np.log(domain.length)),
             not options.beside_latent,
         )
-        return cls(hazard, tuple(labels[k - 1] for k in seen), tuple(counts.sum(1).tolist()))
+        return cls(hazard, tuple(labels[k - 1] for k in seen), tuple(map(len, times)))
 
     def ends(self, data: LongitudinalData, domain: Domain) -> Array:
         """As `Visits.ends`."""

@@ -42,7 +42,7 @@ def unsure_hazard(seen: Evidence) -> Iterator[str]:
         return
     hazard, terms = events.hazard, seen.model.scaling.encoding.terms
     names = np.array([*(terms[j] for j in hazard.effects), *seen.problem.data.outcomes])
-    logs = hazard.of(seen.model.point.theta)[:, -len(names) :]
+    logs = hazard.log_ratios(seen.model.point.theta)
     for label, count, own in zip(events.causes, events.counts, logs, strict=True):
         which = f" of {label!r}" * (len(logs) > 1)
         if (far := names[np.abs(own) > _RUNAWAY]).size:
