@@ -125,7 +125,7 @@ def _of_outcomes(
     return found
 
 
-def _of_events(model: Model) -> dict[str, str]:
+def _of_events(model: Model, late_entry: bool) -> dict[str, str]:
     if not (events := model.scaling.events):
         return {}
     each = (f"{n:,} of {label!r}" for n, label in zip(events.counts, events.causes, strict=True))
@@ -133,7 +133,10 @@ def _of_events(model: Model) -> dict[str, str]:
     follows = ", ".join([f"the true curve{'s' * model.several}", *terms])
     *first, last = (len(steps) for steps in events.hazard.rates)
     steps = f"{', '.join(map(str, first))} and {last} steps" if first else counted(last, "step")
+    domain = model.scaling.domain
+    start = domain.axis.show(events.start(domain))
     return {
+        "At risk": "from each subject's entry" if late_entry else f"from {start}",
         "Events": ", ".join(each) if events.causes[1:] else f"{events.counts[0]:,}",
         "Hazard": f"follows {follows}, on {'baselines' if first else 'a baseline'} of {steps}",
     }
@@ -186,7 +189,7 @@ def _facts(model: Model, record: Record, options: Options, censored: Censored) -
         "Mean effects": ", ".join(model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
         **noise,
-        **_of_events(model),
+        **_of_events(model, "entry" in record.source.reading),
         "Log-likelihood": f"{record.log_likelihood:.2f}"
         + (" (approximate, for heavy tails)" if model.noise.heavy else _quadrature(model)),
         "CV score": "none, away from an optimum"

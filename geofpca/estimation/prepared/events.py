@@ -65,22 +65,32 @@ def _ends(data: LongitudinalData, domain: Domain, causes: tuple[Any, ...]) -> Ar
     return np.array([entry.clip(0, 1), end.clip(0, 1), places[codes] * (end < 1 + 1e-9)])
 
 
+def _origin(data: Data, ends: Array, domain: Domain) -> float:
+    """Where follow-up starts. Visits before time 0 are screening, if no event comes before it."""
+    if domain.axis.kind == "dates" or not domain.start < 0 < domain.end:
+        return 0.0
+    entry, end, cause = ends
+    zero = float(domain.unit(np.zeros(1))[0])
+    entered = "entry" in data._source.reading and (entry < zero).any()
+    return 0.0 if entered or (end[cause > 0] < zero).any() else zero
+
+
 def _given_knots(given: Any, domain: Domain) -> Array:
     if not ((knots := domain.unit(np.array(given, float))) * (1 - knots) > 0).all():
         raise DataError(f"hazard_knots must lie inside the domain, {domain}.")
     return knots
 
 
-def _quantile_knots(times: Array) -> Array:
+def _quantile_knots(times: Array, origin: float) -> Array:
     """From the times of one cause's events."""
     count = np.clip(len(times) // _EVENTS_EACH, 1, _MOST_STEPS)
     knots = np.unique(np.quantile(times, np.arange(1, count) / count, method="lower"))
     # Tied times could leave a step without an event.
-    return knots[(knots > 0) & (knots < times.max())]
+    return knots[(knots > origin) & (knots < times.max())]
 
 
-def _exposure(ends: Array, cuts: Array) -> Array:
-    """The time at risk between each two cuts."""
+def time_at_risk(ends: Array, cuts: Array) -> Array:
+    """Of all the subjects together, between each two cuts."""
     entry, end = ends[:2, :, None]
     return np.diff(np.minimum(cuts, end) - np.minimum(cuts, entry)).sum(0)
 
@@ -105,9 +115,9 @@ class Events:
                 "No subject has an event, so there is no hazard to fit. Check that 0 stands for "
                 "censored, or build the data without event and event_time."
             )
-        times = [ends[1, ends[2] == k] for k in seen]
+        times, origin = [ends[1, ends[2] == k] for k in seen], _origin(data, ends, domain)
         if options.hazard_knots is None:
-            knots = [_quantile_knots(dated) for dated in times]
+            knots = [_quantile_knots(dated, origin) for dated in times]
         else:
             knots = [_given_knots(options.hazard_knots, domain)] * len(seen)
         rates = []
@@ -123,7 +133,7 @@ class Events:
                     f"Nobody has the event{which} from {stretch}, so its hazard there would be "
                     "zero. Give fewer hazard_knots, or leave them out."
                 )
-            rates.append(np.log(counts / np.maximum(_exposure(ends, cuts), 1e-9)))
+            rates.append(np.log(counts / np.maximum(time_at_risk(ends, cuts.clip(origin)), 1e-9)))
         hazard = Hazard(
             _tuples(knots),
             encoding.columns(options.hazard_effects),
@@ -131,8 +141,13 @@ class Events:
             _tuples(rates),
             float(np.log(domain.length)),
             not options.beside_latent,
+            origin,
         )
         return cls(hazard, tuple(labels[k - 1] for k in seen), tuple(map(len, times)))
+
+    def start(self, domain: Domain) -> float:
+        """The time from which subjects are at risk, unless they enter later."""
+        return 0.0 if self.hazard.origin else domain.start
 
     def ends(self, data: LongitudinalData, domain: Domain) -> Array:
         """As `Visits.ends`."""

@@ -1,35 +1,50 @@
 """Checks that the follow-up can bear the hazard that was fitted to it."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from geofpca.core.likelihood.hazard import Hazard
 from geofpca.core.visits import STRIDE, Visits
 from geofpca.errors import counted, listing, option
+from geofpca.estimation.prepared.events import time_at_risk
 
 from .evidence import Evidence
 
 # With this share of the time at risk before first visits, and no event in it, entry was late.
 _UNSEEN = 0.2
+# So it was if that time should have had this many events, and this share of them all.
+_MISSING_EVENTS, _MISSING_SHARE = 5, 0.03
 # A log hazard ratio beyond this, for a category or for one sd, is on its way to infinity.
 _RUNAWAY = 8.0
 # With fewer events for each hazard ratio, they are biased and their intervals too short.
 _EVENTS_EACH = 5
 
 
-def _unseen(visits: Visits) -> tuple[float, float, int]:
+def _before_first_visits(hazard: Hazard, visits: Visits) -> tuple[float, float, float, int]:
+    """The time at risk before them and in all, and the events expected and seen before them."""
     assert visits.ends is not None
-    first, (_, end, _) = np.minimum.reduceat(visits.time % STRIDE, visits.offsets[:-1]), visits.ends
-    return np.minimum(first, end).sum(), end.sum(), int((end < first).sum())
+    entry, end, _ = visits.ends
+    first = np.minimum.reduceat(visits.time % STRIDE, visits.offsets[:-1])
+    early, expected = np.array([entry, np.minimum(first, end).clip(entry)]), 0.0
+    for knots, log_rates in zip(hazard.knots, hazard.rates, strict=True):
+        cuts = np.r_[0, knots, 1].clip(hazard.origin)
+        expected += time_at_risk(early, cuts) @ np.exp(log_rates)
+    before, whole = (time_at_risk(a, np.array([hazard.origin, 1]))[0] for a in (early, visits.ends))
+    return before, whole, expected, int((end < first).sum())
 
 
 def late_entry(seen: Evidence) -> Iterator[str]:
-    if not seen.model.scaling.events or "entry" in seen.record.source.reading:
+    if not (events := seen.model.scaling.events) or "entry" in seen.record.source.reading:
         return
-    before, whole, ended = seen.problem.parts.sum(_unseen)
-    if before > _UNSEEN * whole and not ended:
+    tally = partial(_before_first_visits, events.hazard)
+    before, whole, expected, ended = seen.problem.parts.sum(tally)
+    missing = expected > max(_MISSING_EVENTS, _MISSING_SHARE * sum(events.counts))
+    if (before > _UNSEEN * whole or missing) and not ended:
+        start = events.start(seen.model.scaling.domain)
         yield (
-            f"Every subject is taken to be at risk from {seen.at(seen.grid[0])}, yet "
+            f"Every subject is taken to be at risk from {seen.at(start)}, yet "
             f"{before / whole:.0%} of that time lies before first visits. If only those who lasted "
             "until a visit are in the data, the hazard is too low. Say when each came under "
             f"observation with {option('entry', 'COLUMN')}, or count time from then with "
