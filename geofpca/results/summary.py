@@ -20,6 +20,7 @@ _LEFT_OUT = "one Newton step without each subject", "a refit without each subjec
 _PARTS = ("components", "serial noise", "independent noise", "components not kept")
 
 Censored = Mapping[tuple[str, int], int]  # rows, by outcome and side
+_GROUPED = "grouped, so the hazard takes each curve at the middle of each step"
 
 
 def _noise(model: Model) -> str:
@@ -139,7 +140,7 @@ def _of_events(model: Model, late_entry: bool) -> dict[str, str]:
         "At risk": "from each subject's entry" if late_entry else f"from {start}",
         "Events": ", ".join(each) if events.causes[1:] else f"{events.counts[0]:,}",
         "Hazard": f"follows {follows}, on {'baselines' if first else 'a baseline'} of {steps}",
-    }
+    } | ({"Event times": _GROUPED} if events.hazard.middles else {})
 
 
 def _estimator(model: Model, options: Options) -> str:

@@ -3,6 +3,9 @@
 h₀ is constant between the knots of its cause. The log density of a follow-up is then that of
 Poisson counts: a one at the event, and zeros at the points of a quadrature in time, with its
 weights as exposures.
+
+Where events are dated in heaps, that density grows without limit as a curve spikes at the heaps.
+X is then held at one value within each step, so that the timing within a step says nothing.
 """
 
 from dataclasses import dataclass, replace
@@ -45,6 +48,8 @@ class Hazard:
     log_length: float = 0.0  # of the domain, in the units of the density
     beside_exact: bool = False  # whether all the values are Gaussian, and none censored
     origin: float = 0.0  # nobody is at risk before it
+    # For grouped events, the one time in each step of each cause at which X is taken.
+    middles: tuple[tuple[float, ...], ...] = ()
 
     @property
     def n_causes(self) -> int:
@@ -79,6 +84,7 @@ class Hazard:
         time, offsets = time[kept], np.append(0, kept.sum(1).cumsum())
         exposure = exposure[kept] * (time > self.origin)
         step = np.searchsorted(self.knots[cause], time)
+        time = np.take(self.middles[cause], step) if self.middles else time
         rows = Visits(time, 0 * time, offsets, visits.covariates, weights=visits.weights)
         outcomes = (replace(rows, time=time + STRIDE * j) for j in range(self.outcomes))
         curves = np.sum([design.rows(outcome)[:, :-1] for outcome in outcomes], axis=0)

@@ -12,12 +12,12 @@ from geofpca.data.distributed import Data
 from geofpca.errors import DataError, listing
 from geofpca.estimation.asked.options import Options
 
+from . import baseline
 from .covariates import Encoding
 from .domain import Domain
 
-# A step of the baseline has about this many events of its cause, and there are so many steps at
-# most. Curves that drive the hazard leave it little else to follow.
-_EVENTS_EACH, _MOST_STEPS = 20, 7
+# Beside a simpler mean, the components can still bend as a curve of so many splines does.
+_LEAST_SPLINES = 10
 
 
 def span(data: Data, given: Any) -> Any:
@@ -75,24 +75,35 @@ def _origin(data: Data, ends: Array, domain: Domain) -> float:
     return 0.0 if entered or (end[cause > 0] < zero).any() else zero
 
 
-def _given_knots(given: Any, domain: Domain) -> Array:
-    if not ((knots := domain.unit(np.array(given, float))) * (1 - knots) > 0).all():
-        raise DataError(f"hazard_knots must lie inside the domain, {domain}.")
-    return knots
+def _are_grouped(ends: Array, origin: float, options: Options) -> bool:
+    splines = options.mean_n_basis or 1
+    # Straight lines cannot bend towards a heap of events.
+    straight = options.n_basis and max(*options.n_basis, splines) <= 2
+    return not straight and baseline.are_grouped(ends, origin, max(splines, _LEAST_SPLINES))
 
 
-def _quantile_knots(times: Array, origin: float) -> Array:
-    """From the times of one cause's events."""
-    count = np.clip(len(times) // _EVENTS_EACH, 1, _MOST_STEPS)
-    knots = np.unique(np.quantile(times, np.arange(1, count) / count, method="lower"))
-    # Tied times could leave a step without an event.
-    return knots[(knots > origin) & (knots < times.max())]
+def _at_next_visits(knots: Array, times: Array, data: Data, domain: Domain) -> Array:
+    """Events that are dated between two rounds of visits stand for all the time between them."""
+
+    def following(part: LongitudinalData) -> Array:
+        visits = np.append(np.unique(domain.unit(part.times)), np.inf)
+        return visits[np.searchsorted(visits, knots)]
+
+    visits = np.min(data._parts().gather(following), axis=0)
+    next_events = (times := np.sort(times))[np.searchsorted(times, knots, "right")]
+    return np.where(visits < next_events, visits, knots)
 
 
-def time_at_risk(ends: Array, cuts: Array) -> Array:
-    """Of all the subjects together, between each two cuts."""
-    entry, end = ends[:2, :, None]
-    return np.diff(np.minimum(cuts, end) - np.minimum(cuts, entry)).sum(0)
+def _knots(
+    times: Array, origin: float, grouped: bool, data: Data, domain: Domain, options: Options
+) -> Array:
+    """Of the cause whose events are at these times."""
+    if options.hazard_knots is not None:
+        if not ((knots := domain.unit(np.array(options.hazard_knots))) * (1 - knots) > 0).all():
+            raise DataError(f"hazard_knots must lie inside the domain, {domain}.")
+        return knots
+    knots = baseline.quantile_knots(times, origin, grouped)
+    return _at_next_visits(knots, times, data, domain) if grouped else knots
 
 
 def _tuples(arrays: list[Array]) -> tuple[tuple[float, ...], ...]:
@@ -116,11 +127,9 @@ class Events:
                 "censored, or build the data without event and event_time."
             )
         times, origin = [ends[1, ends[2] == k] for k in seen], _origin(data, ends, domain)
-        if options.hazard_knots is None:
-            knots = [_quantile_knots(dated, origin) for dated in times]
-        else:
-            knots = [_given_knots(options.hazard_knots, domain)] * len(seen)
-        rates = []
+        grouped = _are_grouped(ends, origin, options)
+        knots = [_knots(dated, origin, grouped, data, domain, options) for dated in times]
+        rates, middles = [], []
         for code, dated, inner in zip(seen, times, knots, strict=True):
             cuts = np.r_[0, inner, 1]
             counts = np.bincount(np.searchsorted(inner, dated), minlength=len(inner) + 1)
@@ -133,7 +142,9 @@ class Events:
                     f"Nobody has the event{which} from {stretch}, so its hazard there would be "
                     "zero. Give fewer hazard_knots, or leave them out."
                 )
-            rates.append(np.log(counts / np.maximum(time_at_risk(ends, cuts.clip(origin)), 1e-9)))
+            exposure = baseline.time_at_risk(ends, cuts.clip(origin))
+            rates.append(np.log(counts / np.maximum(exposure, 1e-9)))
+            middles += [baseline.middles(ends, cuts.clip(origin))] if grouped else []
         hazard = Hazard(
             _tuples(knots),
             encoding.columns(options.hazard_effects),
@@ -142,6 +153,7 @@ class Events:
             float(np.log(domain.length)),
             not options.beside_latent,
             origin,
+            _tuples(middles),
         )
         return cls(hazard, tuple(labels[k - 1] for k in seen), tuple(map(len, times)))
 

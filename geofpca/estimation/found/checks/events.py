@@ -8,7 +8,7 @@ import numpy as np
 from geofpca.core.likelihood.hazard import Hazard
 from geofpca.core.visits import STRIDE, Visits
 from geofpca.errors import counted, listing, option
-from geofpca.estimation.prepared.events import time_at_risk
+from geofpca.estimation.prepared.baseline import time_at_risk
 
 from .evidence import Evidence
 
