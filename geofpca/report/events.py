@@ -1,12 +1,13 @@
 """What the report says of the event: how its hazard follows the curves, and each one's risk."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geofpca import Fit, plot
-from geofpca.errors import DataError
+from geofpca.errors import DataError, DataWarning
 from geofpca.internal import Inside, Outlook, events_of, some_subjects
 from geofpca.plot.style import thinned
 from geofpca.plot.times import Clock
@@ -76,11 +77,16 @@ def _usual(fit: Fit) -> tuple[Any, Any]:
 
 
 def _accuracy(fit: Fit, data: Any, landmarks: Any, horizons: Any) -> Table:
-    found = fit.risk_accuracy(data, landmark=landmarks, horizon=horizons).to_dataframe()
+    # The table itself says where a score is not defined.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        found = fit.risk_accuracy(data, landmark=landmarks, horizon=horizons).to_dataframe()
     rows = []
     for _, row in found.reset_index().iterrows():
         start = Inside(fit).axis.encode(row["landmark"])[0]
-        scores = {"Brier score": _ranged(row, "brier"), "AUC": _ranged(row, "auc")}
+        scores = {
+            title: "Too few outcomes are known" if np.isnan(row[name]) else _ranged(row, name)
+            for title, name in (("Brier score", "brier"), ("AUC", "auc"))
+        }
         rows.append(
             {"Risk": Clock(fit).span(start, start + row["horizon"])}
             | ({"Cause": words.entry(row["cause"])} if "cause" in row else {})

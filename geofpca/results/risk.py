@@ -15,7 +15,7 @@ from geofpca.core.likelihood.integrated import Integrated
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.timeaxis import Span
-from geofpca.errors import DataError, is_number, listed, quoted
+from geofpca.errors import DataError, DataWarning, is_number, listed, quoted, warn
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.prepared.domain import Domain
 from geofpca.estimation.prepared.events import Events
@@ -33,6 +33,8 @@ _STRETCHES = 8
 _BEYOND, _RESAMPLES = 12, 400
 # The draws along one stretch take as much memory as a curve at so many times.
 _ROOM = 100
+# Times within this share of the domain are one time, and so are risks equal to so many places.
+_TIED, _DECIMALS = 1e-7, 10
 
 
 def events_of(model: Model, what: str) -> Events:
@@ -103,6 +105,18 @@ def chances(model: Model, visits: Visits, times: Array, draws: Array, whole: boo
     return found.cumsum(1)[:, np.searchsorted(cuts, times[1:])]
 
 
+def _without_rounding(times: Array) -> Array:
+    """Times that differ only by rounding, as one's origin can make them, become equal."""
+    distinct = np.unique(times)
+    firsts = distinct[np.diff(distinct, prepend=-np.inf) > _TIED]
+    return firsts[np.searchsorted(firsts, times, "right") - 1]
+
+
+def _tied_to(ends: Array, times: Array) -> Array:
+    nearest = ends[np.abs(ends - times[:, None]).argmin(1)]
+    return np.where(np.abs(nearest - times) <= _TIED, nearest, times)
+
+
 class Followed(NamedTuple):
     """Subjects from one landmark on. Time runs from 0 to 1."""
 
@@ -132,10 +146,14 @@ class Outlook:
         lengths = replace(domain.axis, kind="durations" if domain.axis.unit else "numbers")
         if all(map(is_number, listed(horizon))) or domain.axis.kind == "numbers":
             lengths = replace(lengths, kind="numbers")
-        landmarks = domain.inside(domain.axis.encode(landmark, "landmark"))
+        landmarks = domain.axis.encode(landmark, "landmark")
         horizons = lengths.encode(horizon, "horizon")
-        if not (len(landmarks) and len(horizons) and (horizons > 0).all()):
+        if not (len(landmarks) and len(horizons) and (horizons > _TIED * domain.length).all()):
             raise DataError(f"Give a landmark and a positive horizon, not {quoted(horizon)}.")
+        if (outside := landmarks[~domain.holds(landmarks)]).size:
+            raise DataError(
+                f"The landmark {domain.axis.show(outside[0])} lies outside the domain, {domain}."
+            )
         if not domain.holds(np.array([last := landmarks.max() + horizons.max()])).all():
             raise DataError(
                 f"The horizon ends at {domain.axis.show(last)}, but nobody was followed beyond "
@@ -195,17 +213,32 @@ class Outlook:
             raise DataError("Risks are judged on data that were built with event and event_time.")
         domain, risks = self.model.scaling.domain, self.risks(None, 0, data)[0]
         entry, end, cause = events_of(self.model, "").ends(data, domain)
+        end = _without_rounding(end)
         weights = np.ones(len(end)) if data._weights is None else data._weights
         for k, landmark in enumerate(self.landmarks):
-            now, by = domain.unit(landmark), domain.unit(landmark + self.horizons)
-            if not (own := (entry <= now) & (end > now) & ~np.isnan(risks[:, k, 0, 0])).any():
+            times = _tied_to(end, domain.unit(landmark + np.append(0, self.horizons)))
+            at_risk = (entry <= times[0] + _TIED) & (end > times[0]) & ~np.isnan(risks[:, k, 0, 0])
+            if not at_risk.any():
                 raise DataError(
                     f"No subject is followed beyond the landmark {domain.axis.show(landmark)}, "
                     "with a visit by then."
                 )
-            yield Followed(
-                risks[own, k], end[own], cause[own], weights[own], by, np.flatnonzero(own)
-            )
+            # In an order that the subjects' labels do not decide, so that resamples do not either.
+            rounded = risks[:, k].round(_DECIMALS)
+            order = np.lexsort((rounded[:, 0, 0], weights, cause, end))
+            rows = order[at_risk[order]]
+            yield Followed(rounded[rows], end[rows], cause[rows], weights[rows], times[1:], rows)
+
+    def _warn_of_no_score(self, k: int, h: int, c: int, followed: bool) -> None:
+        start, causes = self.landmarks[k], events_of(self.model, "").causes
+        period = self.model.scaling.domain.axis.show_range(start, start + self.horizons[h])
+        which = f" {causes[c]!r}" * (len(causes) > 1)
+        reason = (
+            f"None or all of those at risk have the event{which} from {period}, so the AUC is NaN."
+            if followed
+            else f"Nobody is followed all the way from {period}, so both scores are NaN."
+        )
+        warn(f"{reason} Give another landmark or horizon.", DataWarning)
 
     def accuracy(self, data: LongitudinalData, level: float) -> dict[str, Array]:
         """Brier's score and the AUC, with bounds from resampling the subjects."""
@@ -218,6 +251,8 @@ class Outlook:
                     found[:, k, h, c, b] = accuracy(
                         risks[:, h, c], end, cause, c + 1, float(by[h]), own
                     )
+        for k, h, c in np.argwhere(np.isnan(found[1, ..., 0]))[:1]:
+            self._warn_of_no_score(k, h, c, followed=not np.isnan(found[0, k, h, c, 0]))
         usable = np.where(np.isnan(found[..., :1]), 0, found[..., 1:])
         bounds = np.nanquantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=-1)
         each = {"": found[..., 0], "_lower": bounds[0], "_upper": bounds[1]}

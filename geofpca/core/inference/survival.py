@@ -57,15 +57,18 @@ def accuracy(
 ) -> tuple[float, float]:
     """Brier's score and the AUC, for an event of that cause `by` that time.
 
-    Each subject whose fate is known stands in for those who were censored before it was.
+    Each subject whose fate is known stands in for those who were censored before it was. Whoever
+    is censored at `by` itself is known to have lasted. Both are NaN if follow-up stops before then.
     """
     followed = kaplan_meier(end, cause == 0, weights, cause > 0)
+    if not followed(by, before=True):
+        return np.nan, np.nan
     struck = (cause > 0) & (end <= by)
-    known = np.where(struck, followed(end, True), np.where(end > by, followed(by), 0))
+    known = np.where(struck | (end >= by), followed(np.minimum(end, by), before=True), 0)
     own = np.divide(weights, known, np.zeros(len(end)), where=known > 0)
     case = struck & (cause == which)
     places = np.unique(risk, return_inverse=True)[1]
     cases, others = (np.bincount(places, own * marks) for marks in (case, ~case))
     pairs = cases.sum() * others.sum()
     auc = cases @ (others.cumsum() - others / 2) / pairs if pairs else np.nan
-    return float(own @ (case - risk) ** 2 / own.sum()) if own.any() else np.nan, float(auc)
+    return float(own @ (case - risk) ** 2 / own.sum()), float(auc)
