@@ -63,7 +63,11 @@ def hazard_ratios(
         for errors, margins, _ in formulas
     ]
     half = np.max(each, axis=0)[..., 1]
-    ratios = np.roll(np.exp(np.minimum([logs, logs - half, logs + half], 700)), hazard.outcomes, -1)
+    # An estimate at its limit has no standard error, and the data say nothing of it.
+    at_limit = np.abs(model.point.theta[-len(hazard.start) :]) >= hazard.limits[1]
+    half[hazard.log_ratios(at_limit)] = np.inf
+    with np.errstate(over="ignore"):
+        ratios = np.roll(np.exp([logs, logs - half, logs + half]), hazard.outcomes, -1)
     terms = [*labels.outcomes, *(encoding.terms[j] for j in hazard.effects)]
     variables = {name: (("cause", "term"), own) for name, own in zip(NAMES, ratios, strict=True)}
     return _squeezed(xr.Dataset(variables, {"cause": [*events.causes], "term": terms}))

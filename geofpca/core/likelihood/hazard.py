@@ -26,6 +26,9 @@ from .integral import Rows, add_linear, linear_columns
 
 # Time is integrated over with so many Gauss points between any two knots or even cuts.
 _POINTS, _PIECES = 3, 6
+# The limit of each α. Where the visits show hardly any curves, the events alone would drive it to
+# infinity, and no quadrature can follow so steep a hazard.
+STEEPEST = 10.0
 
 
 class Followed(NamedTuple):
@@ -59,6 +62,14 @@ class Hazard:
     def start(self) -> Array:
         ratios = np.zeros(len(self.effects) + self.outcomes)
         return np.concatenate([np.append(steps, ratios) for steps in self.rates])
+
+    @cached_property
+    def limits(self) -> Array:
+        """The lower and the upper limits of its part of θ."""
+        upper = np.full(len(self.start), np.inf)
+        for cause in range(self.n_causes):
+            self.of(upper, cause)[1][:] = STEEPEST
+        return np.array([-upper, upper])
 
     def of(self, theta: Any, cause: int) -> tuple[Any, Any]:
         """From θ on the last axis: that cause's coefficients of `Followed.baseline`, and its α."""

@@ -119,8 +119,7 @@ class Noise:
         """The lower and the upper limits of τ and θ. Equal limits fix a parameter."""
         if not self.hazard:
             return self._limited(theta)
-        free = np.tile([[-np.inf], [np.inf]], len(self.hazard.start))
-        return np.hstack([self._limited(theta[: -free.shape[1]]), free])
+        return np.hstack([self._limited(theta[: -len(self.hazard.start)]), self.hazard.limits])
 
     @property
     def _start(self) -> Array:
