@@ -5,7 +5,7 @@ Poisson counts: a one at the event, and zeros at the points of a quadrature in t
 weights as exposures.
 
 Where events are dated in heaps, that density grows without limit as a curve spikes at the heaps.
-X is then held at one value within each step, so that the timing within a step says nothing.
+As in a life table, X and the events are then taken at the middle of each step.
 """
 
 from dataclasses import dataclass, replace
@@ -51,7 +51,7 @@ class Hazard:
     log_length: float = 0.0  # of the domain, in the units of the density
     beside_exact: bool = False  # whether all the values are Gaussian, and none censored
     origin: float = 0.0  # nobody is at risk before it
-    # For grouped events, the one time in each step of each cause at which X is taken.
+    # For grouped events, the middle of each step of each cause.
     middles: tuple[tuple[float, ...], ...] = ()
 
     @property
@@ -107,6 +107,13 @@ class Hazard:
         columns = np.arange(design.width - 1)
         return np.array([np.isin(columns, design.columns(j)) for j in range(self.outcomes)], float)
 
+    def _ends(self, entry: Array, end: Array, code: Array) -> Array:
+        """Of the time at risk."""
+        for k, middles in enumerate(self.middles):
+            middle = np.take(middles, np.searchsorted(self.knots[k], end))
+            end = np.where((code == k + 1) & (middle > entry), middle, end)
+        return end
+
     def rows(self, block: Block, point: Point, until_entry: bool = False) -> list[Rows]:
         """For each cause, from the origin. `until_entry` has none if nobody is late."""
         assert block.visits.ends is not None
@@ -116,7 +123,7 @@ class Hazard:
 
         def make(cause: int) -> Followed:
             cuts = np.union1d(self.knots[cause], np.linspace(self.origin, 1, _PIECES + 1))
-            stop = entry if until_entry else end
+            stop = entry if until_entry else self._ends(entry, end, code)
             found = self.along(cause, block.design, block.visits, cuts, stop)
             found.visits.value[found.visits.offsets[1:] - 1] = 0 if until_entry else code
             return found
