@@ -101,6 +101,7 @@ CASES = {
         "subject;time;value|a;0;1,200|a;1;2,500", [values(1200, 2500), values(1.2, 2.5)]
     ),
     "R's codes for events": ended("1 2 1", 1, 3),
+    "unknown codes for events": ended("CODE ill CODE", 1, 3),
     "events that are all 1": ended("1 1 1", 0, 3),
     "lost to follow-up": ended("alive lost dead", 1, 2),
     "an event of 99": ended("0 99 1", 1, 2),

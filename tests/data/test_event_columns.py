@@ -114,12 +114,14 @@ def test_codes(build, status, no_event, events, causes):
 @pytest.mark.parametrize(
     ("name", "status", "kind", "text", "outcomes"),
     [
-        ("status", [1, 2, 2, 1], DataError, "In R, 1 is censored", [(2,), (1, 2)]),
-        ("status", ["dead", "well"] * 2, DataError, "not clear", [("dead",), ("dead", "well")]),
+        ("status", [1, 2, 2, 1], DataError, "as in R", [(2,), (1, 2)]),
         ("status", ["alive", "lost"] * 2, DataError, "'lost' may mean", [(), ("lost",)]),
         ("status", [1, 1, 1, 1], DataWarning, "1 alone", [(), (1,)]),
         ("status", [0, 1, -9, 1], DataWarning, "-9 was taken as a cause", [(1,), (-9, 1)]),
         ("CNSR", [0, 1, 1, 0], DataWarning, "suggests the reverse", [(0,), (1,)]),
+        ("alive", ["no", "yes"] * 2, DataWarning, "suggests the reverse", [("no",), ("yes",)]),
+        ("Survived_5y", [True, False] * 2, DataWarning, "the reverse", [(False,), (True,)]),
+        ("relapse free", [0, 1, 1, 0], DataWarning, "suggests the reverse", [(0,), (1,)]),
     ],
 )
 def test_doubtful_codes_get_advice_that_works(build, name, status, kind, text, outcomes):
@@ -130,6 +132,20 @@ def test_doubtful_codes_get_advice_that_works(build, name, status, kind, text, o
         flags = arguments.given(arguments.parse(["fit", "-", *own.flags]), arguments.READING)
         for keywords in (own.keywords, flags):
             assert build(rows, **roles, **keywords)._source.causes == causes
+
+
+def test_advice_does_not_guess_a_code(build):
+    with pytest.raises(DataError, match="not clear") as caught:
+        build(table(["Non-survivor", "Survivor"] * 2), **ROLES)
+    assert [own.value for own in advice(caught.value)] == ["CODE", 0]
+
+
+@pytest.mark.parametrize(
+    "status", ["alive dead died dead", "0 1 yes 1", "no yes Death no", "none Re-lapse relapse none"]
+)
+def test_two_spellings_of_one_cause_are_named(build, status):
+    with pytest.warns(DataWarning, match="two competing causes"):
+        build(table(status.split()), **ROLES)
 
 
 def test_spellings_and_codes_for_missing(build):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,14 @@ _EITHER = re.compile(
     r"censor|alive|lost|ltfu|withdr|drop.*out|discontinu|moved|emigrat|complet|ongoing|end.of"
     r"|free|^(no|not|non)\b"
 )
-# In CDISC's tables, among others, such a column is 1 for censored and 0 for the event.
-_REVERSED = re.compile(r"cnsr|(is.?)?cens(or(ed|ing)?)?")
+# In a column of such a name, as in CDISC's CNSR, yes or 1 means censored.
+_REVERSED = re.compile(
+    r"^(cnsr|(is.?)?cens(or(ed|ing)?)?)$"
+    r"|(?<![a-z])(is|still)?(alive|living|surviv(ed|or|es|ing)|no.?event|[a-z]*free)(?![a-z])"
+)
+_NO = re.compile(r"0|f|false|no?")
+# Words for one and the same ending. The first say only that it happened.
+_SYNONYMS = re.compile(r"1|t|true|y|yes|event"), re.compile(r"dead|death|died|deceased|expired")
 
 
 def _code(entry: Any) -> Any:
@@ -100,13 +107,12 @@ def _censored(
                 DataWarning,
             )
         elif not all(map(_EVENT.fullmatch, words.values())):
-            likely = [c for c in codes if _EITHER.search(words[c])]
-            likely = likely or [c for c in codes if not _EVENT.fullmatch(words[c])][:1]
-            in_r = " In R, 1 is censored and 2 is the event." * (codes == [1, 2])
-            raise DataError(
-                f"{holds}, and it is not clear which means censored.{in_r} Name it, as in "
-                f"{option('no_event', likely if likely[1:] else likely[0])}. {advice}"
+            naming = (
+                f"If 1 is censored and 2 the event, as in R, give {option('no_event', 1)}."
+                if codes == [1, 2]
+                else f"Name it with {option('no_event', 'CODE')}."
             )
+            raise DataError(f"{holds}, and it is not clear which means censored. {naming} {advice}")
         return []
     causes = [c for c in codes if c not in usual]
     if unclear := [c for c in causes if _EITHER.search(words[c]) or is_no_answer(words[c])]:
@@ -120,14 +126,23 @@ def _censored(
             f"{option('no_event', usual + odd)}, and if it is a cause {option('no_event', usual)}.",
             DataWarning,
         )
-    elif causes and usual == [0] and not worded and _REVERSED.fullmatch(caseless(name)):
+    elif causes and _NO.fullmatch(words[usual[0]]) and _REVERSED.search(caseless(name)):
         warn(
-            f"{holds}, and {usual[0]} was taken as censored, though its name suggests the reverse. "
-            f"Give {option('no_event', causes)} to reverse it, or {option('no_event', usual)} if "
-            "it is right.",
+            f"{holds}, and {quoted(usual[0])} was taken as censored, though its name suggests the "
+            f"reverse. Give {option('no_event', causes)} to reverse it, or "
+            f"{option('no_event', usual)} if it is right.",
             DataWarning,
         )
     return usual
+
+
+def _alike(one: Any, other: Any) -> bool:
+    """Whether two codes may be spellings of one cause."""
+    words = [re.sub(r"[\W_]", "", _key(code)) or _key(code) for code in (one, other)]
+    if all(isinstance(code, int) for code in (one, other)):
+        return False
+    bare, death = ([bool(kind.fullmatch(word)) for word in words] for kind in _SYNONYMS)
+    return words[0] == words[1] or all(map(max, bare, death))
 
 
 def settled(source: Source, ignore_case: bool | None, labels: Mapping[Any, str]) -> Source:
@@ -143,6 +158,12 @@ def settled(source: Source, ignore_case: bool | None, labels: Mapping[Any, str])
         )
     censored = _censored(codes, name, no_event, labels)
     causes = tuple(code for code in codes if code not in censored)
+    if pair := next((pair for pair in combinations(causes, 2) if _alike(*pair)), None):
+        warn(
+            f"The event {name!r} holds {quoted(pair[0])} and {quoted(pair[1])}, which were taken "
+            "as two competing causes. If they mean the same, write them alike.",
+            DataWarning,
+        )
     # Even if nobody is censored yet, `between` needs a code for it.
     spare = {bool: False, str: "censored"}.get(type(codes[0]), 0)
     spare = _code(no_event[0]) if no_event else spare
