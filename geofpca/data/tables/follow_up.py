@@ -16,8 +16,11 @@ from .timeaxis import Span, TimeAxis
 
 # Two columns may hold one time, of which one was stored in single precision.
 _ROUNDING = 2e-7
-# A slip affects few subjects, and a wrong unit or clock affects more than this share.
-_MANY = 0.25
+# Visits may go on after a diagnosis, but a wrong unit or clock affects more than this share.
+_MANY = 0.5
+# No two units of time differ by less than this factor. And a correlation of so many standard errors
+# shows that the visits go on until the end of follow-up.
+_LEAST_FACTOR, _CLEARLY = 2.9, 3
 
 _IF_MISSING = {
     "event": "Write the code for censored, such as 0, where there was no event.",
@@ -69,6 +72,15 @@ def checked(
     return {**traits, "entry": np.minimum(entry, end)}
 
 
+def _in_smaller_unit(last: Array, end: Array) -> bool:
+    """Whether the ends follow the `last` visits, and yet all lie many times further from 0."""
+    seen = last > 0
+    last, end = last[seen], end[seen]
+    if not (len(last) and np.ptp(last) and np.ptp(end) and (end > _LEAST_FACTOR * last).all()):
+        return False
+    return bool(np.corrcoef(last, end)[0, 1] > max(0.5, _CLEARLY / np.sqrt(len(end))))
+
+
 def doubts(fields: Mapping[str, Any], columns: Columns, rows: Indices) -> Iterator[Doubt]:
     """About a container's fields, whose visits come from these `rows` of the table."""
     traits, times, axis = fields["_traits"], fields["times"], fields["_axis"]
@@ -83,6 +95,13 @@ def doubts(fields: Mapping[str, Any], columns: Columns, rows: Indices) -> Iterat
             )
         text = f"Visits lie after the {name} in {{rows}}, and were kept. {advice}"
         yield Doubt.at(columns.time, rows[late], text)
+    lasts = firsts + sizes - 1
+    if axis.kind == "numbers" and _in_smaller_unit(times[lasts], end):
+        text = (
+            f"The {name} is many times the last visit's {columns.time.name!r} in {{rows}}, one for "
+            "each subject, so the two may have different units. Write both in the same unit."
+        )
+        yield Doubt.at(columns.time, rows[lasts], text)
     if "entry" in traits:
         empty = end == traits["entry"]
     else:

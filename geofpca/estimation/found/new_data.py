@@ -20,6 +20,8 @@ from .model import Model
 
 # Values whose median distance from the fit's mean is so many of its sd are of something else.
 _FAR = 3
+# Follow-up that lasts so many times the fit's domain may be in another unit.
+_FAR_BEYOND = 2
 _WITHOUT = {
     "censored": "The fit had censored values and these data have no censoring{}, so each value is "
     "taken as exact.",
@@ -77,6 +79,20 @@ def _clock(data: Data, model: Model, source: Source, fitted: Data | None) -> Ite
         yield (
             f"These data count {given.time!r} from an origin, but the fit took it as it stood. "
             "Unless the fit's times counted from there already, leave out the origin."
+        )
+
+
+def _follow_up(data: Data, model: Model) -> Iterator[str]:
+    domain = model.scaling.domain
+
+    def beyond(part: LongitudinalData) -> tuple[int]:
+        ends = domain.axis.convert(part._traits.get("event_time", np.empty(0)), part._axis)
+        return (int((domain.unit(ends) > _FAR_BEYOND).sum()),)
+
+    if model.scaling.events and data._parts().sum(beyond)[0] > data.n_subjects / 2:
+        yield (
+            f"Most event times of these data lie far beyond the fit's domain, {domain}, so those "
+            "subjects count as free of the event. Check that they have the visits' unit of time."
         )
 
 
@@ -174,7 +190,7 @@ def check_new(data: Data, model: Model, source: Source, fitted: Data | None = No
     model.scaling.domain.check_covers(data)
     if (model.noise.serial or model.noise.heavy) and data._censored:
         raise DataError("A fit with serial or heavy-tailed noise cannot take censored values.")
-    doubts = [*_unused(data, model)]
+    doubts = [*_unused(data, model), *_follow_up(data, model)]
     if names := getattr(model.scaling, "names", None):
         pairs = [(name, name, model.scaling.each[names.index(name)]) for name in data.outcomes]
     else:
