@@ -10,7 +10,8 @@ from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.starts import null_point
 from geofpca.core.visits import Visits
-from geofpca.errors import option
+from geofpca.data.container import LongitudinalData
+from geofpca.errors import counted, option
 
 from .evidence import FEW_SUBJECTS, Evidence
 
@@ -27,6 +28,14 @@ _CLEAR_COMPONENT = 4.0
 _BEYOND_DOUBT = 200.0
 
 
+def _events_outside(seen: Evidence, start: float, end: float) -> int:
+    def count(part: LongitudinalData) -> tuple[int]:
+        times = part._traits["event_time"][part._traits["event"] > 0]
+        return (int(((times < start) | (times > end)).sum()),)
+
+    return int(seen.parts.sum(count)[0])
+
+
 def thin_stretch(seen: Evidence) -> Iterator[str]:
     few = min(FEW_SUBJECTS, max(2, seen.problem.data.n_subjects // 4))
     start, end = (float(own[few - 1]) for own in seen.span)
@@ -40,11 +49,19 @@ def thin_stretch(seen: Evidence) -> Iterator[str]:
         early, late = bool(before > after / 3), bool(after > before / 3)
         sides = [f"before {axis.show(start)}"] * early + [f"after {axis.show(end)}"] * late
         start, end = start if early else seen.span[0][0], end if late else seen.span[1][0]
+        remedy = (
+            f"Keep the range {axis.show_range(start, end)} with {seen.between(start, end)}, and "
+            "give no wider domain."
+        )
+        if (events := seen.model.scaling.events) and (lost := _events_outside(seen, start, end)):
+            remedy = (
+                f"Read them from {axis.show_range(start, end)} only. Cutting the data to that "
+                f"range would drop {lost:,} of {counted(sum(events.counts), 'event')}."
+            )
         yield (
             f"Fewer than {few} subjects are seen {' or '.join(sides)}, yet "
             f"{before + after:.0%} of the curves' variance lies there, so the eigenvalues and "
-            f"eigenfunctions are unsure. Keep the range {axis.show_range(start, end)} with "
-            f"{seen.between(start, end)}, and give no wider domain."
+            f"eigenfunctions are unsure. {remedy}"
         )
 
 
