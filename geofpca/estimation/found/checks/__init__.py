@@ -34,6 +34,7 @@ CHECKS = (
     Check(timing.staggered_start, ["gaussian"], cause=True),
     Check(spread.overdispersion, spread.WIDER, cause=True),
     Check(spread.many_zeros, [*spread.WIDER, *spread.WIDER.values()], cause=True),
+    Check(events.event_as_value, FAMILIES, cause=True),
     Check(events.late_entry, cause=True),
     Check(events.unsure_hazard),
     Check(visits.gross_outliers),

@@ -1,4 +1,4 @@
-"""Checks that the follow-up can bear the hazard that was fitted to it."""
+"""Checks that the follow-up can bear the hazard, and that no event passes for a value."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 
 from geofpca.core.likelihood.hazard import Hazard
 from geofpca.core.visits import STRIDE, Visits
+from geofpca.data.container import LongitudinalData
 from geofpca.errors import counted, listing, option
 from geofpca.estimation.prepared.baseline import time_at_risk
 
@@ -20,6 +21,8 @@ _MISSING_EVENTS, _MISSING_SHARE = 5, 0.03
 _RUNAWAY = 8.0
 # With fewer events for each hazard ratio, they are biased and their intervals too short.
 _EVENTS_EACH = 5
+# A value marks an event if this share of its rows end a subject's visits, and chance is this small.
+_FINAL, _BY_CHANCE = 0.95, 1e-4
 
 
 def _before_first_visits(hazard: Hazard, visits: Visits) -> tuple[float, float, float, int]:
@@ -71,4 +74,30 @@ def unsure_hazard(seen: Evidence) -> Iterator[str]:
                 f"With {counted(count, 'event')}{which} for {counted(len(names), 'hazard ratio')}, "
                 "these and the risks are less sure than their intervals say. Give fewer "
                 f"hazard_effects or outcomes{', or merge causes' * (len(logs) > 1)}."
+            )
+
+
+def _final_rows(part: LongitudinalData, value: float, closing: float) -> tuple[int, int]:
+    """How many subjects' last visits have this value, and how many come before `closing`."""
+    lasts = part.offsets[1:] - 1
+    final = part.values[lasts] == value
+    return int(final.sum()), int((part.times[lasts[final]] < closing).sum())
+
+
+def event_as_value(seen: Evidence) -> Iterator[str]:
+    """As when the worst grade is death. Its rows are at times that only the dying have."""
+    tally, (first, last) = seen.tally, (times[0] for times in seen.span)
+    share_last = seen.problem.data.n_subjects / seen.problem.data.n_observations
+    for value, count in ((tally.low, tally.at_low), (tally.high, tally.at_high)):
+        if share_last**count > _BY_CHANCE:
+            continue
+        # A steep trend puts its extreme at the last round of visits alone.
+        closing = last - (last - first) / 10
+        final, early = seen.parts.sum(partial(_final_rows, value=value, closing=closing))
+        if final >= _FINAL * count and early > final / 2:
+            yield (
+                f"No visit follows a value of {value:g} in {counted(final, 'subject')}, so it may "
+                "mark an event such as death. The mean is then distorted wherever such rows have "
+                "times of their own. Leave them out, and describe the event with "
+                f"{option('event', 'COLUMN')} and {option('event_time', 'COLUMN')}."
             )
