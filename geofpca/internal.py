@@ -176,8 +176,7 @@ class Inside:
     @property
     def scale_name(self) -> str:
         """Of one outcome's transform or link. It is empty if the curves are in the data's units."""
-        name = self.model.own.transform.name or self.model.family.link
-        return name.replace("identity", "") if isinstance(name, str) else "Box-Cox"
+        return self.model.scale_name
 
     @property
     def levels(self) -> dict[str, list[Any]]:

@@ -29,7 +29,7 @@ _STARTS = {
     "probabilities.csv": r"subject,(outcome,)?time,level,probability(,.*,.*)?\n",
     "risks.csv": r"subject,landmark,horizon,(cause,)?estimate,lower,upper\b",
     "risk_accuracy.csv": r"landmark,horizon,(cause,)?brier,brier_lower,",
-    "hazard_ratios.csv": r"(cause,)?term,estimate,lower,upper\n",
+    "hazard_ratios.csv": r"(cause,)?term,estimate,lower,upper(,per_unit_of)?\n",
     "grade_shares.csv": r"(outcome,)?time,level,share\n",
     "thresholds.csv": rf"(outcome,)?threshold,estimate{_BOUNDS}\n[^\n]*\|",
     "eigenvalues.csv": rf"component,estimate{_BOUNDS},explained\n",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +70,11 @@ def hazard_ratios(
         ratios = np.roll(np.exp([logs, logs - half, logs + half]), hazard.outcomes, -1)
     terms = [*labels.outcomes, *(encoding.terms[j] for j in hazard.effects)]
     variables = {name: (("cause", "term"), own) for name, own in zip(NAMES, ratios, strict=True)}
-    return _squeezed(xr.Dataset(variables, {"cause": [*events.causes], "term": terms}))
+    coords: dict[str, Any] = {"cause": [*events.causes], "term": terms}
+    if any(scales := [own.scale_name for own in model.each]):
+        scaled = zip_longest(terms, scales)
+        coords["per_unit_of"] = "term", [f"{s}({term})" if s else term for term, s in scaled]
+    return _squeezed(xr.Dataset(variables, coords))
 
 
 def chances(model: Model, visits: Visits, times: Array, draws: Array, whole: bool = False) -> Array:

@@ -214,6 +214,12 @@ class Model:
         return FAMILIES[self.own.family]
 
     @property
+    def scale_name(self) -> str:
+        """Of the outcome's transform or link. It is empty if the curves are in the data's units."""
+        name = self.own.transform.name or self.family.link
+        return name.replace("identity", "") if isinstance(name, str) else "Box-Cox"
+
+    @property
     def response(self) -> Response:
         if grades := self.own.grades.values:
             return Response.of_grades(grades, self.thresholds)
