@@ -15,6 +15,8 @@ from .cached import cached_property
 _IN_CACHE = 64
 # From so many entries of its matrix on, a subject's rows are better multiplied all at once.
 _WIDE = 64
+# Sums that agree to so many places differ only by rounding.
+_TIED_DECIMALS = 8
 # Time runs from 0 to 1. With several outcomes, outcome j's runs from j times this on.
 STRIDE = 2
 # The fractional parts of its multiples are spread evenly, however many are taken.
@@ -195,7 +197,16 @@ class Visits:
 
     def repeat(self, counts: Indices) -> "Visits":
         """The visits in which subject i appears counts[i] times."""
-        subjects = np.repeat(np.arange(len(self)), counts)
+        return self.take(np.repeat(np.arange(len(self)), counts))
+
+    def sorted(self) -> "Visits":
+        """In an order that the subjects' data decide, and not their labels."""
+        sums = [self.sum(own) for own in (self.value * self.time, self.value, self.time)]
+        traits = self.weights, self.ends, None if self.covariates is None else self.covariates.T
+        keys = np.vstack([*(own for own in traits if own is not None), *sums])
+        return self.take(np.lexsort(keys.round(_TIED_DECIMALS)))
+
+    def take(self, subjects: Indices) -> "Visits":
         kept = self.counts[subjects]
         offsets = np.append(0, np.cumsum(kept))
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[subjects] - offsets[:-1], kept)

@@ -137,7 +137,7 @@ class _Bootstrap:
 
 def bootstrap(problem: Problem, model: Model, count: int, seed: int, n_jobs: int) -> Array:
     """Replicates of the widened `point.vector`, each from its own seed whoever computes it."""
-    visits = model.scaling.visits(in_memory(problem.data, "The bootstrap"))
+    visits = model.scaling.visits(in_memory(problem.data, "The bootstrap")).sorted()
     refit = _Bootstrap(
         model,
         widened(model, problem.bandwidth),
