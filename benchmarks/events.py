@@ -79,6 +79,23 @@ def joint(design, seed):
     return [row]
 
 
+def untidy(design, seed):
+    """Yearly visits of 500 subjects for 5 years, a falling baseline and a log ratio of 0.7."""
+    rng, n, grid = np.random.default_rng([8, seed]), 500, np.linspace(0, 5, STEPS + 1)[1:]
+    level, slope = rng.normal(size=(n, 1)), rng.normal(0.1, 0.15, (n, 1))
+    hazard = 0.2 * np.exp(0.7 * (level + slope * grid) - 0.5 * grid) * 5 / STEPS
+    first = [np.interp(rng.exponential(), own, grid, right=9) for own in hazard.cumsum(1)]
+    ends = np.array([np.full(n, 5), first, rng.exponential(100, n)])[: 2 + (design == "rare cause")]
+    end, cause = ends.min(0), ends.argmin(0)
+    i, t = np.nonzero(np.arange(5) < end[:, None])
+    value = rng.normal(level[i, 0] + slope[i, 0] * t, 0.4)
+    end = np.ceil(end) if design == "dated at visits" else end
+    frame = pd.DataFrame({"subject": i, "time": t, "value": value, "end": end[i], "how": cause[i]})
+    fit = geofpca.fit(geofpca.LongitudinalData.from_frame(frame, event="how", event_time="end"))
+    error = np.log(fit.hazard_ratios().estimate.values.flat[0]) - 0.7
+    return [{"association": error, "converged": float(fit.converged)}]
+
+
 def _seconds(data, **options):
     start = time.process_time()
     geofpca.fit(data, **options)
@@ -109,11 +126,13 @@ def cost():
 
 def main():
     parser = arguments(__doc__, 200)
-    parser.add_argument("--only", nargs="+", choices=(parts := ["accuracy", "cost"]), default=parts)
+    parts = ["accuracy", "untidy", "cost"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
-    if "accuracy" in args.only:
-        tasks = [{"design": name, "seed": k} for k in range(args.replicates) for name in DESIGNS]
-        table = run(joint, tasks, args).drop(columns="seed").groupby("design", sort=False)
+    studies = {"accuracy": (joint, DESIGNS), "untidy": (untidy, ["rare cause", "dated at visits"])}
+    for study, designs in (studies[part] for part in args.only if part in studies):
+        tasks = [{"design": name, "seed": k} for k in range(args.replicates) for name in designs]
+        table = run(study, tasks, args).drop(columns="seed").groupby("design", sort=False)
         show("Bias and coverage", table.agg(mean_and_error).T)
     if "cost" in args.only:
         with threadpool_limits(1):

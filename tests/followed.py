@@ -35,3 +35,30 @@ def cohort(seed=0, n=150, causes=1, late=False):
 
 def wrap(frame, **roles):
     return LongitudinalData.from_frame(frame, **ROLES | roles)
+
+
+def trial(seed=0, n=300, rare=0.0, dated="exactly", screening=False, age_scale=False):
+    """Yearly visits until a closing day at 5. The baseline falls, and the log hazard ratio is 0.7.
+
+    A second cause has the `rare` rate. Events are `dated` exactly, at the "next" visit or "midway".
+    """
+    rng, grid = np.random.default_rng(seed), np.linspace(0, 5, 501)
+    level, slope = rng.normal(size=(2, n, 1)) * [[[1]], [[0.15]]]
+
+    def curves(t):
+        return level + (0.1 + slope) * t
+
+    cumulative = (0.2 * np.exp(0.7 * curves(grid[1:]) - 0.4 * grid[1:])).cumsum(1) / 100
+    first = [np.interp(rng.exponential(), own, grid[1:], right=9) for own in cumulative]
+    every = np.array([np.full(n, 5), first, rng.exponential(size=n) / max(rare, 1e-9)])
+    end, cause = every.min(0), every.argmin(0)
+    t = np.tile(np.arange(-1.0 * screening, 5), (n, 1))
+    y, (i, j) = curves(t) + 0.4 * rng.normal(size=t.shape), np.nonzero(t < end[:, None])
+    if dated != "exactly":
+        end = np.where(cause > 0, np.ceil(end) - (dated == "midway") / 2, end)
+    entry = age_scale * rng.integers(60, 64, n)
+    traits = {"z": level[:, 0], "end": entry + end, "cause": cause, "entry": entry}
+    return pd.DataFrame(
+        {"subject": i, "time": entry[i] + t[i, j], "value": y[i, j]}
+        | {name: own[i] for name, own in traits.items()}
+    )
