@@ -9,6 +9,8 @@ from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 
 class DataError(ValueError):
     """The data or an option cannot be used. The message names the cause and the remedy."""
@@ -81,7 +83,10 @@ def option(name: str, value: object) -> str:
 
 
 def is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    # NumPy counts its durations among the integers.
+    if isinstance(value, bool | np.timedelta64):
+        return False
+    return isinstance(value, Real) and math.isfinite(value)
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

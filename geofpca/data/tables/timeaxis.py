@@ -25,6 +25,23 @@ SECONDS = {
 # pandas reads these words as the present moment, whatever the layout.
 PRESENT = ("now", "today")
 _EPOCH = np.datetime64(0, "s")
+# NumPy's units that pandas lacks.
+_CALENDAR_UNITS = {"M": "months", "Y": "years"}
+
+
+def _in_fixed_units(times: Any, name: str) -> Any:
+    """NumPy's durations in a unit that pandas has. Any other times stay as they are."""
+    if isinstance(times, list | tuple):
+        return [_in_fixed_units(t, name) if isinstance(t, np.timedelta64) else t for t in times]
+    if not isinstance(times, np.ndarray | np.timedelta64) or times.dtype.kind != "m":
+        return times
+    unit, step = np.datetime_data(times.dtype)
+    if unit == "generic" and not np.isnat(times).all():
+        raise DataError(f"{name} is a duration with no unit. Give one, as in timedelta64(3, 'D').")
+    if unit in _CALENDAR_UNITS:
+        seconds = np.timedelta64(step * int(SECONDS[_CALENDAR_UNITS[unit]]), "s")
+        return times / np.timedelta64(step, unit) * seconds
+    return times.astype("m8[ns]" if unit in ("ns", "ps", "fs", "as") else "m8[us]")
 
 
 def _parse(column: pd.Series) -> tuple[Kind, Array]:
@@ -71,6 +88,7 @@ class TimeAxis:
         """Floats for one time or several, which must be of this axis's kind."""
         if self.kind == "numbers" and isinstance(times, tuple) and all(map(is_number, times)):
             return np.array(times, float)
+        times = _in_fixed_units(times, name)
         times = np.asarray(times)[None] if np.ndim(times) == 0 else times
         column = as_column(times, name)
         if column.empty:
