@@ -224,7 +224,8 @@ class Cells:
         """
         if (order := categories(column)) and all(map(_WHOLE.fullmatch, order)):
             return column.array
-        bare, sides = without_signs(column) if signed else (column, np.zeros(1))
+        # Words such as "under 5" may be a grade, which only the container can tell.
+        bare, sides = without_signs(column, not graded) if signed else (column, np.zeros(1))
         try:
             numbers = self._with_words(bare) if graded else self.numbers(bare)
         except DataError:

@@ -20,7 +20,20 @@ _DATE = re.compile(
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?\d\d(\d\d)?)([ t]\d\d?:.*)?",
     re.IGNORECASE,
 )
-LIMIT = re.compile(r"\s*([<>≤≥])=?\s*")
+_LESS, _MORE = r"(?:less|lower|smaller|fewer)", r"(?:more|greater|higher|larger)"
+_OR_EQUAL = r"(?:\s+or\s+equal(?:\s+to)?)?"
+_BELOW = rf"{_LESS}[\s_-]*than{_OR_EQUAL}|below|under|at\s+most|not?\s+{_MORE}\s+than|lt"
+_ABOVE = rf"{_MORE}[\s_-]*than{_OR_EQUAL}|above|over|at\s+least|not?\s+{_LESS}\s+than|gt"
+# Words make a limit only beside a number, since "below average" and "under 5 years" are labels.
+_NUMBER = r"[+−-]?[.,]?\d(?:[.,'’\s]?\d)*(?:e[+−-]?\d+)?"
+# One of its groups holds what is left, and is named after the side of the true value.
+LIMIT = re.compile(
+    r"\s*(?:[<≤]=?\s*(?P<below_sign>.*)|[>≥]=?\s*(?P<above_sign>.*)"
+    rf"|(?:{_BELOW})[\s:]*(?P<below_words>{_NUMBER})|(?:{_ABOVE})[\s:]*(?P<above_words>{_NUMBER})"
+    rf"|(?P<below_after>{_NUMBER})\s+(?:or|and)\s+(?:{_LESS}|below|under)"
+    rf"|(?P<above_after>{_NUMBER})\s+(?:or|and)\s+(?:{_MORE}|above|over))\s*\Z",
+    re.IGNORECASE | re.DOTALL,
+)
 _CORRECT = "Correct it, or mark it as missing."
 AT_A_LIMIT = f"If it is a value beyond a limit of detection, give {option('censored', True)}."
 

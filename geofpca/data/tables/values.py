@@ -23,19 +23,25 @@ def is_yes_or_no(text: str) -> bool:
     return caseless(text) in _WORDS
 
 
-def without_signs(column: pd.Series) -> tuple[pd.Series, Array]:
-    """The entries without a leading < or >, and −1 or 1 where they had one."""
+def without_signs(column: pd.Series, words: bool = True) -> tuple[pd.Series, Array]:
+    """The entries without a leading < or >, and −1 or 1 where they had one.
+
+    With `words`, "less than" and its like count as those signs.
+    """
     if column.dtype.kind != "O":
         return column, np.zeros(len(column))
     column = column.astype(object)
 
-    def side(entry: Any) -> float:
+    def split(entry: Any) -> tuple[float, Any]:
         match = LIMIT.match(entry) if isinstance(entry, str) else None
-        return 0.0 if not match else -1.0 if match[1] in "<≤" else 1.0
+        if not match or not (words or str(match.lastgroup).endswith("sign")):
+            return 0.0, entry
+        group = str(match.lastgroup)
+        return -1.0 if group.startswith("below") else 1.0, match[group]
 
-    sides = by_distinct(lambda own: np.array([*map(side, own)], float), column).to_numpy()
+    sides = by_distinct(lambda own: np.array([split(e)[0] for e in own], float), column).to_numpy()
     bare = column.to_numpy(copy=True)
-    bare[sides != 0] = [LIMIT.sub("", entry) for entry in bare[sides != 0]]
+    bare[sides != 0] = by_distinct(lambda own: [split(e)[1] for e in own], column[sides != 0])
     return pd.Series(bare, column.index, object, column.name), sides
 
 
