@@ -53,10 +53,15 @@ class ParquetParts:
 
     @classmethod
     def find(cls, source: Any, root: str, filesystem: Any = None) -> Self:
+        """`source` is a path, a list of paths, or one of Arrow's open files."""
         pa, datasets = require("pyarrow", "files"), require("pyarrow.dataset", "files")
-        # With no schema given, Arrow would refuse any name that is repeated.
-        dataset = datasets.dataset(source, pa.schema([]), "parquet", filesystem)
-        fragments, fields, twice = list(dataset.get_fragments()), {}, set()
+        if isinstance(source, pa.NativeFile):
+            fragments = [datasets.ParquetFileFormat().make_fragment(source)]
+        else:
+            # With no schema given, Arrow would refuse any name that is repeated.
+            dataset = datasets.dataset(source, pa.schema([]), "parquet", filesystem)
+            fragments = list(dataset.get_fragments())
+        fields, twice = {}, set()
         if not fragments:
             raise DataError(f"{root!r} is neither a file nor a folder of Parquet files.")
         keys = pd.DataFrame([_keys(part.path.removeprefix(root)) for part in fragments])
@@ -144,11 +149,11 @@ def _is_large(fragment: Any, name: str) -> bool:
         or stored.schema.column(j).physical_type != "BYTE_ARRAY"
     ):
         return is_bulky(size, rows)
-    with fragment.open() as file:
-        reader = require("pyarrow.parquet", "files").ParquetFile(
-            file, metadata=stored, read_dictionary=[name]
-        )
-        coded = reader.read_row_groups([g.id for g in fragment.row_groups], [name]).column(0)
+    # A part that was made from an open file hands out that very file, which must stay open.
+    reader = require("pyarrow.parquet", "files").ParquetFile(
+        fragment.open(), metadata=stored, read_dictionary=[name]
+    )
+    coded = reader.read_row_groups([g.id for g in fragment.row_groups], [name]).column(0)
     lengths = require("pyarrow.compute", "files").binary_length
     sizes = (
         lengths(own.dictionary).take(own.indices).cast(pa.int64()).sum() for own in coded.chunks
@@ -177,10 +182,18 @@ def _through_polars(path: Path, request: Request, scan: str, error: Exception) -
 
 
 def read_parquet(path: Path, request: Request) -> pd.DataFrame:
-    if path.is_dir() and not any(path.rglob("*.parquet")):
+    if not path.is_dir():
+        # Arrow's threads close a file of their own opening late, and Windows cannot remove it.
+        with require("pyarrow", "files").OSFile(str(path)) as file:
+            return _read_parts(file, path, request)
+    if not any(path.rglob("*.parquet")):
         raise DataError(f"{str(path)!r} is neither a file nor a folder of Parquet files.")
+    return _read_parts(path.as_posix(), path, request)
+
+
+def _read_parts(source: Any, path: Path, request: Request) -> pd.DataFrame:
     try:
-        parts = ParquetParts.find(path.as_posix(), path.as_posix())
+        parts = ParquetParts.find(source, path.as_posix())
     except (NotImplementedError, OSError, ValueError) as error:
         return _through_polars(path, request, "scan_parquet", error)
     check_rows(sum(map(_rows, parts.fragments)))

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 import xarray as xr
@@ -40,13 +41,20 @@ def _decoded(source: xr.Dataset, name: str) -> xr.Variable:
     return own
 
 
+def _opened(path: Path, file: BinaryIO) -> xr.Dataset:
+    if file.read(3) != b"CDF":
+        return xr.open_dataset(path, engine="h5netcdf", decode_cf=False)
+    # Given a path, SciPy maps it into memory, and does not let go of it if it is damaged.
+    file.seek(0)
+    return xr.open_dataset(file, engine="scipy", decode_cf=False, mmap=False)
+
+
 def read(path: Path, request: Request) -> pd.DataFrame:
-    with path.open("rb") as file:
-        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
     # xarray warns of oddities in any variable, used or not.
     with (
         warnings.catch_warnings(action="ignore"),
-        xr.open_dataset(path, engine=engine, decode_cf=False) as source,
+        path.open("rb") as file,
+        _opened(path, file) as source,
     ):
         if "format_version" in source.attrs and "geofpca_version" in source.attrs:
             raise DataError(f"{path.name} is a saved fit, not data. Open it with geofpca.load.")
