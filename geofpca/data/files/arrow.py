@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -50,12 +51,13 @@ class ParquetParts:
     fields: dict[str, list[Any]]
     header: list[str]  # with a name twice if some part has it twice
     root: str
+    opened: Any  # the only part's file, if it came open
 
     @classmethod
     def find(cls, source: Any, root: str, filesystem: Any = None) -> Self:
         """`source` is a path, a list of paths, or one of Arrow's open files."""
         pa, datasets = require("pyarrow", "files"), require("pyarrow.dataset", "files")
-        if isinstance(source, pa.NativeFile):
+        if opened := source if isinstance(source, pa.NativeFile) else None:
             fragments = [datasets.ParquetFileFormat().make_fragment(source)]
         else:
             # With no schema given, Arrow would refuse any name that is repeated.
@@ -76,7 +78,7 @@ class ParquetParts:
                     known.append(field)
                 if len(schema.get_all_field_indices(field.name)) > 1:
                     twice.add(field.name)
-        return cls(fragments, fields, [*fields, *twice], root)
+        return cls(fragments, fields, [*fields, *twice], root, opened)
 
     def without_files(self) -> Self:
         """Enough to load a part that is passed in, and small enough to send with each."""
@@ -110,7 +112,8 @@ class ParquetParts:
             return False
         # The parts of a table are alike, and there may be thousands.
         stored = (part for part in fragments if name in part.physical_schema.names)
-        return (first := next(filter(_rows, stored), None)) is None or not _is_large(first, name)
+        first = next(filter(_rows, stored), None)
+        return first is None or not _is_large(first, name, self.opened)
 
     def frame(
         self, fragments: Sequence[Any], names: Sequence[str], asked: Collection[Any]
@@ -139,7 +142,7 @@ def _rows(fragment: Any) -> int:
     return sum(group.num_rows for group in fragment.row_groups)
 
 
-def _is_large(fragment: Any, name: str) -> bool:
+def _is_large(fragment: Any, name: str, opened: Any) -> bool:
     """Judged without loading the column. Long entries that repeat take little room in a file."""
     pa, stored = require("pyarrow", "files"), fragment.metadata
     j = [stored.schema.column(k).path for k in range(stored.num_columns)].index(name)
@@ -149,11 +152,12 @@ def _is_large(fragment: Any, name: str) -> bool:
         or stored.schema.column(j).physical_type != "BYTE_ARRAY"
     ):
         return is_bulky(size, rows)
-    # A part that was made from an open file hands out that very file, which must stay open.
-    reader = require("pyarrow.parquet", "files").ParquetFile(
-        fragment.open(), metadata=stored, read_dictionary=[name]
-    )
-    coded = reader.read_row_groups([g.id for g in fragment.row_groups], [name]).column(0)
+    # pyarrow 16 crashes on opening a part that was made from an open file.
+    with nullcontext(opened) if opened else fragment.open() as file:
+        reader = require("pyarrow.parquet", "files").ParquetFile(
+            file, metadata=stored, read_dictionary=[name]
+        )
+        coded = reader.read_row_groups([g.id for g in fragment.row_groups], [name]).column(0)
     lengths = require("pyarrow.compute", "files").binary_length
     sizes = (
         lengths(own.dictionary).take(own.indices).cast(pa.int64()).sum() for own in coded.chunks
