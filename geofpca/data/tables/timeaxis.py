@@ -40,7 +40,7 @@ def _in_fixed_units(times: Any, name: str) -> Any:
         raise DataError(f"{name} is a duration with no unit. Give one, as in timedelta64(3, 'D').")
     if unit in _CALENDAR_UNITS:
         seconds = np.timedelta64(step * int(SECONDS[_CALENDAR_UNITS[unit]]), "s")
-        return times / np.timedelta64(step, unit) * seconds
+        return times / np.ones((), times.dtype) * seconds
     return times.astype("m8[ns]" if unit in ("ns", "ps", "fs", "as") else "m8[us]")
 
 
