@@ -12,13 +12,16 @@ from geofpca.data.tables.columns import by_distinct, cell, coded
 from geofpca.data.tables.doubts import Doubt, report
 from geofpca.data.tables.timeaxis import PRESENT
 from geofpca.data.tables.visit_names import names_a_visit, remedy
+from geofpca.data.tables.zones import in_zones, zoned
 from geofpca.errors import DataError, option
 
 from .calendars import SERIALS, from_serial
 from .cells import Cells, is_gap, is_number
+from .header import Request
 
 _CLOCK = re.compile(r"(.*?\d)(?:,? +|T|:(?=\d\d:\d\d:\d\d$))(\d{1,2}:\d\d.*)")
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d([ T])\d\d:\d\d(:\d\d)?(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?")
+_UP_TO_ZONE = re.compile(r"^.*?\d:\d\d[\d:.]*|^.*\d(?= ?[+-]\d{4}|Z)")
 _DURATION = r"-?\d+:\d\d(:\d\d(\.\d+)?)?|-?[\d.]+ ?(days?|hours?|minutes?|seconds?)( \+?[\d:.]+)?"
 _MONTHS = ("%Y-%m", "%m/%Y", "%m.%Y")
 _CERTAIN = (
@@ -87,8 +90,8 @@ def _lead(zone: str, known: dict[str, float]) -> float:
     return hours if match[1] in ("GMT", "UTC", "UT") or known.get(match[1]) == hours else np.nan
 
 
-def _zones(texts: pd.Series, shifts: bool, fail: "_Failure") -> tuple[pd.Series, pd.Series]:
-    """The texts without the names of zones, and each one's lead over UTC."""
+def _named_zones(texts: pd.Series, shifts: bool, fail: "_Failure") -> tuple[pd.Series, pd.Series]:
+    """The texts without the names of zones, and the lead over UTC of each that had one."""
     matches = [(shifts and _SHIFTED.fullmatch(text)) or _ZONE.fullmatch(text) for text in texts]
     names = pd.Series([match[2] if match else "UTC" for match in matches], texts.index, object)
     known = _ZONES | ({"CST": -6} if "CDT" in set(names) else {})
@@ -100,13 +103,22 @@ def _zones(texts: pd.Series, shifts: bool, fail: "_Failure") -> tuple[pd.Series,
             "offset. Write the offset, such as +02:00, or remove the name.",
         )
     bare = [match[1] if match else text for match, text in zip(matches, texts, strict=True)]
-    return pd.Series(bare, texts.index, object), pd.to_timedelta(hours, "h").dt.as_unit("us")
+    lead = pd.to_timedelta(hours[[*map(bool, matches)]], "h").dt.as_unit("us")
+    return pd.Series(bare, texts.index, object), lead
+
+
+def _written_zones(texts: pd.Series, layout: str) -> pd.Series:
+    """Each one's zone, or None. Those that end alike behind the time of day have the same."""
+    endings = texts.str.replace(_UP_TO_ZONE, "", regex=True)
+    first = endings.notna() & ~endings.duplicated()
+    parsed = (pd.to_datetime(text, format=layout, errors="coerce") for text in texts[first])
+    return endings.map(dict(zip(endings[first], (own.tzinfo for own in parsed), strict=True)))
 
 
 def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Series:
-    lead = pd.Timedelta(0)
+    lead, zones = pd.Series(dtype="m8[us]"), pd.Series(None, texts.index, object)
     if "%Z" not in (date_format or ""):
-        texts, lead = _zones(texts, not re.search("%z|GMT|UTC", date_format or ""), fail)
+        texts, lead = _named_zones(texts, not re.search("%z|GMT|UTC", date_format or ""), fail)
     parts = [match.groups() if (match := _CLOCK.fullmatch(text)) else (text, "") for text in texts]
     days, clocks = (pd.Series(part, texts.index, object) for part in zip(*parts, strict=True))
     if date_format:
@@ -119,6 +131,8 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
             raise DataError(
                 f"date_format is {date_format!r}, which cannot be used: {error}"
             ) from None
+        if re.search("%[zZ]", date_format):
+            zones = _written_zones(days, date_format).astype(object)
     else:
         dates, *rivals = _days(days)
         for rival in rivals if dates.notna().all() else ():
@@ -129,9 +143,9 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
                 choices = (option("date_format", gap.join(o)) for o in orders[: 2 + (year == "%y")])
                 raise fail(differ, f"whose order is unclear. Give {' or '.join(choices)}.")
     if (timed := clocks != "").any():
-        offsets = pd.to_datetime(
-            "2000-01-01 " + clocks[timed], format="mixed", errors="coerce", utc=True
-        )
+        stamps = "2000-01-01 " + clocks[timed]
+        offsets = pd.to_datetime(stamps, format="mixed", errors="coerce", utc=True)
+        zones[timed] = _written_zones(stamps[offsets.notna()], "mixed")
         dates[timed] += (offsets - pd.Timestamp("2000-01-01", tz="UTC")).dt.as_unit("us")
     if dates.hasnans:
         example = texts[dates.isna()].iloc[0]
@@ -158,7 +172,9 @@ def _dates(texts: pd.Series, date_format: str | None, fail: "_Failure") -> pd.Se
             "dates. The first of the month was taken. Complete those dates or, to leave them "
             f"out, give {option('missing', days[partial].iloc[0])}.",
         )
-    return (dates - lead).dt.tz_localize(None)
+    dates[lead.index] -= lead
+    zones[lead.index] = lead.map({own: datetime.timezone(own) for own in lead.unique()})
+    return in_zones(dates.dt.tz_localize(None), zones)
 
 
 class _Failure:
@@ -228,30 +244,35 @@ def _as_numbers(column: pd.Series, cells: Cells) -> pd.Series:
     return by_distinct(lambda own: _with_names(own, cells), column)
 
 
-def _as_timestamps(columns: list[pd.Series], example: str) -> pd.Series | None:
-    """Times such as 2020-03-04 10:15:00, which are too many to look at one by one."""
+def _as_timestamps(columns: list[pd.Series], example: str, alone: bool) -> pd.Series | None:
+    """Times such as 2020-03-04 10:15:00, which are too many to look at one by one.
+
+    If they are `alone`, no other column holds times, and their zones are not worth keeping.
+    """
     if not (match := _STAMP.fullmatch(example)):
         return None
     if (entries := pd.concat(columns, ignore_index=True)).isin(PRESENT).any():
         return None
     layout = f"%Y-%m-%d{match[1]}%H:%M{':%S' * bool(match[2])}{'.%f' * bool(match[3])}"
-    stamps = pd.to_datetime(
-        entries, format=layout + "%z" * bool(match[4]), errors="coerce", utc=True, cache=False
-    )
+    layout += "%z" * bool(match[4])
+    stamps = pd.to_datetime(entries, format=layout, errors="coerce", utc=True, cache=False)
     if not (
         entries[stamps.isna()].map(is_gap).all()
         and 1700 <= stamps.min().year <= stamps.max().year <= 2250
     ):
         return None
-    return stamps.dt.tz_localize(None).dt.as_unit("us")
+    stamps = stamps.dt.tz_localize(None).dt.as_unit("us")
+    if alone or not match[4]:
+        return stamps
+    return in_zones(stamps, _written_zones(entries.where(stamps.notna()), layout))
 
 
 def as_times(
-    columns: list[pd.Series], cells: Cells, date_format: str | None, named: bool = False
+    columns: list[pd.Series], cells: Cells, request: Request, named: bool = False
 ) -> pd.Series:
     """The columns one after another, all read in one way. If `named`, none of them holds dates."""
-    kinds = {column.dtype.kind for column in columns}
-    if kinds in ({"M"}, {"m"}):
+    kinds, date_format = {column.dtype.kind for column in columns}, request.date_format
+    if kinds in ({"M"}, {"m"}) or all(zoned(own) == {True} for own in columns):
         return pd.concat(columns)
     if date_format in SERIALS:
         numbers = np.concatenate([cells.numbers(column) for column in columns])
@@ -276,7 +297,8 @@ def as_times(
         columns = [_swapped(column, cells, date_format == "swapped") for column in columns]
         date_format = None if date_format == "swapped" else date_format
     plain_stamps = not (date_format or typed or seen.empty or any(":" in c for c in cells.codes))
-    if plain_stamps and (stamps := _as_timestamps(columns, seen.iloc[0])) is not None:
+    alone = len(request.times) == 1
+    if plain_stamps and (stamps := _as_timestamps(columns, seen.iloc[0], alone)) is not None:
         return stamps
     texts = [by_distinct(lambda own: coded(cells.gapped(own)), column) for column in columns]
     joined = texts[0] if len(texts) == 1 else coded(pd.concat(texts).astype(object))

@@ -14,6 +14,7 @@ from geofpca.data.tables.columns import by_distinct
 from geofpca.data.tables.doubts import Doubt, report
 from geofpca.data.tables.grades import Order, check_grades
 from geofpca.data.tables.roles import Columns, Roles, filled_down, rows_where
+from geofpca.data.tables.zones import in_utc, zoned
 from geofpca.errors import DataError, check_choice, listed
 from geofpca.limits import check_cells
 from geofpca.progress import job
@@ -57,6 +58,11 @@ def _visits(path: Path, request: Request, fill_down: bool) -> tuple[Columns, lis
         table = formats.read_table(file, replace(request, sheet=sheet))
     # pandas would copy the attributes at every step.
     about, table.attrs, places = table.attrs, {}, request.locate(list(table.columns))
+    timed = {*places.times, *(places.named[name] for name in request.times[1:])}
+    for j in set(places.used) - timed:
+        # Only times need their zone. As labels or in a condition, they are written in UTC.
+        if True in zoned(table.iloc[:, j]):
+            table.isetitem(j, in_utc(table.iloc[:, j]))
     if (table := visits_only(table, places)).empty:
         raise DataError(f"The data are empty: {file.name} has a header but no rows.")
     table = _chosen(table, places, request, fill_down, about.get("aliases", {}))

@@ -54,7 +54,7 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
         if ROLES[role].holds == "labels":
             return cells.labels(column(name))
         if ROLES[role].holds == "times":
-            times = as_times([column(name)], cells, request.date_format)
+            times = as_times([column(name)], cells, request)
             return times.set_axis(table.index).rename(name)
         return pd.Series(cells.numbers(column(name)), table.index, name=name)
 
@@ -114,7 +114,7 @@ def _stacked(
             return parse([pd.Series(e[k], table.index[k], e.dtype, name) for e, k, name in own])
 
     time = parsed(
-        lambda own: as_times(own, cells, request.date_format, bool(request.time_labels)),
+        lambda own: as_times(own, cells, request, bool(request.time_labels)),
         times,
         table.columns[paired] if paired else [name for _, name in headed],
     )
@@ -131,7 +131,7 @@ def _stacked(
 
 def long_columns(table: pd.DataFrame, places: Places, request: Request, cells: Cells) -> Columns:
     written = [table.iloc[:, j] for j in places.times]
-    time = as_times(written, cells, request.date_format, bool(request.time_labels))
+    time = as_times(written, cells, request, bool(request.time_labels))
     values = []
     for j, name in zip(places.values, request.values, strict=True):
         entries = cells.values(table.iloc[:, j], request.signed, bool(request.words(name)))

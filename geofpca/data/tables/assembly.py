@@ -36,6 +36,7 @@ from .sides import as_sides, reversed_sides
 from .timeaxis import TimeAxis
 from .values import two_labels, without_signs
 from .visit_names import as_visit_times, check_labels
+from .zones import on_one_clock
 
 # Rows whose working copies stay in the cache.
 _AT_ONCE = 2**15
@@ -426,6 +427,7 @@ def _source(table: _Table, reading: Mapping[str, Any]) -> Source:
 def assemble(columns: Columns, rules: Rules, reading: Mapping[str, Any]) -> Assembled:
     _check(columns)
     follow_up.check_given(columns, rules.no_event)
+    columns = on_one_clock(columns, coding.Missing.of(listed(rules.missing)))
     table = _Table(columns, rules)
     complete, causes = _complete(table)
     traits = {r: table.trait(r, own) for (r, _), own in columns.optional.items() if r in TRAITS}

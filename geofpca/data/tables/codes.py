@@ -25,12 +25,12 @@ _LONG = (999, 999.9, 999.99, 9999, 99999, 999999, 777, 888, 7777, 8888)
 _SHORT_CODES = np.array([-1, -7, -8, -9, -77, -88, -99, 99])
 _CODES = _either_precision([*_LONG, *np.negative(_LONG), *_SHORT_CODES])
 # The zero and the end of time in common programs and databases.
-_PLACEHOLDERS = pd.to_datetime(
+PLACEHOLDERS = pd.to_datetime(
     ["1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01",
      "1904-01-01", "1960-01-01", "1970-01-01", "2099-01-01", "2099-12-31", "2100-01-01"]
 ).to_numpy("datetime64[D]")  # fmt: skip
-_PLACEHOLDERS = np.append(
-    _PLACEHOLDERS, np.array(["0001-01-01", "1582-10-14", "9999-09-09", "9999-12-31"], "M8[D]")
+PLACEHOLDERS = np.append(
+    PLACEHOLDERS, np.array(["0001-01-01", "1582-10-14", "9999-09-09", "9999-12-31"], "M8[D]")
 )
 _NO_ANSWER = re.compile(
     r"refus|declin|missing|unknown|skip|invalid|inapplicable|(n.t|not) know"
@@ -165,7 +165,7 @@ def undeclared(
 
 
 def _placeholders(column: pd.Series, days: Any) -> Iterator[Doubt]:
-    numbers, usual = days.view(np.int64), _PLACEHOLDERS.view(np.int64)
+    numbers, usual = days.view(np.int64), PLACEHOLDERS.view(np.int64)
     coded = np.isin(numbers, usual[(usual >= numbers.min()) & (usual <= numbers.max())])
     if not coded.any() or not len(rest := days[~coded & ~np.isnat(days)].astype(float)):
         return

@@ -102,7 +102,13 @@ def _converted(series: "nw.Series[Any]") -> pd.Series:
         return coded if coded.cat.categories.is_unique else coded.astype(object)
     if series.dtype == nw.Categorical or series.dtype.is_nested():
         return pd.Series(series.to_list(), dtype=object)
-    return pd.Series(np.asarray(series.to_numpy()))
+    column = pd.Series(np.asarray(series.to_numpy()))
+    if isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone:
+        # Python may not know the zone's name, and the times are then right in UTC.
+        column = column.dt.tz_localize("UTC")
+        with suppress(LookupError, ValueError):
+            return column.dt.tz_convert(series.dtype.time_zone)
+    return column
 
 
 def plain_column(values: Any, field: Any = None) -> Any:
