@@ -1,13 +1,15 @@
-"""A text file's encoding, and its lines."""
+"""The encoding of a file's text, and a text file's lines."""
 
 import codecs
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from geofpca.errors import DataError, option, quoted
+from geofpca.errors import DataError, DataWarning, option, quoted, warn
 from geofpca.limits import check_rows
 
 from .cells import COMMENT
@@ -21,6 +23,51 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OPEN = re.compile(r'^[^"]*("[^"]*"[^"]*)*[,;\t|] *"[^"]*$')
+
+# Windows-1252 has letters where Latin-1 has control codes, but for five.
+_WINDOWS = {k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(0x80, 0xA0)}
+
+
+def standard_name(encoding: str) -> str:
+    try:
+        "\n".encode(encoding)
+    except LookupError:
+        raise DataError(f"encoding is {quoted(encoding)}, which is no known encoding.") from None
+    return codecs.lookup(encoding).name
+
+
+def report_guess(
+    table: pd.DataFrame, name: str, doubtful: Callable[[str], bool], tried: str = "UTF-8"
+) -> None:
+    """Warns if one of the table's texts rests on the guess of Windows-1252."""
+    texts = (c for _, own in table.items() if own.dtype.kind == "O" for c in own.unique())
+    if odd := next((c for c in texts if isinstance(c, str) and doubtful(c)), None):
+        warn(
+            f"{name} is not {tried}, and was read as Windows-1252. If {quoted(odd)} is "
+            f"misspelt, give its encoding, such as {option('encoding', 'cp1250')}.",
+            DataWarning,
+        )
+
+
+class Decoder:
+    """For R's texts, each of which may be marked with an encoding of its own."""
+
+    def __init__(self, given: str | None) -> None:
+        self.given = given and standard_name(given)
+        self.native: str | None = None  # that of the computer that saved the file
+        self.guessed: set[str] = set()
+
+    def decode(self, stored: bytes, mark: str | None) -> str:
+        if stored.isascii():
+            return stored.decode()
+        # Text is often marked as UTF-8 without being so.
+        for name in filter(None, (mark, self.given, self.native, "utf-8")):
+            with suppress(LookupError, UnicodeError):
+                text = stored.decode(name)
+                # R reads latin1 as Windows-1252.
+                return text.translate(_WINDOWS) if standard_name(name) == "iso8859-1" else text
+        self.guessed.add(text := stored.decode("latin-1").translate(_WINDOWS))
+        return text
 
 
 def _decoded(path: Path, encoding: str) -> tuple[bool, int]:
@@ -49,13 +96,9 @@ def detect(path: Path, given: str | None) -> tuple[str, bool, int]:
     if not known and 2 * max(even.count(0), odd.count(0)) > len(even):
         known = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     for name in [known] if known else ["utf-8", "cp1252"]:
-        try:
-            "\n".encode(name)
-        except LookupError:
-            raise DataError(f"encoding is {quoted(name)}, which is no known encoding.") from None
-        valid, row = _decoded(path, name)
+        valid, row = _decoded(path, name := standard_name(name))
         if valid:
-            return codecs.lookup(name).name, name == "cp1252" and not known, row
+            return name, name == "cp1252" and not known, row
     raise DataError(
         f"Row {row} is not valid text in {known or 'UTF-8 or Windows-1252'}. Give the file's "
         f"encoding, such as {option('encoding', 'cp1250')}."

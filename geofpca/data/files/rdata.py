@@ -1,125 +1,112 @@
-"""R's own files, .rds and .RData."""
+"""R's own files, .rds and .RData: finding the table in them, and loading its columns."""
 
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from geofpca.data.tables.timeaxis import SECONDS
 from geofpca.errors import DataError
 from geofpca.limits import check_rows
 
-from . import value_labels
+from . import rcolumns, value_labels
+from .encodings import Decoder, report_guess
 from .header import Request
-from .rstream import Node, parse
+from .rnodes import Damaged, Node
+from .rstream import parse
 
-_UNITS = {"secs": 1.0, "mins": 60.0} | SECONDS
-
-
-def _durations(numbers: Any, seconds: float) -> Any:
-    floats = np.ma.filled(np.ma.asarray(numbers).astype(float), np.nan)
-    return np.round(floats * seconds * 1e6).astype("timedelta64[us]")
+# How far down lists are searched. Nobody keeps a table deeper, and its name grows with each level.
+_MOST_LEVELS = 100
+_SAVE = "Save one, with saveRDS(table, file)."
 
 
-def _plain(entries: Any) -> Any:
-    gaps, kind = np.ma.getmaskarray(entries), entries.dtype.kind
-    if kind in "ib":
-        return (pd.arrays.IntegerArray if kind == "i" else pd.arrays.BooleanArray)(
-            entries.data, gaps
-        )
-    return pd.array(entries.data, "string") if kind == "O" else entries.data
+def _columns(node: Node) -> Node | None:
+    """The list of columns, if this is a table."""
+    if node.kind == "list" and "data.frame" in node.classes:
+        return node
+    # Bioconductor's DataFrame keeps them in a slot.
+    if node.kind == "S4" and {"listData", "nrows"} <= node.attributes.keys():
+        return own if (own := node.attributes["listData"]).kind == "list" else None
+    return None
 
 
-def _factor(node: Node, codes: Any) -> Any:
-    # After addNA, one of the levels is itself missing.
-    places, levels = pd.factorize(np.array([None, *node["levels"]], object))
-    ordered = "ordered" in node["class"]
-    return pd.Categorical.from_codes(places[codes.filled(0)], levels.tolist(), ordered)
+def _members(node: Node) -> Iterator[tuple[str, Node]]:
+    """Those that may be or hold a table, each with the words that pick it in R."""
+    if node.kind == "list":
+        names = node.names if any(own.kind != "vector" for own in node.load()) else []
+        uses = Counter(names)
+        for k, own in enumerate(node.load()):
+            if own.kind not in ("vector", "other"):
+                name = names[k] if names else None
+                yield f"${name}" if name and uses[name] == 1 else f"[[{k + 1}]]", own
+    else:
+        sign = "@" if node.kind == "S4" else "$"
+        for name, own in node.attributes.items():
+            if own.kind not in ("vector", "other"):
+                yield sign + name, own
 
 
-def _broken_down(node: Node) -> Any:
-    """What strptime gives: the clock's reading, and perhaps its lead over UTC."""
-    parts = {
-        name: part.load().astype(float).filled(np.nan)
-        for name, part in zip(node["names"], node.load(), strict=True)
-        if name != "zone"
-    }
-    months = (12 * (parts["year"] - 70) + parts["mon"]).astype("M8[M]").astype("M8[us]")
-    seconds = ((parts["mday"] - 1) * 24 + parts["hour"]) * 3600 + parts["min"] * 60 + parts["sec"]
-    lead = parts.get("gmtoff", np.zeros(1))
-    return months + _durations(seconds - (0 if np.isnan(lead + 0 * seconds).all() else lead), 1)
+def _tables(content: Node, stem: str) -> tuple[dict[str, Node], dict[str, Node]]:
+    """The tables that the file holds directly, and those inside its other objects."""
+    if columns := _columns(content):
+        return {stem: columns}, {}
+    direct: dict[str, Node] = {}
+    inner: dict[str, Node] = {}
+    holders, seen = [("", content)], {content}
+    for level in range(_MOST_LEVELS):
+        members = [(name + step, own) for name, node in holders for step, own in _members(node)]
+        holders = []
+        for name, node in members:
+            if columns := _columns(node):
+                (inner if level else direct)[name.lstrip("$@")] = columns
+            elif node not in seen:
+                # An environment may hold itself.
+                seen.add(node)
+                holders.append((name, node))
+    if holders and not direct and not inner:
+        raise DataError(f"No data frame lies in the first {_MOST_LEVELS} levels of lists. {_SAVE}")
+    return direct, inner
 
 
-def _column(node: Node, name: str, timed: bool) -> Any:
-    """With `timed`, a number of seconds is wanted as the duration that it is."""
-    classes = set(node["class"])
-    if "POSIXlt" in classes:
-        return _broken_down(node)
-    entries = node.load()
-    if node.is_list and "data.frame" not in classes:
-        cells: list[Any] = [None if one.attributes else one.load() for one in entries]
-        if all(isinstance(one, np.ndarray) and len(one) == 1 for one in cells):
-            return np.array([one.tolist()[0] for one in cells], object)
-    if not isinstance(entries, np.ndarray) or np.prod(node["dim"][1:]) != 1:
-        raise DataError(
-            f"Column {name!r} is a list or a matrix, with several entries in a row. Make a column "
-            "of the one that is meant."
-        )
-    if "factor" in classes:
-        return _factor(node, entries)
-    if classes & {"Date", "POSIXct"}:
-        return np.datetime64(0, "us") + _durations(entries, 86400 if "Date" in classes else 1)
-    if "difftime" in classes:
-        return _durations(entries, _UNITS[node["units"][0]])
-    if "Period" in classes:
-        # The package lubridate keeps only the seconds in the vector itself.
-        units = ("minute", "hour", "day", "month", "year")
-        return _durations(
-            entries + sum(np.array(node[u], float) * SECONDS[f"{u}s"] for u in units), 1
-        )
-    if timed and classes & {"Duration", "Interval"}:
-        return _durations(entries, 1)
-    if "integer64" in classes:
-        # The package bit64 keeps its integers in the bits of doubles.
-        bits = np.ma.getdata(entries).view(np.int64)
-        return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
-    column = pd.Series(_plain(entries))
-    # The package haven keeps SPSS's codes for missing.
-    if node["na_values"]:
-        column = column.mask(column.isin(node["na_values"]))
-    if node["na_range"]:
-        column = column.mask(column.between(*node["na_range"]))
-    return column.array
-
-
-def _labels(node: Node) -> value_labels.Labels:
-    """Those that the package haven brought from Stata or SPSS."""
-    if "haven_labelled" not in node["class"] or not node["labels"]:
-        return {}
-    return dict(zip(node["labels"], node.attributes["labels"]["names"], strict=True))
+def _chosen(content: Node, path: Path, request: Request) -> Node:
+    direct, inner = _tables(content, path.stem)
+    if not (tables := direct | inner):
+        raise DataError(f"{path.name} holds no data frame. {_SAVE}")
+    ending = [name for name in inner if name.replace("@", "$").endswith(f"${request.sheet}")]
+    if request.sheet is not None and request.sheet not in tables and len(ending) == 1:
+        request = replace(request, sheet=ending[0])
+    headers = {name: [*map(str, tables[name].names)] for name in request.sheets(list(tables))}
+    if not (fitting := {name: tables[name] for name, own in headers.items() if request.fits(own)}):
+        raise request.failure(list(headers.values()))
+    # A fitted model keeps a copy of its data, which is no rival to the table beside it.
+    return request.only({name: own for name, own in fitting.items() if name in direct} or fitting)
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
-    content = parse(path.read_bytes())
-    objects = content.attributes
-    if "data.frame" in content["class"]:
-        objects = {path.stem: content}
-    elif content.is_list:
-        objects = dict(zip(map(str, content["names"]), content.load(), strict=False))
-    frames = {n: one for n, one in objects.items() if one.is_list and "data.frame" in one["class"]}
-    if not frames:
-        raise DataError(f"{path.name} holds no data frame. Save one, with saveRDS(table, file).")
-    headers = {name: [*map(str, frames[name]["names"])] for name in request.sheets(list(frames))}
-    if not (fitting := {name: name for name, own in headers.items() if request.fits(own)}):
-        raise request.failure(list(headers.values()))
-    header, nodes = headers[chosen := request.only(fitting)], frames[chosen].load()
-    roles = request.roles(header)
+    decoder = Decoder(request.encoding)
+    chosen = _chosen(parse(path.read_bytes(), decoder), path, request)
+    header, nodes = [*map(str, chosen.names)], chosen.load()
+    for j in (roles := request.roles(header)):
+        rcolumns.check_flat(nodes[j], header[j])
+    lengths = {rcolumns.length(nodes[j]) for j in roles}
+    check_rows(rows := max(lengths))
+    if len(lengths) > 1:
+        raise Damaged("the table's columns differ in length")
 
     def column(j: int) -> pd.Series:
-        timed = roles.get(j) in request.times
-        check_rows(len(entries := _column(nodes[j], header[j], timed)))
-        return pd.Series(entries)
+        return pd.Series(rcolumns.loaded(nodes[j], roles.get(j) in request.times))
 
-    table = request.table(header, column)
-    return value_labels.apply(table, {header[j]: _labels(nodes[j]) for j in roles}, request)
+    def unused(j: int) -> pd.Series | None:
+        rcolumns.check_flat(nodes[j], header[j])
+        return column(j) if rcolumns.length(nodes[j]) == rows else None
+
+    labels = {header[j]: rcolumns.labels(nodes[j]) for j in roles}
+    used = {j: column(j) for j in roles}
+    # A guess in an unused column is no reason to warn.
+    guessed = set(decoder.guessed)
+    table = value_labels.apply(request.table(header, used.__getitem__, unused), labels, request)
+    if guessed:
+        tried = request.encoding or "UTF-8"
+        report_guess(table[[header[j] for j in roles]], path.name, guessed.__contains__, tried)
+    return table

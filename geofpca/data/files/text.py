@@ -177,16 +177,6 @@ def _kinds(
     return kinds, mark
 
 
-def _check_guess(table: pd.DataFrame, name: str) -> None:
-    texts = (c for _, own in table.items() if own.dtype.kind == "O" for c in own.unique())
-    if odd := next((c for c in texts if not c.replace("\xa0", "").isascii()), None):
-        warn(
-            f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(odd)} is "
-            f"misspelt, give its encoding, such as {option('encoding', 'cp1250')}.",
-            DataWarning,
-        )
-
-
 def read(path: Path, request: Request) -> pd.DataFrame:
     """The kept columns, as text unless they are plain numbers.
 
@@ -234,7 +224,9 @@ def _read(path: Path, request: Request, stack: ExitStack) -> pd.DataFrame:
     if table is None:
         table = _row_by_row(body(), header, columns, delimiter, request, row_names)
     if guessed:
-        _check_guess(table[places.used], path.name)
+        encodings.report_guess(
+            table[places.used], path.name, lambda cell: not cell.replace("\xa0", "").isascii()
+        )
     table.columns = [header[j].strip() for j in columns]
     table.attrs = {"delimiter": delimiter, "marks": marks}
     return table
