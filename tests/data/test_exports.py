@@ -446,3 +446,9 @@ def test_a_condition_loses_no_row_unsaid(read):
 def test_other_words_for_a_summary(read, label):
     data = read(f"id,y_0,y_6\n1,5,6\n2,6,7\n3,4,5\n{label},5,6\n", re.escape(label), wide=True)
     assert data.n_subjects == 3 + (label == "Keskiarvo")
+
+
+def test_the_encoding_of_an_old_stata_file(read, tmp_path):
+    name = "Dvořák".encode("cp1250").decode("latin-1")
+    pd.DataFrame({"id": name, "t": [0, 1], "y": [4, 5]}).to_stata(path := tmp_path / "visits.dta")
+    assert read(path, encoding="windows-1250").subjects.tolist() == ["Dvořák"]

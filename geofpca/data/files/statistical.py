@@ -11,11 +11,15 @@ from geofpca.limits import check_rows
 
 from . import value_labels
 from .calendars import by_format
+from .encodings import standard_name
 from .header import Request
 
 
 def read(program: str, path: Path, request: Request) -> pd.DataFrame:
-    reader = getattr(require("pyreadstat", "files"), f"read_{program}")
+    reader = partial(
+        getattr(require("pyreadstat", "files"), f"read_{program}"),
+        encoding=request.encoding and standard_name(request.encoding),
+    )
     about = reader(str(path), metadataonly=True)[1]
     check_rows(about.number_rows or 0)
     request.check_named()
