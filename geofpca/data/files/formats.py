@@ -103,4 +103,7 @@ def read_table(path: Path, request: Request) -> pd.DataFrame:
         raise
     except Exception as error:
         # Each library has its own errors for a damaged file.
-        raise DataError(f"{path.name} cannot be read as a {found.name} file: {error}") from error
+        raise DataError(
+            f"{path.name} cannot be read as a {found.name} file: {str(error).rstrip('.')}. If it "
+            "is damaged or incomplete, copy or save it again."
+        ) from error

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from geofpca.data.tables.hints import attempt
-from geofpca.errors import require
+from geofpca.errors import DataWarning, require, warn
 from geofpca.limits import check_rows
 
 from . import value_labels
@@ -23,6 +23,9 @@ def read(program: str, path: Path, request: Request) -> pd.DataFrame:
     about = reader(str(path), metadataonly=True)[1]
     check_rows(about.number_rows or 0)
     request.check_named()
+    # This format does not say how many rows it has, but it fills its last line of 80 bytes.
+    if program == "xport" and path.stat().st_size % 80:
+        warn(f"{path.name} is cut short, so rows may be lacking. Copy it again.", DataWarning)
     header = about.column_names
     # The library's own conversion knows few formats, and wraps durations round at 24 hours.
     load = partial(reader, str(path), disable_datetime_conversion=True)

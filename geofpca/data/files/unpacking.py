@@ -63,6 +63,11 @@ def _peel(path: Path, folder: Path, sheet: str | int | None) -> tuple[Path, Any]
                 inner = path.stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.name
                 return _copy(stream, folder / inner, path.name), sheet
         if not start.startswith(b"PK") or not zipfile.is_zipfile(path):
+            if start.startswith(b"PK\x03\x04"):
+                raise DataError(
+                    f"{path.name} cannot be read as a spreadsheet or a zip archive: it is damaged "
+                    "or cut short. Copy or save it again."
+                )
             return None
         with zipfile.ZipFile(path) as archive:
             if _OFFICE & set(archive.namelist()):
