@@ -68,10 +68,11 @@ def _shapes(result: xr.Dataset) -> dict[str, str]:
             distance = span.eigenfunction_distance.item()
             found[f"Eigenfunction {first}"] = f"distance {distance:.3f}, angle {angles}"
     if (minor := result.eigenvalues[:, table.sizes["component"] :]).size:
-        mle, posterior = (minor.sum("component") / result.eigenvalues.sum("component")).values
+        # The draws hold only the kept eigenvalues, so they give no share of the whole variance.
+        mle, posterior = minor.sum("component").values
         found["Not judged"] = (
-            f"{counted(minor.sizes['component'], 'minor component')}, with {mle:.1%} of the "
-            f"variance by the fit and {posterior:.1%} by the posterior"
+            f"{counted(minor.sizes['component'], 'minor component')}, with a variance of "
+            f"{mle:.3g} by the fit and {posterior:.3g} by the posterior"
         )
     return found
 

@@ -136,7 +136,8 @@ def _label_bars(ax: Axes, fit: Fit, count: int) -> None:
 def scree(fit: Fit, *, components: int | None = None, ax: Axes | None = None) -> Axes:
     """Each component's share of the variance, and their running total.
 
-    Many small components share a last bar. With `components`, so many get their own.
+    Many small components share a last bar. With `components`, so many get their own. The total
+    stays below 100% if a shrunk covariance has components that were not kept.
     """
     shown = _shown(fit, components)
     ax, shares = style.axes(ax), np.add.reduceat(100 * fit.explained_variance_ratio.values, shown)

@@ -16,6 +16,8 @@ from .course import Course
 _MOST_TESTS, _MOST_CONTRASTS = 4, 2
 # A curve wavers if it travels this much further than between the points that are named.
 _WAVERS = 1.3
+# If the components that were not kept hold more than this, the kept ones are not the whole story.
+_MUCH_LEFT = 0.05
 
 
 def _path(course: Course) -> str:
@@ -159,6 +161,9 @@ def _variation(fit: Fit, courses: Sequence[Course]) -> str:
         ways = f"{words.count(count - small, 'main way')} and {words.count(small, 'small one')}"
     shared = f", which the {words.count(len(courses), 'outcome')} share" * bool(courses[1:])
     largest = f"The largest holds {words.share(shares[0])} of the variation, and a"
+    if count == 1:
+        part = f"It holds {words.share(shares[0])} of the variation, and a"
+        largest = part if inside.model.unkept_share else "A"
     meaning = ", with ".join(scores.shape(own, 0)[0] for own in scores.bearers(fit, courses, 0))
     parts = [
         f"{words.share(sum(own.shares[1:3]))} of the variance of {own.fit.outcomes[0]}"
@@ -166,9 +171,10 @@ def _variation(fit: Fit, courses: Sequence[Course]) -> str:
         for own in map(Inside, inside.each)
         if own.shares and not own.linked
     ]
+    mostly = " mostly" * (inside.model.unkept_share > _MUCH_LEFT)
     return (
-        f"Subjects' curves differ in {ways}{shared}. {largest if count > 1 else 'A'} high score on "
-        f"it means {meaning}."
+        f"Subjects' curves differ{mostly} in {ways}{shared}. {largest} high score on it means "
+        f"{meaning}."
     ) + (f" Fluctuation from visit to visit makes up {words.joined(parts)}." if parts else "")
 
 

@@ -49,6 +49,8 @@ def components(fit: Fit, bounds: xr.Dataset | None) -> list[Table]:
         )
         rows.append(dict(zip(rows[0], rest, strict=True)))
         caption += " The last row sums up the small ones, which eigenvalues.csv lists."
+    if unkept := Inside(fit).model.unkept_share:
+        caption += f" Components that were not kept hold the other {unkept:.1%} of the variance."
     return [Table(rows, caption)]
 
 

@@ -136,7 +136,10 @@ class Estimates:
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
-        """Each eigenvalue's share of their sum."""
+        """Each component's share of the variance of the curves.
+
+        A shrunk covariance has more components than it keeps, so its shares sum to less than one.
+        """
         return self._labels.array("explained_variance_ratio", self._model.shares)
 
     @property

@@ -23,6 +23,7 @@ from geofpca.errors import (
     check_count,
     check_level,
     is_number,
+    option,
     quoted,
     warn,
 )
@@ -43,6 +44,9 @@ from .effects import Effect, contradictions, labelled, tested
 from .estimates import Estimates, check_derivative, copied
 from .risk import Outlook, events_of, hazard_ratios
 from .sampling import Uncertainty, bootstrap, uncertainty
+
+# Sums of the same shares in another order differ by less than this.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -422,12 +426,22 @@ class Fit(Estimates):
     def prune(self, fraction: float) -> "Fit":
         """Refit with the fewest components that explain this fraction of the variance.
 
-        A shrunk covariance needs no refit, and keeps its largest components as they are.
+        A shrunk covariance needs no refit, and keeps its largest components as they are. If all
+        that it has kept explain less than a fraction below 1, they stay, with a warning.
         """
         if not is_number(fraction) or not 0 < fraction <= 1:
             raise DataError(f"fraction must be above 0 and at most 1, not {quoted(fraction)}.")
         explained = np.cumsum(self._model.eigenvalues)
-        rank = int(np.argmax(explained >= fraction * explained[-1])) + 1
+        wanted = fraction * (explained[-1] + self._model.unkept_variance)
+        rank = min(int((explained < wanted).sum()) + 1, self.n_components)
+        if fraction < 1 and explained[-1] < wanted * (1 - _ROUNDING):
+            warn(
+                f"The components that this fit keeps explain {self._model.shares.sum():.2%} of the "
+                f"variance, which is less than {100 * fraction:g}%, so none was dropped. To keep "
+                f"more, fit again with {option('shrinkage', self.shrinkage)} and a larger "
+                "n_components.",
+                FitWarning,
+            )
         if rank == self.n_components:
             return self
         with one_blas_thread():

@@ -207,7 +207,8 @@ def _components(model: Model) -> list[tuple[str, ...]]:
     rows = {str(k + 1): slice(k, k + 1) for k in range(model.shown)}
     if model.shown < model.rank:
         rows[f"{model.shown + 1} to {model.rank}"] = slice(model.shown, None)
-    return [
+    rest = "Not kept", f"{model.unkept_variance:.5g}", f"{model.unkept_share:.1%}", "100.0%"
+    kept = [
         (
             name,
             f"{model.eigenvalues[own].sum():.5g}",
@@ -215,6 +216,7 @@ def _components(model: Model) -> list[tuple[str, ...]]:
         )
         for name, own in rows.items()
     ]
+    return [*kept, rest] if model.unkept_share else kept
 
 
 @dataclass(frozen=True)

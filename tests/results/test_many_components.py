@@ -49,15 +49,43 @@ def fit(whole):
 
 def test_the_summary_sums_up_the_small_components(fit):
     shares = fit.explained_variance_ratio.values
-    *_, third, rest = (line.split() for line in repr(fit).splitlines())
+    *_, third, rest, unkept = (line.split() for line in repr(fit).splitlines())
     assert (third[0], rest[:3], rest[4:]) == (
         "3",
         ["4", "to", "7"],
-        [f"{shares[3:].sum():.1%}", "100.0%"],
+        [f"{shares[3:].sum():.1%}", f"{shares.sum():.1%}"],
     )
+    assert unkept[:2] + unkept[3:] == ["Not", "kept", f"{1 - shares.sum():.1%}", "100.0%"]
     assert float(rest[3]) == pytest.approx(fit.eigenvalues.values[3:].sum(), rel=1e-4)
     assert "as if by 10 more subjects" in repr(fit)
     assert ">4 to 7<" in fit._repr_html_()
+
+
+@pytest.mark.parametrize("kept", [1, 2, 8])
+def test_a_share_is_of_the_whole_covariance_however_many_are_kept(whole, kept, tmp_path):
+    few, time = fitted(walks(), n_components=kept), np.linspace(0, 1, 1001)
+    total = np.trapezoid(np.diag(whole.covariance(time)), time)
+    assert_allclose(few.explained_variance_ratio, whole.eigenvalues[:kept] / total, rtol=1e-4)
+    few.save(tmp_path / "fit.nc", include_data=False)
+    saved = geofpca.load(tmp_path / "fit.nc")
+    assert saved.explained_variance_ratio.equals(few.explained_variance_ratio)
+
+
+def test_the_report_gives_the_share_of_a_single_kept_component(whole, undrawn):
+    first = whole.explained_variance_ratio[0].item()
+    html = page(whole.prune(first / 2), [], None)
+    assert f"differ mostly in one way. It holds {first:.0%} of the variation" in html
+    assert f"not kept hold the other {1 - first:.1%}" in html
+
+
+def test_pruning_goes_by_the_whole_covariance_and_says_if_it_falls_short(whole):
+    totals = whole.explained_variance_ratio.values.cumsum()
+    three = whole.prune(totals[2] - 1e-9)
+    assert three.prune(totals[1] + 1e-9).n_components == 3
+    assert three.prune(totals[1] - 1e-9).n_components == 2
+    assert three.prune(1) is three
+    with pytest.warns(FitWarning, match=f"explain {totals[2]:.2%} .* larger n_components"):
+        assert three.prune(totals[3]) is three
 
 
 def test_the_summary_names_the_estimator_unless_the_call_did(cd4_fit):

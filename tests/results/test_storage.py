@@ -281,7 +281,13 @@ def test_released_files_open_whole(path, tmp_path):
     fit = geofpca.load(path)
     now = fit.to_datatree()
     with xr.open_datatree(path, engine="h5netcdf") as then:
-        xr.testing.assert_allclose(now.to_dataset(), then.to_dataset(), rtol=1e-9)
+        overview = then.to_dataset()
+        if fit.shrinkage:
+            # The release wrote shares of the kept components, where the whole covariance counts.
+            variances = np.exp(then["model"].zeta.values)
+            kept = variances[: fit.n_components].sum() / variances.sum()
+            overview["explained_variance_ratio"] = overview.explained_variance_ratio * kept
+        xr.testing.assert_allclose(now.to_dataset(), overview, rtol=1e-9)
         # Format 2 lays these two out anew. The curves above and the likelihood below test them.
         moved = {"model", "record"} if then.attrs["format_version"] == 1 else set()
         for name in set(then.children) - moved:

@@ -32,6 +32,8 @@ from .response import Response
 _NO_INTEGRAL = 1e-6
 # Nobody interprets a component with less than this share of the variance.
 _MINOR = 0.05
+# A smaller share would be shown as 0.0%.
+_WORTH_MENTIONING = 0.0005
 # So many components are all shown. Of more, at least so many are.
 _FEW, _LEAST_SHOWN = 5, 3
 # The families that have a dispersion.
@@ -206,8 +208,20 @@ class Model:
         return np.pad(values, (0, self.null_functions.shape[1]))
 
     @property
+    def unkept_variance(self) -> float:
+        """The sum of the eigenvalues that a shrunk covariance has but does not give."""
+        return float(np.exp(self.point.zeta[self.rank :]).sum() * self.scaling.unit)
+
+    @property
     def shares(self) -> Array:
-        return self.eigenvalues / (self.eigenvalues.sum() or 1)
+        """Of the whole covariance, so that none depends on how many components are kept."""
+        return self.eigenvalues / (self.eigenvalues.sum() + self.unkept_variance or 1)
+
+    @property
+    def unkept_share(self) -> float:
+        """What those shares leave over, or zero if that is too little to mention."""
+        rest = 1 - float(self.shares.sum())
+        return rest if self.kept and rest >= _WORTH_MENTIONING else 0.0
 
     @property
     def family(self) -> Family:
