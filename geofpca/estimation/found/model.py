@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from geofpca.core import Array
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
+from geofpca.core.inference.distance import heavy_tailed_p_values
 from geofpca.core.inference.residuals import quantile_residuals
 from geofpca.core.likelihood.block import Block
 from geofpca.core.likelihood.cohort import Cohort
@@ -423,14 +424,19 @@ class Model:
 
     def log_density(self, data: LongitudinalData) -> tuple[Array, Array]:
         """Each subject's log density, and the chance of a larger distance from the mean."""
-        F, distance = self._cohort(data).join(
-            lambda block: (
-                (terms := self.noise.likelihood(block, self.point)).deviance,
-                terms.distance,
-            )
-        )
-        visits = np.diff(data.offsets)
-        chance = chdtrc(visits, np.nan if self.scaling.detailed(data) else np.maximum(distance, 0))
+        noise, detailed, at_t_scale = self.noise, self.scaling.detailed(data), self.point
+        for j, levels in enumerate(self.levels):
+            at_t_scale = noise.shifted(at_t_scale, j, np.log(levels.t_scale))
+
+        def of_block(block: Block) -> tuple[Array, Array]:
+            terms = noise.likelihood(block, self.point)
+            if detailed:
+                return terms.deviance, np.full(len(block), np.nan)
+            if noise.heavy:
+                return terms.deviance, heavy_tailed_p_values(block, noise, at_t_scale)
+            return terms.deviance, chdtrc(block.visits.counts, np.maximum(terms.distance, 0))
+
+        F, chance = self._cohort(data).join(of_block)
         return -self.scaling.by_subject(F, data) / 2, chance
 
     def quantile_residuals(self, data: LongitudinalData) -> Array:
