@@ -69,7 +69,7 @@ class Rows:
             trends.append(np.zeros((count, own.own_noise[0].trend_size)))
             trends[-1][mine] = own.own_noise[0].trends(clock[mine]).T
             if (name := scaling.transform.name) is not None:
-                scales[j] = Scale(name, data.values[mine])
+                scales[j] = Scale(name, data.values[mine], scaling.transform.unit)
 
         first = (np.diff(subject, prepend=-1) != 0) | (np.diff(outcome, prepend=-1) != 0)
         return cls(

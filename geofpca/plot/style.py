@@ -101,8 +101,8 @@ def response_name(fit: Fit) -> str:
 def latent_name(fit: Fit) -> str:
     """Of one outcome's curves on the model's scale."""
     model, name = Inside(fit).model, value_name(fit)
-    if own := model.own.transform.name:
-        return f"{own}({name})" if isinstance(own, str) else f"Box-Cox({name}, {own:g})"
+    if transform := model.own.transform:
+        return transform.formula(name)
     above = "".join(f" above {literal(own[0], 16)}" for own in Inside(fit).levels.values())
     return (
         {"logit": "log odds of ", "log": "log rate of "}.get(model.family.link, "") + name + above

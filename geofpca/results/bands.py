@@ -184,7 +184,8 @@ def trajectories(
         sd[:, unknown] = np.nan
     arrays = estimate, sd, lower, upper = estimate, sd, estimate - half, estimate + half
     for j, back in enumerate(own.response for own in model.each if response):
-        mean, sd[:, j] = back.moments(estimate[:, j], sd[:, j])
+        mean, spread = back.moments(estimate[:, j], sd[:, j])
+        sd[:, j] = back.spread(estimate[:, j], sd[:, j]) if back.link is None else spread
         estimate[:, j] = back.of(estimate[:, j]) if back.median else mean
         lower[:, j], upper[:, j] = back.of(lower[:, j]), back.of(upper[:, j])
     return arrays if model.several else tuple(array[:, 0] for array in arrays)

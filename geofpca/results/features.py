@@ -31,7 +31,7 @@ NAMES = "estimate", "lower", "upper", "at_edge"
 _FOR_EACH_SPLINE, _LEAST_TIMES = 3, 31
 # Exact integrals take Gauss's rule on so many pieces.
 _PIECES = 500
-# A response's slope is its change over this share of the window.
+# Without a derivative, a response's slope is its change over this share of the window.
 _STEP = 1e-7
 # Single precision holds numbers from this to its inverse, with room for their products.
 _SINGLE = 1e-20
@@ -135,7 +135,10 @@ class _Window:
         if self.exact:
             return self.grid.features(curves, slopes), slopes
         back, step = self.model.response.of, _STEP * self._length
-        slopes = (back(curves + step * slopes) - back(curves)) / step
+        if derivative := self.model.response.slope:
+            slopes = derivative(curves) * slopes
+        else:
+            slopes = (back(curves + step * slopes) - back(curves)) / step
         return self.grid.features(curves, slopes, back), slopes
 
     def pinned(self, slopes: Array, medians: Array) -> Array:

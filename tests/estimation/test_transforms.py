@@ -191,3 +191,52 @@ def test_dask_gives_the_same():
         fit_of(SKEWED, transform="log", **SIZE),
     )
     assert remote.cv_score == pytest.approx(local.cv_score)
+
+
+POSITIVE = NORMAL.assign(value=3.5 + 0.2 * NORMAL.value)
+
+
+@pytest.mark.parametrize("power", [-3.0, -1.0, -0.01, 0.5, 3.0])
+def test_no_result_of_a_power_depends_on_the_unit(power):
+    def results(unit):
+        fit = fit_of(POSITIVE.assign(value=unit * POSITIVE.value), transform=power, **SIZE)
+        features = fit.features(fit.data, (0.1, 0.9), response=True).estimate[:5]
+        timed = features.feature.str.endswith("_time")
+        return [
+            fit.cv_score - 2 * len(POSITIVE) * np.log(unit),
+            fit.explained_variance_ratio,
+            fit.scores().estimate / np.sqrt(fit.eigenvalues),
+            fit.predict(time=[0, 0.5], response=True, noise=True).to_array() / unit,
+            features.where(timed, features / unit),
+            fit.mean_features(response=True).estimate.sel(feature="steepest_rise") / unit,
+        ]
+
+    expected = results(1.0)
+    for unit in (1e-40, 1e-7, 1e-3, 1e2, 1e5, 1e40):
+        for found, wanted in zip(results(unit), expected, strict=True):
+            assert_allclose(found, wanted, rtol=1e-4, atol=1e-5, equal_nan=False)
+
+
+def test_a_power_keeps_its_constant_unless_that_would_swamp_the_values(tmp_path):
+    usual, large = (
+        fit_of(POSITIVE.assign(value=unit * POSITIVE.value), transform=-3, **SIZE)
+        for unit in (1, 1e5)
+    )
+    assert_allclose(usual.mean(), (usual.mean(response=True) ** -3 - 1) / -3)
+    assert_allclose(large.mean(), large.mean(response=True) ** -3 / -3)
+    assert_allclose(large.eigenvalues, 1e-30 * usual.eigenvalues, rtol=1e-6)
+    assert "Box-Cox power -3, as y^-3 / -3" in repr(large)
+    large.save(tmp_path / "fit.nc")
+    assert geofpca.load(tmp_path / "fit.nc").predict().equals(large.predict())
+    with pytest.raises(DataError, match=r"known mean .* nearer to 1"):
+        geofpca.fit(large.data, transform=-3, mean=1 / 3, **SIZE)
+
+
+@pytest.mark.parametrize("power", [-2.0, 3.0])
+def test_a_response_has_the_slopes_and_the_spread_of_its_curves(power):
+    fit, time = fit_of(POSITIVE, transform=power, **SIZE), np.linspace(0, 1, 2001)
+    slopes = np.gradient(fit.mean(time, response=True), time, edge_order=2)
+    found = fit.mean_features(response=True).estimate
+    assert found.sel(feature="steepest_fall") == pytest.approx(slopes.min(), rel=0.01)
+    bands = fit.predict(time=[0.5], response=True)
+    assert_allclose(bands.sd, (bands.upper - bands.lower) / 2 / 1.96, rtol=0.01)

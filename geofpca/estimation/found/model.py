@@ -240,7 +240,8 @@ class Model:
             return Response.of_grades(grades, self.thresholds)
         if transform := self.own.transform:
             link = "log" * (transform.name == "log") if transform.has_average else None
-            return Response(transform.inverse, link, median=True)
+            slope = transform.inverse_slope if isinstance(transform.name, float) else None
+            return Response(transform.inverse, link, median=True, slope=slope)
         return Response(self.family.response, self.family.link)
 
     @property

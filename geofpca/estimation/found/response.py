@@ -28,12 +28,17 @@ class Response(NamedTuple):
     of: Callable[[Any], Any]
     link: str | None  # None if it has no moments
     median: bool = False  # whether a subject's curve is given as its median, and not its mean
+    slope: Callable[[Array], Array] | None = None  # its derivative, if differences lose digits
 
     @classmethod
     def of_grades(cls, grades: tuple[float, ...], thresholds: Array) -> "Response":
         """The expected grade."""
         rises = np.diff(grades)
         return cls(lambda eta: grades[0] + expit(np.subtract.outer(eta, thresholds)) @ rises, "")
+
+    def spread(self, mean: Array, sd: Array) -> Array:
+        """What stands in for a standard deviation if it has none: half of its central 68%."""
+        return np.asarray(self.of(mean + sd) - self.of(mean - sd)) / 2
 
     def moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Its mean and standard deviation, for a normal curve."""

@@ -67,17 +67,27 @@ def _own_ends(data: Data, whole: Array) -> Any:
     return data._axis.decode(np.where(np.abs(own - whole) <= MARGIN * np.ptp(own), whole, own))
 
 
+def _problems(data: Data, asked: Specification, n_jobs: int) -> dict[str, Problem]:
+    problems = problems_of(data, asked, n_jobs)
+    if asked.options.mean == "known" and next(iter(problems.values())).scaling.transform.unit:
+        raise DataError(
+            f"A known mean is on the Box-Cox scale, which cannot hold values of this size under "
+            f"a power of {asked.transform:g}. Express them in a unit in which they are nearer to 1."
+        )
+    return problems
+
+
 def prepare(data: Data, asked: Sequence[Specification], n_jobs: int = 1) -> Prepared:
     if asked[0].options.events:
         asked = [own._replace(domain=span(data, own.domain)) for own in asked]
     if len(asked) == 1:
-        return Prepared(data, [problems_of(data, asked[0], n_jobs)])
+        return Prepared(data, [_problems(data, asked[0], n_jobs)])
     whole, each = _range(data), []
     for name, own in zip(data.outcomes, asked, strict=True):
         rows = data._of_outcome(name)
         try:
             own = own._replace(domain=_own_ends(rows, whole)) if own.domain is None else own
-            each.append(problems_of(rows, own, n_jobs))
+            each.append(_problems(rows, own, n_jobs))
         except DataError as error:
             raise DataError(f"Outcome {name!r}: {error}") from None
     return Prepared(data, each, [own.scale for own in asked], n_jobs)
