@@ -1,5 +1,7 @@
 """Transforms of continuous values, against the same fit of values transformed by hand."""
 
+import warnings
+
 import helpers
 import numpy as np
 import pandas as pd
@@ -106,6 +108,8 @@ def test_a_negative_power_has_a_median_but_no_average(tmp_path):
         (SKEWED.value, "log"),
         ((NORMAL.value + 4) ** 2, "sqrt"),
         (stats.logistic.cdf(NORMAL.value), "logit"),
+        ((NORMAL.value + 4) ** (1 / 2), 2),
+        (1e-9 * (NORMAL.value + 4) ** (1 / 3), 3),
         (np.expm1(NORMAL.value + 2).clip(0), "log1p"),
         ((NORMAL.value + 10).mask(NORMAL.index == 5, 1000), None),
     ],
@@ -240,3 +244,15 @@ def test_a_response_has_the_slopes_and_the_spread_of_its_curves(power):
     assert found.sel(feature="steepest_fall") == pytest.approx(slopes.min(), rel=0.01)
     bands = fit.predict(time=[0.5], response=True)
     assert_allclose(bands.sd, (bands.upper - bands.lower) / 2 / 1.96, rtol=0.01)
+
+
+@pytest.mark.parametrize("lowest", [0, 45])
+def test_values_that_trail_away_below_a_ceiling_are_advised_a_power_above_one(lowest):
+    shortfall = np.exp(0.7 * NORMAL.value)
+    frame = NORMAL.assign(value=100 - (100 - lowest) * (shortfall / shortfall.max()))
+    with pytest.warns(FitWarning, match="The cubes of value .* where they are low") as caught:
+        plain = fit_of(frame, **SIZE)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        advised = fit_of(frame, **SIZE, **advice(caught[0].message)[0].keywords)
+    assert advised.transform == 3
+    assert advised.cv_score < plain.cv_score - 0.25 * len(frame)

@@ -39,6 +39,8 @@ _ROUGHLY = partial(newton, tolerance=1.0, straight_above=0, max_iterations=30)
 _SMOOTHING = FIRST_GUESS / 100
 # In −2 log L. Normal values gain less than this from the best of them, but for one sample in 100.
 _CLEAR_GAIN = 10.0
+# For values that trail away below a ceiling, such as the scores of a test that most people pass.
+_POWERS = 2.0, 3.0
 
 
 class Found(NamedTuple):
@@ -47,10 +49,11 @@ class Found(NamedTuple):
     visits: int  # on which it was measured
 
 
-def _candidates(low: float, high: float) -> list[str]:
+def _candidates(low: float, high: float) -> list[str | float]:
     if low < 0:
         return []
-    return ["log", "sqrt", *["logit"] * (high < 1)] if low else ["log1p", "sqrt"]
+    concave = ["log", "sqrt", *["logit"] * (high < 1)] if low else ["log1p", "sqrt"]
+    return [*concave, *_POWERS]
 
 
 def _roughly(visits: Visits, z: Array) -> float:
@@ -88,7 +91,8 @@ def best_transform(problem: Problem, screen: float = -np.inf) -> Found:
     # Standardising has left its rounding on the zeros.
     y[y < low + 1e-12 * (high - low)] = low
     least, weights = y[y > 0].min(initial=high), visits.weighed(_exact(visits))
-    each = [Transform(name, least) for name in _candidates(low, high) if np.ptp(y)]
+    # Measured against the largest value, a power keeps its digits in any unit.
+    each = [Transform(name, least, unit=high) for name in _candidates(low, high) if np.ptp(y)]
     # The rough look would take a limit for a value.
     if visits.details is None:
         rough = (_roughly(visits, own(y)) - 2 * own.log_slope(y).sum() for own in each)

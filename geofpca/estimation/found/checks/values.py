@@ -15,7 +15,16 @@ from .evidence import Evidence, exact
 # A transform must gain this much in −2 log L for each visit, like errors that are 12% smaller,
 # and more in all than chance gives. It is tried if a rough estimate reaches half of it.
 _SKEW_GAIN, _CLEAR_SKEW_GAIN = 0.25, 30.0
-_WORDS = {"log": "logarithms", "log1p": "logarithms", "sqrt": "square roots", "logit": "log odds"}
+_WORDS: dict[str | float | None, str] = {
+    "log": "logarithms",
+    "log1p": "logarithms",
+    "sqrt": "square roots",
+    "logit": "log odds",
+    2.0: "squares",
+    3.0: "cubes",
+}
+# Across a smaller ratio of the largest value to the least, even a cube is all but straight.
+_LEAST_RATIO = 3**0.5
 # Below these, whole numbers are too coarse and too skewed to pass for normal: the mean, the least.
 _SMALL_COUNT, _LEAST_COUNT = 10, 1
 # The noise variance of counts is at least their mean. This share of it leaves room for chance.
@@ -166,18 +175,16 @@ def skew(seen: Evidence) -> Iterator[str]:
     problem, (low, high) = seen.problem, seen.tally[:2]
     if problem.scaling.transform or problem.options.chooses_transform:
         return
-    # Across less than a factor of three a log is all but straight, and a few grades have no skew.
-    if not 0 <= 3 * low < high or _kind(seen) in ("binary", "ratings"):
+    # A few grades have no skew.
+    if not 0 <= _LEAST_RATIO * low < high or _kind(seen) in ("binary", "ratings"):
         return
     transform, gain, visits = best_transform(problem, _SKEW_GAIN / 2)
     if gain > max(_SKEW_GAIN * visits, _CLEAR_SKEW_GAIN):
-        name = problem.data.value_name
-        advice = option(
-            "transform",
-            transform.name if problem.options.n_outcomes == 1 else {name: transform.name},
-        )
+        name, best = problem.data.value_name, transform.name
+        advice = option("transform", best if problem.options.n_outcomes == 1 else {name: best})
+        where = "low" if isinstance(best, float) else "high"
         yield (
-            f"The {_WORDS[str(transform)]} of {name} would fit much better, by "
+            f"The {_WORDS[best]} of {name} would fit much better, by "
             f"{gain / 2 / visits:.2f} in log-likelihood for each visit. The values are skewed, or "
-            f"vary more where they are high. Give {advice}."
+            f"vary more where they are {where}. Give {advice}."
         )
