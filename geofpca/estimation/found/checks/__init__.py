@@ -10,7 +10,7 @@ from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record
 from geofpca.estimation.prepared.problem import Problem
 
-from . import events, spread, support, timing, values, visits
+from . import baseline, events, spread, support, timing, values, visits
 from .evidence import Evidence, shares
 from .visits import outlying
 
@@ -28,6 +28,7 @@ class Check(NamedTuple):
 CHECKS = (
     Check(values.pile_at_a_limit, ["gaussian"], cause=True),
     Check(values.fixed_time, ["gaussian"], cause=True),
+    Check(baseline.as_visit_and_covariate, FAMILIES, cause=True),
     Check(support.uneven_weights, cause=True),
     Check(values.discrete, ["gaussian"], cause=True),
     Check(values.skew, ["gaussian"], cause=True),
