@@ -4,6 +4,7 @@ A curve is a normal vector of coefficients times some columns. Its linear featur
 normal, and the others are read off draws of that vector.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -288,3 +289,22 @@ def labelled(labels: Labels, arrays: Any, span: Span, dates: bool, **coords: Any
             )
     ends = np.clip([span.start, span.end], domain.start, domain.end)
     return found.assign_attrs(between=domain.axis.show_range(*ends))
+
+
+def as_differences(
+    found: xr.Dataset, covariates: Mapping[str, Any], versus: Mapping[str, Any]
+) -> xr.Dataset:
+    """With attributes that say whose features were subtracted from whose."""
+
+    def described(kind: Mapping[str, Any]) -> str:
+        entries = ", ".join(f"{name} = {entry}" for name, entry in kind.items())
+        return entries or "the reference subject"
+
+    between = f"{described(covariates)} minus {described({**covariates, **versus})}"
+    for name in NAMES[:3]:
+        found[name].attrs["long_name"] = f"{name} of the difference, {between}"
+    found.feature.attrs["long_name"] = "difference in feature"
+    return found.assign_attrs(
+        difference=f"{between}. Each entry is one curve's feature minus the other's, so 'peak' is "
+        "the difference between their peaks, and may lie below 'trough'."
+    )

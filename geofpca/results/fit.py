@@ -266,7 +266,8 @@ class Fit(Estimates):
         """The `features` of the `mean` of subjects with these `covariates`, with intervals.
 
         With `versus`, such as {"arm": "placebo"}, those of that second kind are subtracted. It has
-        the first kind's other covariates.
+        the first kind's other covariates. The "peak" is then the difference between the two curves'
+        peaks, which may lie below that between their troughs. The attribute `difference` says so.
         """
         check_level(level)
         self._require_optimum("An interval")
@@ -287,9 +288,10 @@ class Fit(Estimates):
                 response=response,
                 seed=check_count("seed", seed, 0),
             )
-        return features.labelled(self._labels, arrays, span, versus is None).assign_attrs(
-            level=level
-        )
+        found = features.labelled(self._labels, arrays, span, versus is None)
+        if versus is not None:
+            found = features.as_differences(found, covariates or {}, versus)
+        return found.assign_attrs(level=level)
 
     def probabilities(
         self,

@@ -1,5 +1,6 @@
 """Features of curves, against dense grids and plain draws."""
 
+import re
 from functools import cache
 
 import helpers
@@ -158,6 +159,9 @@ def test_the_means_features_and_their_difference():
     found = fit.mean_features(WINDOW, covariates=kinds[0])
     assert_allclose(found.estimate, each[0], atol=2e-3)
     difference = fit.mean_features(WINDOW, covariates=kinds[0], versus={"group": "a"})
+    assert re.match(r"group = b.* minus group = a.* between their peaks", difference.difference)
+    assert "of the difference, group = b" in difference.estimate.long_name
+    assert "difference" not in fit.mean_features(WINDOW, covariates=kinds[0]).attrs
     assert_allclose(difference.estimate, each[0] - each[1], atol=3e-3)
     # Group b adds t.
     assert difference.lower.sel(feature="change") < 0.7 < difference.upper.sel(feature="change")
