@@ -183,6 +183,10 @@ class Inside:
         """The labels of each rated outcome's grades."""
         return self.fit._ratings.levels
 
+    def supports_average(self, average: xr.DataArray) -> Array:
+        """Marks where one outcome's `population_mean` rests on values like those seen."""
+        return self.model.supports_average(self.labels.times(average.time), average.values)
+
     def grade_shares(self) -> xr.DataArray:
         """One rating's, along `time` and `level`, averaged as in `population_mean`."""
         of, subjects = population.average(self.model, self.fit._data, (), population.grade_chances)

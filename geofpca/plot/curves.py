@@ -39,6 +39,7 @@ def mean(
 
     With a link or covariates that is the typical or the reference subject's, and under a transform
     the median. A second curve is then the population's average, which the observations follow.
+    It is left out where it would rest on values far above any that was seen.
     `response=False` draws on the scale of the transform or the link, without that curve.
     """
     ax, scale, inside = style.axes(ax), style.Scale(fit, response), Inside(fit)
@@ -65,7 +66,11 @@ def mean(
     ):
         of_all = average.attrs["subjects"] == "all"
         label = "Population average" if of_all else "Average of reference subjects"
-        ax.plot(time, average, "--", color=style.COLOURS[1], lw=2, label=label, zorder=3)
+        supported = average.where(inside.supports_average(average))
+        if supported.notnull().any():
+            ax.plot(time, supported, "--", color=style.COLOURS[1], lw=2, label=label, zorder=3)
+        if supported.isnull().any():
+            ax.set_title("Average drawn only where data support it", loc="right", fontsize="small")
     ax.plot(time, curve, color=style.COLOURS[0], lw=2, label=scale.centre)
     if bounds := _intervals(fit, level):
         ax.fill_between(

@@ -72,9 +72,12 @@ def _course(course: Course) -> list[str]:
     if not inside.model.own.transform.has_average:
         found.append("Under a negative power the values have no finite average.")
     elif inside.scale_name:
-        first, last = words.numbers(*fit.population_mean(np.array(course.between)).values)
+        ends = fit.population_mean(np.array(course.between))
+        path = "goes from {} to {}".format(*words.numbers(*ends.values))
+        if not inside.supports_average(ends).all():
+            path = "is not given, since it would rest on values far above any that was seen"
         swayed = ", which extreme values sway more," * inside.transformed
-        found.append(f"The average over all subjects{swayed} goes from {first} to {last}.")
+        found.append(f"The average over all subjects{swayed} {path}.")
     return found
 
 

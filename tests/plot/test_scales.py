@@ -10,6 +10,8 @@ from scipy.special import expit
 
 import geofpca
 from geofpca import LongitudinalData, plot
+from geofpca.report.course import Course
+from geofpca.report.findings import findings
 
 MODEL = {"n_basis": 3, "n_components": 1, "constant_effects": "arm"}
 LABELS = ["none", "mild", "$\\bad$", "awful"]
@@ -114,3 +116,24 @@ def test_a_ratings_axis_has_its_labels(rated, draw):
     assert list(ax.get_yticks()) == [0, 1, 2, 3]
     assert all(((own >= 0) & (own <= 3)).all() for own in heights(ax))
     assert draw(rated[1], response=False).get_ylabel() == "log odds of value above none"
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_an_average_is_drawn_only_where_the_data_support_it():
+    """Those whose values soar leave early, so the late average is of values that nobody showed."""
+    rng, time = np.random.default_rng(0), np.tile(np.arange(11.0), 150)
+    subject = np.repeat(np.arange(150), 11)
+    level, slope = rng.normal(0, [[0.5], [0.4]], (2, 150))[:, subject]
+    logs = level + slope * time + 0.1 * rng.normal(size=len(time))
+    seen = logs < 3
+    data = LongitudinalData.from_arrays(subject[seen], time[seen], np.exp(logs[seen]))
+    fit = geofpca.fit(data, transform="log", n_basis=2, n_components=2)
+    ax, average = plot.mean(fit), fit.population_mean().values
+    (line,) = (line for line in ax.lines if line.get_label() == "Population average")
+    drawn = np.isfinite(heights := np.asarray(line.get_ydata()))
+    assert average[-1] > 10 * data.values.max()
+    assert drawn[:30].all()
+    assert not drawn[60:].any()
+    assert_allclose(heights[drawn], average[drawn])
+    assert "only where data support it" in ax.get_title("right")
+    assert "is not given, since it would rest" in " ".join(findings(fit, [Course.of(fit)]))

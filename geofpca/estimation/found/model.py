@@ -27,7 +27,7 @@ from geofpca.estimation.prepared.covariates import Covariate
 from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.prepared.scaling import Scaling
 
-from .response import Response
+from .response import Response, averaged
 
 # A smaller integral is within the optimiser's error, so its sign would be arbitrary.
 _NO_INTEGRAL = 1e-6
@@ -37,6 +37,8 @@ _MINOR = 0.05
 _WORTH_MENTIONING = 0.0005
 # So many components are all shown. Of more, at least so many are.
 _FEW, _LEAST_SHOWN = 5, 3
+# An average has no support if more than this share of it lies above the largest value seen.
+_FROM_TAIL = 1 / 3
 # The families that have a dispersion.
 DISPERSED = "negative_binomial", "beta_binomial"
 
@@ -350,12 +352,30 @@ class Model:
 
     def expected(self, times: Array, covariates: Array) -> Array:
         """The response averaged over the scores and any noise, for such covariates."""
+        return self.response.moments(*self._with_noise(times, covariates))[0]
+
+    def _with_noise(self, times: Array, covariates: Array) -> tuple[Array, Array]:
+        """As `marginal`, with any noise that a transform bends too."""
         mean, sd = self.marginal(times, covariates)
         if self.own.transform:
             # A t has no exponential moments, so a normal of its variance stands in.
             share = self.white_share + self.own_noise[0].correlation(self.own_noise[1])[0]
             sd = np.sqrt(sd**2 + share * self.noise_variances(times))
-        return self.response.moments(mean, sd)[0]
+        return mean, sd
+
+    def supports_average(self, times: Array, average: Array) -> Array:
+        """Marks where that average rests on values that were seen, and not on the model's tail."""
+        if self.highest is not None:
+            largest = np.exp(self.highest + self.own.level(times))
+        elif self.own.transform:
+            largest = np.full(len(times), self.own.transform.most)
+        else:
+            return np.ones(len(times), bool)
+        reference, back = np.zeros((1, 1, len(self.scaling.encoding.terms))), self.response.of
+        mean, sd = self._with_noise(times, reference)
+        capped = averaged(lambda eta: np.minimum(back(eta), largest), mean, sd)[0]
+        whole = self.expected(times, reference)[0]
+        return (average <= largest) & (whole - capped <= _FROM_TAIL * np.abs(whole))
 
     def per_unit(self, gamma: Array) -> Array:
         """Effects on the log eigenvalues, for one of each covariate's own units."""
