@@ -3,11 +3,12 @@
 import argparse
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from geofpca import DataError, __version__
+from geofpca.errors import listed
 from geofpca.internal import DETAILS, ROLES
 
 
@@ -184,12 +185,31 @@ SAMPLING: dict[str, dict[str, Any]] = {
 }
 
 
-def _grades(words: list[str]) -> Any:
-    """In `pain=none mild severe`, an outcome's name holds until the next. >=3 is a label."""
+def _before_equals(word: str) -> str:
+    """What may be an outcome's name. The sign in >=3 follows none."""
+    return _pair(word)[0] if re.match(r"[^=]*[^=<>]=", word) else ""
+
+
+def _seeming_outcomes(words: list[str]) -> set[str]:
+    """The names that would get two grades or more. In 0=none 1=mild, each would get only one."""
+    names = [_before_equals(word) for word in words]
+    following = zip(words, names, [*names[1:], None], strict=True)
+    return {
+        name
+        for word, name, after in following
+        if after in ("", name) or _before_equals(word.partition("=")[2])
+    } - {""}
+
+
+def _grades(words: list[str], outcomes: Sequence[str]) -> Any:
+    """In `pain=none mild severe`, an outcome's name holds until the next.
+
+    A label may have = in it too, so only the `outcomes` count as names, if they are known.
+    """
     found: dict[str, list[str]] = {}
-    name = ""
+    names, name = set(outcomes) or _seeming_outcomes(words), ""
     for word in words:
-        if re.match(r"[^=]*[^=<>]=", word):
+        if _before_equals(word) in names:
             name, word = _pair(word)
         elif not name:
             return words
@@ -197,7 +217,10 @@ def _grades(words: list[str]) -> Any:
     return found
 
 
-def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
+def given(
+    args: argparse.Namespace, options: dict[str, Any], usual: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Those of the options that were given. `usual` has what holds for the others."""
     found = {name: value for name in options if (value := getattr(args, name)) is not None}
     if "where" in found:
         pairs = found["where"]
@@ -205,7 +228,10 @@ def given(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     if "time_labels" in found:
         found["time_labels"] = dict(found["time_labels"])
     if "grades" in found:
-        found["grades"] = _grades(found["grades"])
+        reading = {**(usual or {}), **found}
+        # Otherwise only the file can say what the outcomes are called.
+        in_columns = not (reading.get("outcome") or reading.get("wide"))
+        found["grades"] = _grades(found["grades"], listed(reading.get("value")) * in_columns)
     for name in {"scale", "family", "transform", *DETAILS} & set(found):
         entries = found[name]
         if all(isinstance(entry, tuple) for entry in entries):

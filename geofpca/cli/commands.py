@@ -84,7 +84,7 @@ def _folder(
 
 
 def _read(args: Namespace, **usual: Any) -> geofpca.LongitudinalData:
-    options = usual | given(args, READING)
+    options = usual | given(args, READING, usual)
     if args.origin:
         options["since_first_visit"] = bool(args.since_first_visit)
     elif args.since_first_visit:

@@ -282,11 +282,17 @@ def test_a_further_file_takes_the_fits_order(held, tmp_path, capsys):
     [
         ("<=1 2 >=3", ["<=1", "2", ">=3"]),
         ("pain=none mild size=<=1 size=>1", {"pain": ["none", "mild"], "size": ["<=1", ">1"]}),
+        ("0=none 1=mild 2=severe", ["0=none", "1=mild", "2=severe"]),
+        ("pain=0=none 1=mild itch=no yes", {"pain": ["0=none", "1=mild"], "itch": ["no", "yes"]}),
+        ("G=0 G=1 --value pain", ["G=0", "G=1"]),
+        ("0=none mild --value pain", ["0=none", "mild"]),
+        ("pain=G=0 G=1 --value pain itch", {"pain": ["G=0", "G=1"]}),
+        ("pain=none mild --value result --outcome test", {"pain": ["none", "mild"]}),
     ],
 )
 def test_the_flag(words, grades):
     args = arguments.parse(["fit", "-", "--grades", *words.split()])
-    assert arguments.given(args, arguments.READING) == {"grades": grades}
+    assert arguments.given(args, arguments.READING)["grades"] == grades
 
 
 def test_partitions_that_hold_only_some_labels(on_dask, tmp_path):
