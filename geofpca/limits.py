@@ -11,6 +11,8 @@ MAX_COLUMNS = 20_000
 # A subject's sums grow with the square of this number.
 MAX_OUTCOMES = 20
 MAX_BASIS = 200
+# Enough for the sites of nearly any trial.
+MAX_CATEGORIES = 500
 # The Hessian has the square of this many entries.
 MAX_PARAMETERS = 4_000
 MAX_RESULT = 200_000_000

@@ -13,6 +13,8 @@ from .panels import by_outcome
 
 # More bands than this would hide each other.
 _MOST_BANDS = 4
+# A longer legend would hide the curves.
+_MOST_NAMED = 20
 
 
 @by_outcome
@@ -24,7 +26,10 @@ def effect(
     response: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean of each category with its band, or at a number's 10th and 90th percentiles."""
+    """The mean of each category with its band, or at a number's 10th and 90th percentiles.
+
+    Of very many categories, only the highest and the lowest on average are named.
+    """
     if not (known := Inside(fit).on_mean):
         raise DataError("The fit has no effect on the mean. Give it constant or varying effects.")
     if (own := known.get(covariate := covariate or next(iter(known)))) is None:
@@ -32,9 +37,17 @@ def effect(
             f"{quoted(covariate)} has no effect on the mean. These do: {listing(known)}."
         )
     ax, scale, kinds = style.axes(ax), style.Scale(fit, response), own.examples
+    curves = {
+        kind: fit.mean(covariates={covariate: kind}, response=scale.response, level=level or 0.95)
+        for kind in kinds
+    }
+    time, title = style.label_time(ax, curves[kinds[0]].time), style.literal(covariate)
+    if len(kinds) > _MOST_NAMED:
+        lowest, *others, highest = sorted(kinds, key=lambda kind: curves[kind].values.mean())
+        ax.plot(time, np.transpose([curves[kind] for kind in others]), color="0.7", lw=0.5)
+        kinds, title = (highest, lowest), f"{title}: highest and lowest of {len(kinds)}"
     for index, kind in enumerate(kinds):
-        curve = fit.mean(covariates={covariate: kind}, response=scale.response, level=level or 0.95)
-        time, look = style.label_time(ax, curve.time), style.line(index)
+        curve, look = curves[kind], style.line(index)
         ax.plot(
             time,
             curve,
@@ -45,7 +58,7 @@ def effect(
         if level and "lower" in curve.coords and len(kinds) <= _MOST_BANDS:
             ax.fill_between(time, curve.lower, curve.upper, color=look["color"], alpha=0.15, lw=0)
     scale.label(ax)
-    ax.legend(title=style.literal(covariate), fontsize="small", ncols=1 + len(kinds) // 7)
+    ax.legend(title=title, fontsize="small", ncols=1 + len(kinds) // 7)
     return ax
 
 

@@ -18,6 +18,8 @@ from .ratings import Ratings
 _HEADER = ("Component", "Eigenvalue", "Explained", "Cumulative")
 _LEFT_OUT = "one Newton step without each subject", "a refit without each subject"
 _PARTS = ("components", "serial noise", "independent noise", "components not kept")
+# Of more effects on the mean than this, only the covariates are named.
+_MOST_TERMS = 20
 
 Censored = Mapping[tuple[str, int], int]  # rows, by outcome and side
 _GROUPED = "grouped, so the hazard takes each curve at the middle of each step"
@@ -187,7 +189,7 @@ def _facts(model: Model, record: Record, options: Options, censored: Censored) -
         "Covariance": _estimator(model, options),
         "Unsettled": f"{unsettled} did not converge, and might have won" if unsettled else "",
         "Mean": mean or f"local linear, bandwidth {record.bandwidth:.3g}{unit}",
-        "Mean effects": ", ".join(model.terms),
+        "Mean effects": ", ".join(model.on_mean if model.terms[_MOST_TERMS:] else model.terms),
         "Scaled by": ", ".join(model.eigenvalue_terms),
         **noise,
         **_of_events(model, "entry" in record.source.reading),

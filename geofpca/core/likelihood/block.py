@@ -92,6 +92,9 @@ class Block:
     @property
     def plain(self) -> Grams:
         """Of the rows as they are. No parameter changes them, so they are worth keeping."""
+        if self.design.has_wide_mean and len(self.visits.time) < len(self) * self.design.width:
+            # The rows are smaller than their Gram matrices would be.
+            return self.cached("grams", lambda: self.grams(rows := self.rows, rows))
         if self._plain is not None:
             kept = self._plain
             return (

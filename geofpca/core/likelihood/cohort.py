@@ -30,6 +30,10 @@ def _affordable(design: Design, subjects: int, visits: int) -> Keep:
         # Several outcomes keep only rows: their own columns and their marks, or else all columns.
         columns = design.width // count + count + design.width * design.integrated
         return "ready" if 8 * visits * columns <= 2 * _READY_BYTES else "nothing"
+    if design.has_wide_mean and visits < subjects * design.width:
+        # Such blocks keep their rows, and of the Gram matrices only the basis's part.
+        numbers = design.width * (visits + subjects * design.basis.size)
+        return "ready" if 8 * numbers <= _PACKED_BYTES else "nothing"
     places, entries = triangle(design.width)
     if 8 * subjects * entries.size <= _READY_BYTES:
         return "ready"

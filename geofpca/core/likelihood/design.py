@@ -16,6 +16,8 @@ from geofpca.core.visits import STRIDE, Visits
 _BLOCK_NUMBERS = 2**19
 # So many rows fill the cache by themselves: as they are, and at the nodes of a quadrature.
 _BLOCK_VISITS = 2**15, 2**11
+# With more columns than this for the mean, as for a trial's sites, a Gram matrix is mostly waste.
+_WIDE_MEAN = 100
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,10 @@ class Design:
     @property
     def mean_columns(self) -> slice:
         return slice(self.width - 1 - self.mean_size, self.width - 1)
+
+    @property
+    def has_wide_mean(self) -> bool:
+        return self.mean_size > _WIDE_MEAN
 
     @property
     def block_size(self) -> int:

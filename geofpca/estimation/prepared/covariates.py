@@ -12,6 +12,7 @@ from geofpca.core.parts import Parts
 from geofpca.data.container import LongitudinalData
 from geofpca.data.tables.columns import caseless
 from geofpca.errors import DataError, listing
+from geofpca.limits import MAX_CATEGORIES
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,11 @@ class Covariate:
             centre = float(np.average(column, weights=weights))
             return cls(name, centre, float(column.std()), (), changing, tuple(usual.tolist()))
         levels = tuple(map(str, column.cat.remove_unused_categories().cat.categories))
-        if len(levels) > min(50, max(2, len(column) // 2)):
+        if len(levels) > min(MAX_CATEGORIES, max(2, len(column) // 2)):
             raise DataError(
                 f"Covariate {name!r} has {len(levels)} categories for {len(column)} {unit}s "
-                f"({listing(levels, 4)}). Merge some or, if it is a number, convert it."
+                f"({listing(levels, 4)}). The limit is one for every two {unit}s, and "
+                f"{MAX_CATEGORIES} in all. Merge some or, if it is a number, convert it."
             )
         return cls(name, levels=levels, changing=changing)
 
