@@ -15,6 +15,8 @@ MAX_BASIS = 200
 MAX_CATEGORIES = 500
 # The Hessian has the square of this many entries.
 MAX_PARAMETERS = 4_000
+# With the mean's and the effects' coefficients. A fit of this size takes 2 to 3 GiB.
+MAX_COEFFICIENTS = 5_000
 MAX_RESULT = 200_000_000
 
 

@@ -21,6 +21,21 @@ def sites(n, count):
     return LongitudinalData.from_frame(frame, covariates=["site"])
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_basis": 100, "shrinkage": 10}, "10,000 of them are for the covariance.*shrinkage=0"),
+        ({"n_basis": 200, "shrinkage": 10, "n_components": 2}, "for the covariance"),
+        ({"n_basis": 100, "shrinkage": "auto"}, "for the covariance"),
+        ({"varying_effects": "site", "mean_n_basis": 40}, "8,000 of them are for the mean"),
+        ({"eigenvalue_effects": "site", "n_components": 30}, "for eigenvalue_effects"),
+    ],
+)
+def test_a_model_that_would_fill_the_memory_is_refused(options, message):
+    with pytest.raises(DataError, match=f"above the limit of 5,000, and .*{message}"):
+        geofpca.fit(sites(400, 200), **options)
+
+
 @pytest.mark.parametrize(("n", "count"), [(100, 51), (1100, 501)])
 def test_too_many_categories_are_refused_with_the_limit(n, count):
     with pytest.raises(DataError, match="one for every two subjects, and 500 in all"):
@@ -39,6 +54,14 @@ def test_a_trials_sites_need_no_gram_matrix_for_each_subject(monkeypatch):
     by_grams = geofpca.fit(data, constant_effects="site", **SIZE)
     assert fit.cv_score == pytest.approx(by_grams.cv_score)
     assert_allclose(errors, by_grams.intervals(time=[0.5]).effects, atol=1e-5)
+
+
+def test_blocks_that_are_cut_down_for_memory_give_the_same_fit(monkeypatch):
+    data, options = sites(100, 3), SIZE | {"eigenvalue_effects": "site"}
+    whole = geofpca.fit(data, **options)
+    monkeypatch.setattr(design, "_MOST_NUMBERS", 4000)
+    assert whole._model.design.block_size < 20
+    assert geofpca.fit(data, **options).cv_score == pytest.approx(whole.cv_score)
 
 
 def test_many_categories_are_not_all_named():

@@ -16,6 +16,10 @@ from geofpca.core.visits import STRIDE, Visits
 _BLOCK_NUMBERS = 2**19
 # So many rows fill the cache by themselves: as they are, and at the nodes of a quadrature.
 _BLOCK_VISITS = 2**15, 2**11
+# However large the model, no array of a block has many more numbers than this, which is 256 MiB.
+_MOST_NUMBERS = 2**25
+# No model has more entries in L, as limits.py sees to.
+_MOST_LOADINGS = 5_000
 # With more columns than this for the mean, as for a trial's sites, a Gram matrix is mostly waste.
 _WIDE_MEAN = 100
 
@@ -70,14 +74,26 @@ class Design:
         return self.mean_size > _WIDE_MEAN
 
     @property
+    def _most_rank(self) -> int:
+        return min(self.basis.size, _MOST_LOADINGS // self.basis.size)
+
+    @property
+    def _most_parameters(self) -> int:
+        return self._most_rank * (self.basis.size + len(self.scaling)) + self.mean_size
+
+    @property
     def block_size(self) -> int:
-        return max(
-            384 if self.basis.sizes else 128, _BLOCK_NUMBERS // ((self.basis.size + 4) * self.width)
-        )
+        M = self.basis.size
+        quick = max(384 if self.basis.sizes else 128, _BLOCK_NUMBERS // ((M + 4) * self.width))
+        # A subject has rows of a Gram matrix, and rows of the Hessian for the eigenvalues' effects.
+        gram = M * (M if self.basis.sizes else self.width)
+        each = max(gram, self._most_rank * len(self.scaling) * self._most_parameters)
+        return max(1, min(quick, _MOST_NUMBERS // each))
 
     @property
     def block_visits(self) -> int:
-        return _BLOCK_VISITS[self.integrated]
+        # Under heavy tails each visit has a derivative in every parameter.
+        return min(_BLOCK_VISITS[self.integrated], _MOST_NUMBERS // self._most_parameters)
 
     def columns(self, outcome: int) -> Indices:
         """Those that are not zero in the rows of one of several outcomes."""

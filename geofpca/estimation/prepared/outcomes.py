@@ -8,16 +8,20 @@ import numpy as np
 
 from geofpca.core import Array
 from geofpca.data.distributed import Data
-from geofpca.errors import DataError
+from geofpca.errors import DataError, option
 from geofpca.estimation.asked.choice import Choice
 from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import Workers
+from geofpca.limits import MAX_COEFFICIENTS, MAX_PARAMETERS
 
 from .events import span
 from .joint_problem import JointProblem
 from .preparation import encoding_of, problems_of
 from .problem import Problem
 from .scaling import MARGIN, JointScaling
+
+# Where the search chooses the size, it tries at least so many splines and components.
+_USUAL_BASIS, _USUAL_RANK = 20, 6
 
 
 def _scale(problem: Problem, given: float | None) -> float:
@@ -77,11 +81,46 @@ def _problems(data: Data, asked: Specification, n_jobs: int) -> dict[str, Proble
     return problems
 
 
+def _check_size(each: Sequence[dict[str, Problem]]) -> None:
+    """Refuse a model whose Hessian, with the copies that a step makes, would fill the memory."""
+    problems = [next(iter(by_knots.values())) for by_knots in each]
+    options, designs = problems[0].options, [problem.design(1) for problem in problems]
+    given = sum(problem.options.n_basis[-1] for problem in problems if problem.options.n_basis)
+    size = given or max([_USUAL_BASIS, *(options.n_components or ())])
+    rank = min(size, options.n_components[-1] if options.n_components else _USUAL_RANK)
+    if shrunk := options.may_shrink:
+        rank = size
+    parts = {
+        "the covariance": size * rank if shrunk else min(size * rank, MAX_PARAMETERS),
+        "the mean and its effects": sum(design.mean_size for design in designs),
+        "eigenvalue_effects": rank * len(designs[0].scaling),
+    }
+    if (total := sum(parts.values())) <= MAX_COEFFICIENTS:
+        return
+    of_covariance = (
+        f"Shrinkage fits n_basis² of them. Lower n_basis, or give {option('shrinkage', 0)}."
+        if shrunk
+        else "Lower n_basis or n_components."
+    )
+    remedies = (
+        of_covariance,
+        "Merge categories, make varying effects constant, or lower mean_n_basis.",
+        "Merge categories, or lower n_components.",
+    )
+    (largest, count), remedy = max(zip(parts.items(), remedies, strict=True), key=lambda p: p[0][1])
+    raise DataError(
+        f"The model would have {total:,} coefficients, above the limit of {MAX_COEFFICIENTS:,}, "
+        f"and {count:,} of them are for {largest}. {remedy}"
+    )
+
+
 def prepare(data: Data, asked: Sequence[Specification], n_jobs: int = 1) -> Prepared:
     if asked[0].options.events:
         asked = [own._replace(domain=span(data, own.domain)) for own in asked]
     if len(asked) == 1:
-        return Prepared(data, [_problems(data, asked[0], n_jobs)])
+        each = [_problems(data, asked[0], n_jobs)]
+        _check_size(each)
+        return Prepared(data, each)
     whole, each = _range(data), []
     for name, own in zip(data.outcomes, asked, strict=True):
         rows = data._of_outcome(name)
@@ -90,4 +129,5 @@ def prepare(data: Data, asked: Sequence[Specification], n_jobs: int = 1) -> Prep
             each.append(_problems(rows, own, n_jobs))
         except DataError as error:
             raise DataError(f"Outcome {name!r}: {error}") from None
+    _check_size(each)
     return Prepared(data, each, [own.scale for own in asked], n_jobs)
