@@ -5,10 +5,12 @@ from pathlib import Path
 
 import program
 import program_2
+import program_3
 import pytest
 
 EXPECTED = json.loads((Path(__file__).parent / "expected.json").read_text())
 EXPECTED_2 = json.loads((Path(__file__).parent / "expected_2.json").read_text())
+EXPECTED_3 = json.loads((Path(__file__).parent / "expected_3.json").read_text())
 
 
 def parts(expected):
@@ -46,3 +48,10 @@ def test_second_release(part):
     if part == "posterior_signatures":
         pytest.importorskip("pymc")
     assert_kept(program_2.run_part(part), EXPECTED_2[part], part)
+
+
+@pytest.mark.parametrize("part", parts(EXPECTED_3))
+def test_third_release(part):
+    if part == "posterior_signatures":
+        pytest.importorskip("pymc")
+    assert_kept(program_3.run_part(part), EXPECTED_3[part], part)
