@@ -1,4 +1,4 @@
-"""The maximum likelihood fit beside the posterior, and a verdict on whether they agree."""
+"""The fit beside the posterior, and a verdict on whether they agree."""
 
 import warnings
 from typing import Any
@@ -17,6 +17,8 @@ from .recheck import recheck
 from .wording import MAX_PARETO_K, summary
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
+# Chains with up to this R-hat cannot have misplaced the posterior by so many of its sd.
+_ROUGH_R_HAT, _FAR = 1.1, 6
 _DRAW = ("chain", "draw")
 _SOURCE = xr.DataArray(["mle", "posterior"], dims="source", name="source")
 
@@ -93,6 +95,12 @@ def _judged(fit: Fit) -> int:
     """How many components the verdict is about: all only in the paper's model of a given size."""
     model = Inside(fit).model
     return fit.n_components if Inside(fit).size_given and not model.prior else model.major
+
+
+def _is_mle(fit: Fit) -> bool:
+    """Heavy tails maximise only a bound."""
+    model = Inside(fit).model
+    return Inside(fit).at_optimum and not (model.prior or model.penalty or model.noise.heavy)
 
 
 def _groups(eigenvalues: xr.DataArray, judged: int) -> Array:
@@ -217,10 +225,14 @@ def _left_out(fit: Fit, by_subject: xr.DataArray | None, efficiency: float) -> x
     )
 
 
-def _verdict(fault: str, doubts: list[str], where: list[str], level: float) -> tuple[str, str]:
+def _verdict(
+    fault: str, doubts: list[str], where: list[str], far: bool, level: float
+) -> tuple[str, str]:
     outside = f"Outside the posterior's central {level:.0%}: {'; '.join(where)}."
     if fault:
         return "disagrees", fault + f" {outside}" * bool(where and not doubts)
+    if doubts and where and far:
+        return "disagrees", f"{outside} The gap is too large for poor mixing to explain."
     if doubts:
         return "cannot tell", " ".join(doubts)
     if where:
@@ -266,7 +278,11 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
         )
     where = _outliers(result.isel(major), varying.isel(major), level) + where
     chains, length = (posterior.sizes[dim] for dim in _DRAW)
-    verdict, reason = _verdict(fault, _doubts(r_hat, ess, divergences, chains), where, level)
+    gaps = result.isel(major)[
+        [f"{name}_difference" for name in varying if name != "eigenfunctions"]
+    ]
+    far = r_hat <= _ROUGH_R_HAT and any((abs(gap) > _FAR).any() for gap in gaps.values())
+    verdict, reason = _verdict(fault, _doubts(r_hat, ess, divergences, chains), where, far, level)
     result.attrs = {
         "verdict": verdict,
         "reason": reason,
@@ -276,6 +292,7 @@ def compare(fit: Fit, idata: Any, *, level: float = 0.95) -> xr.Dataset:
         # As in ArviZ: fewer draws can bear only a lighter tail.
         "pareto_k_limit": float(min(1 - 1 / np.log10(chains * length), MAX_PARETO_K)),
         "level": level,
+        "estimator": "MLE" if _is_mle(fit) else "Fit",
         "components_judged": judged,
         "log_likelihood": fit.log_likelihood,
         "log_likelihood_rechecked": rechecked,

@@ -29,7 +29,7 @@ def page(fit: Fit, idata: Any, comparison: xr.Dataset, notes: Sequence[str]) -> 
     facts |= wording.facts(comparison)
     numbers = Table(
         wording.numbers(comparison),
-        f"Estimates with {attrs['level']:.0%} intervals. The difference is the MLE less the "
+        f"Estimates with {attrs['level']:.0%} intervals. The difference is the estimate less the "
         "posterior mean, in posterior standard deviations.",
     )
     curves = picture(

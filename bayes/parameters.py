@@ -15,6 +15,8 @@ from .prior import Coordinates, ridge_covariance
 
 # Of the gap between two thresholds. A grade so wide can hold 85% of the visits at one curve.
 _GAP_SD = 5.0
+# A fitted target follows so many axes of the data, and their noise. These keep this weight.
+_FITTED_AXES, _VAGUE = 3, 1.0
 
 
 class Curves(NamedTuple):
@@ -104,14 +106,24 @@ def _normal(space: Coordinates) -> Any:
     return flat.reshape((r, M)).T
 
 
+def prior_weights(model: Model, prior: Shrinkage) -> Array:
+    """The degrees of freedom for each row of T.
+
+    The target was fitted to these data, and follows them along its leading axes. With its full
+    weight there, the data would count twice.
+    """
+    fitted = np.arange(len(prior.target)) < _FITTED_AXES + len(model.each) - 1
+    return np.where(fitted, min(prior.subjects, _VAGUE), prior.subjects)
+
+
 def _shrunk(space: Coordinates, prior: Shrinkage) -> Any:
-    """L = frame·T⁻¹. The penalty is ν·ΣTⱼₖ² − ν·Σlog Tₖₖ², a term for each entry."""
-    M, nu = space.columns, prior.subjects
+    """L = frame·T⁻¹. The penalty is Σνⱼ·Tⱼₖ² − Σνₖ·log Tₖₖ², a term for each entry."""
+    M, nu = space.columns, prior_weights(space.model, prior)
     T = pt.diag(pt.sqrt(pm.Gamma("anchors_squared", nu / 2, nu / 2, dims="anchor")))
     if M > 1:
         # Divided by M, or a random start would make T all but singular.
-        entries = pm.Normal("entries", 0, M / np.sqrt(nu), dims="entry") / M
-        T = T[np.nonzero(space.free)].set(entries)
+        sd = M / np.sqrt(nu[np.nonzero(space.free)[0]])
+        T = T[np.nonzero(space.free)].set(pm.Normal("entries", 0, sd, dims="entry") / M)
     L = pt.linalg.solve_triangular(T.T, space.frame.T, lower=False).T
     if prior.ridge:
         precision = np.linalg.inv(ridge_covariance(space.model, prior.ridge.variances))
@@ -127,9 +139,10 @@ def _shrunk_sd(model: Model, prior: Shrinkage, dims: str | None) -> Any:
         return pt.sqrt(pm.InverseGamma.dist(shape, scale, size=size))
 
     # The target of a t's scale takes the same correction as its estimate.
-    scale = prior.subjects / 2 * np.exp(prior.taus) * [own.t_scale for own in model.each]
+    shape = min(prior.subjects, _VAGUE) / 2
+    scale = shape * np.exp(prior.taus) * [own.t_scale for own in model.each]
     how = {"dist": root, "transform": pm.distributions.transforms.log, "dims": dims}
-    return pm.CustomDist("noise_sd", prior.subjects / 2, scale.squeeze(), **how)
+    return pm.CustomDist("noise_sd", shape, scale.squeeze(), **how)
 
 
 def curves(space: Coordinates) -> Curves:

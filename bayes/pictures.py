@@ -10,18 +10,18 @@ from matplotlib.figure import Figure
 from geofpca.plot.fonts import lettered
 from geofpca.plot.style import COLOURS, label_time, literal, whole_ticks
 
-from .wording import doubtful, judged
+from .wording import doubtful, estimator, judged
 
 # With several outcomes each takes a row of panels, and later components say little.
 _MOST_SHOWN = 4
-_SOURCES = (("mle", "MLE", COLOURS[0], "-"), ("posterior", "Posterior", COLOURS[1], "--"))
+_SOURCES = (("mle", "", COLOURS[0], "-"), ("posterior", "Posterior", COLOURS[1], "--"))
 
 
 def _curves(ax: Axes, comparison: xr.Dataset, name: str, title: str) -> None:
     for source, label, colour, line in _SOURCES:
         own = comparison.sel(source=source)
         time = label_time(ax, comparison.time)
-        ax.plot(time, own[name], line, color=colour, label=label)
+        ax.plot(time, own[name], line, color=colour, label=label or estimator(comparison))
         ax.fill_between(time, *own[f"{name}_interval"].values.T, color=colour, alpha=0.2, lw=0)
     ax.set_title(title)
 
@@ -69,7 +69,9 @@ def plot(comparison: xr.Dataset) -> Figure:
         draw(next(axes), comparison)
     figure.axes[0].legend()
     level, verdict = comparison.attrs["level"], comparison.attrs["verdict"]
-    figure.suptitle(f"MLE against posterior, with {level:.0%} intervals: {verdict}")
+    figure.suptitle(
+        f"{estimator(comparison)} against posterior, with {level:.0%} intervals: {verdict}"
+    )
     return figure
 
 

@@ -22,6 +22,11 @@ def _cell(estimate: float, lower: float, upper: float) -> str:
     return f"{estimate:.4g}" + f" ({lower:.4g} to {upper:.4g})" * (not np.isnan(lower))
 
 
+def estimator(result: xr.Dataset) -> str:
+    """What to call the estimates. A comparison that an earlier version saved does not say."""
+    return str(result.attrs.get("estimator", "Fit"))
+
+
 def judged(result: xr.Dataset) -> xr.Dataset:
     """Without the minor components that the verdict leaves out."""
     return result.isel(component=slice(result.attrs.get("components_judged")))
@@ -48,7 +53,7 @@ def numbers(result: xr.Dataset) -> list[dict[str, str]]:
             rows.append(
                 {
                     "": " ".join([_NUMBERS[name], *labels]),
-                    "MLE": mle,
+                    estimator(result): mle,
                     "Posterior": posterior,
                     "Difference": f"{differences.values[index]:+.2f} sd",
                 }

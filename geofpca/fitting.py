@@ -5,14 +5,13 @@ from typing import Any
 
 from .data.container import LongitudinalData
 from .data.distributed import DistributedData
+from .estimation.asked.keywords import specify
 from .estimation.asked.options import Mean
-from .estimation.asked.specification import specify
 from .estimation.asked.workers import one_blas_thread
 from .estimation.estimate import estimate
 from .estimation.prepared.outcomes import prepare
 from .estimation.prepared.survey import check_is_data
-from .estimation.search.copies import despite_copies
-from .estimation.search.transforms import with_transforms
+from .estimation.search.preliminary import with_transforms
 from .progress import job
 from .results.fit import Fit, fitted
 
@@ -27,6 +26,8 @@ def fit(
     basis: str = "bspline",
     knots: str | Mapping[str, str] | None = None,
     noise: str | Iterable[str] | Mapping[str, Any] | None = None,
+    variance_functions: int | Mapping[str, int] | None = None,
+    max_serial_range: float | Mapping[str, float] | None = None,
     family: str | Mapping[str, str] = "gaussian",
     transform: str | float | Mapping[str, str | float | None] | None = None,
     scale: str | float | Mapping[str, str | float] = "sd",
@@ -70,6 +71,10 @@ def fit(
         "constant" (the paper's), "auto", or any of "varying" (in time), "serial" (correlated) and
         "heavy" (tails). Both this and `knots` are "auto" if `n_basis` is left out and the other
         options allow it, and otherwise the paper's.
+    variance_functions
+        The number of polynomials in the log of a varying noise variance: 2, 3 or 4.
+    max_serial_range
+        The upper limit for the range of serial noise, in the data's units of time.
     family
         "gaussian"; "binomial", "beta_binomial" or "ordinal" (logit link); or "poisson" or
         "negative_binomial" (log link). Curves are then on the link's scale.
@@ -101,7 +106,8 @@ def fit(
         The number of splines in a joint mean, and the weight of its roughness.
     cv
         "approximate" expands each curve's score to second order, and refits where that is
-        unreliable. "paper" is Peng and Paul's formula alone. "exact" refits for every curve.
+        unreliable. "expansion" never refits, and nor does "paper", which is Peng and Paul's
+        formula. "exact" refits for every curve.
     start
         "auto" tries several starts. "em" and "local_linear" start once, from that estimate.
     max_iterations
@@ -121,5 +127,4 @@ def fit(
     check_is_data(data)
     with job("Fitting", progress), one_blas_thread():
         asked = with_transforms(data, specify(data, keywords), n_jobs)
-        asked = despite_copies(data, asked, n_jobs)
         return fitted(*estimate(prepare(data, asked, n_jobs)))

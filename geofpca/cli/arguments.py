@@ -145,6 +145,8 @@ FITTING: dict[str, dict[str, Any]] = {
         "metavar": "KIND",
         "help": "constant, auto, or any of varying, serial and heavy",
     },
+    "variance_functions": {"type": int, "choices": [2, 3, 4], "help": "of a varying noise's log"},
+    "max_serial_range": {"type": float, "metavar": "TIME", "help": "the limit for serial noise"},
     "scale": {
         "type": _scale,
         "nargs": "+",
@@ -165,7 +167,7 @@ FITTING: dict[str, dict[str, Any]] = {
         "metavar": "TIME",
         "help": "where the baseline hazard steps",
     },
-    "cv": {"choices": ["approximate", "paper", "exact"]},
+    "cv": {"choices": ["approximate", "expansion", "paper", "exact"]},
     "max_iterations": {"type": int, "metavar": "N"},
     "n_jobs": {"type": int, "metavar": "N", "help": "cores to use, or -1 for all"},
 }

@@ -176,6 +176,10 @@ class Visits:
             return self
         return self._of(slice(None), np.lexsort((self.time, self.owner)), self.offsets)
 
+    def rows(self, kept: Any) -> "Visits":
+        """The marked rows, among which every subject has one."""
+        return self._of(slice(None), kept, np.append(0, self.sum(1 * kept).cumsum()))
+
     def part(self, start: int, stop: int) -> "Visits":
         offsets = self.offsets[start : stop + 1]
         rows = slice(offsets[0], offsets[-1])

@@ -66,6 +66,7 @@ def page(
         "Groups": [figures.groups(fit, groups), *tables.groups(groups)] if groups else [],
         "Subjects": [*figures.subjects(fit), *tables.outliers(fit), *tables.unusual_subjects(fit)],
         "Checks": figures.checks(fit),
+        "Methods": fit.methods().split("\n\n"),
     }
     folded: Sections = {
         "The model and its estimates": [

@@ -225,9 +225,9 @@ def choices(fit: Fit) -> list[Table]:
         for row in fit.choices.to_dataframe().itertuples()
     ]
     caption = (
-        "The knots and noise models that were tried, with CV scores above the chosen one's. A "
-        "lower score does not win if a few subjects account for it, if it matters little, or if "
-        "the fit was not finished. choices.csv has each one's reason."
+        "The kinds of covariance and noise that were tried, with CV scores above the chosen one's. "
+        "A lower score does not win if it is within the margin, or if the fit is unsound. "
+        "choices.csv has each one's reason."
     )
     caption += shrunk * (
         " Shrinkage draws a covariance of full rank towards a simple process, as if by so many "

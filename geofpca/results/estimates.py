@@ -16,7 +16,7 @@ from geofpca.estimation.prepared.problem import in_memory
 from geofpca.estimation.prepared.scaling import JointScaling
 from geofpca.limits import check_result
 
-from . import population, summary
+from . import keywords, methods, population, summary
 from .digest import Digest
 from .labels import Labels
 from .ratings import Ratings
@@ -85,12 +85,12 @@ class Estimates:
     @property
     def knots(self) -> Any:
         """Where the knots lie: "even", or following the "visits"."""
-        return self._by_outcome(lambda own: own.choice.knots)
+        return self._by_outcome(lambda own: own.knots)
 
     @property
     def noise(self) -> Any:
         """The noise model: "constant", or those of "varying", "serial" and "heavy" that it has."""
-        return self._by_outcome(lambda own: own.choice.noise or "constant")
+        return self._by_outcome(lambda own: own.outcome_model.noise or "constant")
 
     @property
     def family(self) -> Any:
@@ -105,6 +105,15 @@ class Estimates:
     @property
     def method(self) -> str:
         return self._options.method
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Keywords with which `geofpca.fit(data, **fit.options)` is this fit, with no search."""
+        return keywords.of(self._model, self._options, self.outcomes)
+
+    def methods(self) -> str:
+        """The methods paragraph of a paper for this fit, and then the reference that it cites."""
+        return methods.paragraph(self._model, self._record, self._options, self.outcomes)
 
     @property
     def domain(self) -> tuple[Any, Any]:
@@ -230,12 +239,13 @@ class Estimates:
 
     @property
     def selection(self) -> xr.Dataset:
-        """The sizes tried under the chosen knots and noise, and why each was not selected.
+        """The best fit of each size that was tried, and why it was not selected.
 
-        A shrunk fit has a column `shrinkage`, which is 0 for the reduced ranks that it beat.
+        If any had a shrunk covariance, a column `shrinkage` marks them.
         """
         keys, columns = ["n_basis", "n_components", "penalty"], copied(self._record.selection)
-        if self.shrinkage:
+        # Files of format 3 list no shrinkage.
+        if self.shrinkage and "shrinkage" not in columns:
             shrunk = columns["selected"] | bool(self._options.shrinkage)
             columns["shrinkage"] = self.shrinkage * shrunk
         table = self._labels.dataset(columns, ("candidate",)).set_coords(keys)
@@ -243,7 +253,7 @@ class Estimates:
 
     @property
     def choices(self) -> xr.Dataset:
-        """Every choice of knots, noise and shrinkage that was tried, each at its best size."""
+        """Every choice of noise and shrinkage that was tried, each at its best size."""
         table = self._labels.dataset(copied(self._record.choices), ("choice",))
         return table.set_coords(["knots", "noise", "variance_functions"])
 

@@ -27,8 +27,9 @@ from geofpca.errors import (
     quoted,
     warn,
 )
-from geofpca.estimation.asked.workers import Workers, one_blas_thread
-from geofpca.estimation.estimate import with_rank
+from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.workers import one_blas_thread
+from geofpca.estimation.estimate import problem_behind, with_rank
 from geofpca.estimation.found.checks import outlying
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.new_data import check_new
@@ -194,7 +195,7 @@ class Fit(Estimates):
             derivative=derivative,
             simultaneous=simultaneous,
             response=response,
-            bounded=self._options.ridge > 0,
+            bounded=self._options.automatic,
         )
         names = "estimate", "sd", "lower", "upper"
         shape = (len(self.outcomes),) * self._model.several + (len(times),)
@@ -241,7 +242,7 @@ class Fit(Estimates):
             level=level,
             response=response,
             seed=check_count("seed", seed, 0),
-            bounded=self._options.ridge > 0,
+            bounded=self._options.automatic,
             slopes_over=over,
         )
         shape = (len(self.outcomes),) * model.several + (len(FEATURES),)
@@ -447,7 +448,8 @@ class Fit(Estimates):
         if rank == self.n_components:
             return self
         with one_blas_thread():
-            return fitted(*with_rank(self._problem, self._model, self._record, rank))
+            problem, model, record = with_rank(self._problem, self._model, self._record, rank)
+            return fitted(problem, model, record, self._options)
 
     def to_datatree(self, *, include_data: bool = True) -> xr.DataTree:
         """Everything that `save` writes."""
@@ -494,11 +496,8 @@ class Fit(Estimates):
 
     @property
     def _problem(self) -> Problem:
-        model = self._model
-        warp, serial = model.design.basis.warp, model.noise.serial
-        return Problem(
-            self.data, self._options, model.scaling, self.bandwidth, Workers(), warp, serial
-        )
+        model = replace(self._model, outcome=None)
+        return problem_behind(model, self.data, self._options, self.bandwidth)
 
     @cached_property
     def _outliers(self) -> Table:
@@ -544,7 +543,7 @@ class Fit(Estimates):
         return data
 
 
-def fitted(problem: Problem, model: Model, record: Record) -> Fit:
+def fitted(problem: Problem, model: Model, record: Record, options: Options | None = None) -> Fit:
     """The fit, which warns of whatever is wrong with it."""
     for message in record.warnings:
         warn(message, FitWarning)
@@ -553,7 +552,7 @@ def fitted(problem: Problem, model: Model, record: Record) -> Fit:
     spread = uncertainty(problem, model) if remote and record.cv_score is not None else None
     tests = tested(problem, model) if spread else None
     kept = digest.of(model, problem.data) if remote else None
-    return Fit(model, record, problem.options, problem.data, spread, tests, _digest=kept)
+    return Fit(model, record, options or problem.options, problem.data, spread, tests, _digest=kept)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -13,13 +13,13 @@ from geofpca.core.inference import mixture
 from geofpca.core.inference.mixture import Evidence, Mixture
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import DataError, FitWarning, check_count, counted, option, warn
-from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.asked.keywords import Request
 from geofpca.estimation.asked.workers import one_blas_thread
 from geofpca.estimation.estimate import estimate
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.prepared.outcomes import prepare
 from geofpca.estimation.prepared.problem import in_memory
-from geofpca.estimation.search.transforms import with_transforms
+from geofpca.estimation.search.preliminary import with_transforms
 from geofpca.progress import job
 
 from .fit import Fit
@@ -87,11 +87,11 @@ def _explained_by_skew(fit: Fit, count: int, seed: int) -> Iterator[str]:
     plain |= {"mean_n_basis": None, "noise_variance": None, "mean_tension": 0.0}
     asked = []
     for own, size in zip(model.each, sizes, strict=True):
-        options = replace(fit._options, noise=(), shrinkage=0.0, **own.own.kind, **plain)
-        rank, choice = min(_used(model), sum(sizes)), own.choice
-        options = options.settled(size, rank, 0.0, choice.knots, ("heavy",) * choice.heavy)
+        options = replace(fit._options.plain_noise, shrinkage=0.0, **own.own.kind, **plain)
+        rank, heavy = min(_used(model), sum(sizes)), own.outcome_model.heavy
+        options = options.settled(size, rank, 0.0, own.knots, ("heavy",) * heavy)
         free = "auto" if own.own.family == "gaussian" else None
-        asked.append(Specification(options, None, None, None, own.own.transform.name or free))
+        asked.append(Request(options, None, None, None, own.own.transform.name or free))
     asked = with_transforms(data, asked, 1)
     each = zip(data.outcomes, asked, model.each, strict=True)
     if new := {n: a.transform for n, a, own in each if a.transform and not own.own.transform}:

@@ -17,16 +17,15 @@ from geofpca.core.inference.standard_errors import (
     root,
     smoother_covariance,
 )
-from geofpca.core.likelihood.cohort import Cohort
-from geofpca.core.likelihood.objective import Objective
 from geofpca.core.smoothers.mean import binned, grid_size, responses, smooth_at
-from geofpca.core.solvers.newton import newton
-from geofpca.core.solvers.starts import settle, with_covariates
+from geofpca.core.solvers.newton import TOLERANCE
 from geofpca.core.visits import Visits
 from geofpca.errors import check_count
 from geofpca.estimation.asked.workers import Workers, one_blas_thread
 from geofpca.estimation.found.model import Model
+from geofpca.estimation.found.record import start_of
 from geofpca.estimation.prepared.problem import Problem, in_memory
+from geofpca.estimation.search.optimum import fit_specification
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class _Bootstrap:
 
     model: Model
     wide: Model
-    objective: Objective
+    problem: Problem
     visits: Visits
     bandwidth: float | None
 
@@ -115,10 +114,15 @@ class _Bootstrap:
         start, n = self.model.point, len(self.visits)
         counts = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n)
         visits, change = self._recentred(self.visits.repeat(counts))
-        objective = replace(self.objective, cohort=Cohort.build(self.model.design, visits))
-        solution = with_covariates(objective, settle(objective, start, start.rank), newton)
+        problem = replace(self.problem, sample=visits)
+        objective, solution = fit_specification(
+            problem,
+            self.model.specification._replace(n_components=start.rank),
+            start_of(self.model),
+            TOLERANCE,
+        )
         point, vector = (
-            solution.point.leading(start.rank),
+            problem.rescaled(objective, solution.point)[1].leading(start.rank),
             np.full_like(self.wide.point.vector, np.nan),
         )
         if solution.converged:
@@ -141,7 +145,7 @@ def bootstrap(problem: Problem, model: Model, count: int, seed: int, n_jobs: int
     refit = _Bootstrap(
         model,
         widened(model, problem.bandwidth),
-        model.objective(problem),
+        problem,
         visits,
         problem.bandwidth,
     )

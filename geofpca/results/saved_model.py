@@ -16,8 +16,8 @@ from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
 from geofpca.data.tables.timeaxis import TimeAxis
-from geofpca.estimation.asked.choice import Choice
-from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.options import NOISES, Options
+from geofpca.estimation.asked.specification import OutcomeModel
 from geofpca.estimation.found.model import Levels, Model
 from geofpca.estimation.prepared.covariates import Covariate, Encoding
 from geofpca.estimation.prepared.domain import Domain
@@ -42,7 +42,8 @@ def _outcome_node(model: Model) -> xr.Dataset:
         n_basis=basis.size,
         mean_n_basis=mean and mean.size,
         mean_tension=sum(model.alone.design.tensions),
-        choice=model.choice._asdict(),
+        choice={"knots": model.knots}
+        | {part: getattr(model.outcome_model, part) for part in NOISES},
         serial=model.own_noise[0].serial,
         noise_means=model.noise_means,
         t_scale=model.t_scale,
@@ -93,7 +94,7 @@ def _outcome(
 ) -> tuple[Scaling, Design, Noise, Levels]:
     domain = Domain(**saved["domain"] | {"axis": TimeAxis(**saved["domain"]["axis"])})
     options = replace(
-        options, mean_n_basis=saved["mean_n_basis"], noise=(), **saved.get("kind", {})
+        options.plain_noise, mean_n_basis=saved["mean_n_basis"], **saved.get("kind", {})
     )
     options = replace(options, mean_tension=saved.get("mean_tension", 0.0), shrinkage=0.0)
     centre = PPoly(saved["centre"], saved["breaks"])
@@ -104,12 +105,18 @@ def _outcome(
         scaling, weight=saved.get("weight", 1.0), grades=Grades(*saved.get("grades", ()))
     )
     scaling = replace(scaling, transform=Transform(**saved.get("transform", {})))
-    choice, serial = Choice(**saved["choice"]), saved["serial"]
-    warp = Warp(*saved["warp"]) if choice.knots == "visits" else None
+    parts, serial = {k: v for k, v in saved["choice"].items() if k in NOISES}, saved["serial"]
+    warp = Warp(*saved["warp"]) if saved["choice"].get("knots") == "visits" else None
     return (
         scaling,
         design_of(options, encoding, saved["n_basis"], warp),
-        noise_of(choice, options, scaling, warp, serial and Serial(*serial)),
+        noise_of(
+            OutcomeModel(saved["n_basis"], **parts),
+            options,
+            scaling,
+            warp,
+            serial and Serial(*serial),
+        ),
         Levels(saved["noise_means"], saved["t_scale"], saved.get("highest")),
     )
 
@@ -118,7 +125,7 @@ def _events(saved: dict[str, Any], version: int) -> Events:
     hazard = saved["hazard"]
     if version < 4:
         hazard = hazard | {"knots": (hazard["knots"],) * len(saved["causes"])}
-    return Events(**saved | {"hazard": Hazard(**hazard)})
+    return Events(Hazard(**hazard), saved["causes"], saved["counts"])
 
 
 def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, Options]:
@@ -126,7 +133,7 @@ def from_nodes(nodes: Mapping[str, xr.DataTree], version: int) -> tuple[Model, O
         return arrays_of(nodes[name]) | settings_of(nodes[name])
 
     saved = contents("model")
-    options = Options(**saved["options"])
+    options = Options(**{k: v for k, v in saved["options"].items() if k != "dear_to_shrink"})
     each: list[dict[str, Any]]
     if version == 1:
         saved |= {"null_functions": saved["idle"], "theta": np.empty(0)}

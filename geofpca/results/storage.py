@@ -20,7 +20,6 @@ from geofpca.errors import DataError
 from geofpca.estimation.asked.options import Options
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import Record, only_choice
-from geofpca.estimation.search.comparison import Size
 from geofpca.limits import MAX_FILE_BYTES
 
 from . import digest, saved_model
@@ -198,8 +197,7 @@ def _from_tree(tree: xr.DataTree, name: str) -> Contents:
     facts = settings_of(nodes["record"])
     facts["source"] = _source_of_format_1(facts) if found == 1 else Source(**facts["source"])
     if found == 1:
-        key = Size(model.design.basis.size, model.rank, model.penalty)
-        tables["choices"] = only_choice(model.choice, key, facts["cv_score"])
+        tables["choices"] = only_choice(model, facts["cv_score"])
     tables["choices"].setdefault("shrinkage", np.zeros(len(tables["choices"]["reason"])))
     record = Record(**facts | tables)
     data = _data(nodes["data"], record, model.scaling.domain.axis) if "data" in nodes else None

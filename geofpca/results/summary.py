@@ -44,7 +44,7 @@ def _noise(model: Model) -> str:
 
 def _basis(model: Model, options: Options) -> str:
     functions = "natural spline" if options.basis == "natural" else "basis function"
-    following = ", knots that follow the visits" * (model.choice.knots == "visits")
+    following = ", knots that follow the visits" * (model.knots == "visits")
     return counted(model.block[1].size, functions) + following
 
 

@@ -43,7 +43,7 @@ def with_events(rank, heavy=False):
     visits, end = helpers.blocks(objective)[0].visits, rng.uniform(0.2, 1, 25)
     ends = np.array([end * rng.random(25) * (rng.random(25) < 0.6), end, rng.integers(3, size=25)])
     visits = replace(visits, ends=ends, details=visits.details * [[0], [1], [1]])
-    hazard = Hazard((0.4,), (0,), 1, ((0.1, -0.3), (-0.5, 0.2)))
+    hazard = Hazard(((0.4,), (0.6,)), (0,), 1, ((0.1, -0.3), (-0.5, 0.2)))
     noise = replace(objective.noise, hazard=hazard, heavy=heavy)
     theta = noise.start + 0.4 * rng.normal(size=len(noise.start))
     return Objective(Cohort.build(DESIGN, visits), noise=noise), replace(point, theta=theta)

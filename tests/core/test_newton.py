@@ -10,8 +10,9 @@ from geofpca.core.geometry.parameters import Point
 from geofpca.core.solvers.em import em_step
 from geofpca.core.solvers.newton import Step, _is_hopeless, newton
 from geofpca.core.solvers.starts import optimise, settle
+from geofpca.estimation.asked.keywords import Request
 from geofpca.estimation.asked.options import Options
-from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.prepared.outcomes import prepare
 
 
@@ -53,9 +54,9 @@ def test_em_never_raises_the_objective():
 
 
 def test_search_gets_past_a_local_optimum():
-    asked = Specification(Options(mean="local_linear"), None, None, None)
-    problem = prepare(geofpca.datasets.pbcseq("protime"), [asked]).each[0]["even"]
-    objective = problem.objective(15)
+    asked = Request(Options(mean="local_linear"), None, None, None)
+    (problem,) = prepare(geofpca.datasets.pbcseq("protime"), [asked]).each
+    objective = problem.objective(Specification((OutcomeModel(15),), 4))
     single = [settle(objective, helpers.random_point(s, 15, 4), 4).end.value for s in range(8)]
     assert max(single) > min(single) + 1
     assert optimise(objective, 4).end.value < min(single) + 1e-3

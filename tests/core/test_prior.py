@@ -17,7 +17,6 @@ from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.noise import Noise, Serial
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.likelihood.prior import Ridge, Shrinkage
-from geofpca.core.solvers.mean_penalty import best_mean
 from geofpca.core.solvers.newton import newton
 from geofpca.core.solvers.process import SMOOTHNESSES, Process
 
@@ -126,13 +125,17 @@ def test_the_mean_under_tension_is_universal_kriging():
     visits, basis, rate = helpers.curves(n=40), Basis(1), 8.0
     visits = replace(visits, value=visits.value + np.sin(9 * visits.time))
     splines = Basis(60)
-    objective = Objective(Cohort.build(Design(basis, splines), visits))
     point = Point.from_loadings(np.ones((1, 1)), 0.3, np.zeros(splines.size))
-    found = best_mean(objective, point, [rate])
+    weight = 0.01
+    objective = Objective(
+        Cohort.build(Design(basis, splines, tensions=(rate,)), visits), 0, (weight,)
+    )
+    at = objective.expand(point)
+    beta = -np.linalg.solve(at.hessian[2:, 2:], at.gradient[2:])
 
     same = visits.owner == visits.owner[:, None]
-    signal, line = matern(visits.time, rate) / found.weight, np.vander(visits.time, 2)
+    signal, line = matern(visits.time, rate) / weight, np.vander(visits.time, 2)
     inverse = np.linalg.inv(signal + same + 0.3 * np.eye(len(same)))
     trend = line @ np.linalg.solve(line.T @ inverse @ line, line.T @ inverse @ visits.value)
     expected = trend + signal @ inverse @ (visits.value - trend)
-    assert_allclose(splines(visits.time) @ found.beta, expected, atol=2e-3)
+    assert_allclose(splines(visits.time) @ beta, expected, atol=2e-3)

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import geofpca
 from geofpca import DataError, FitWarning, LongitudinalData
+from geofpca.estimation.found.record import start_of
 from geofpca.estimation.search.candidate import Candidate
+from geofpca.estimation.search.optimum import LOOSE
 
 SHRUNK = {"n_basis": 6, "shrinkage": 10}
 FRAME = helpers.table()
@@ -208,12 +210,15 @@ def test_much_noise_does_not_give_a_smooth_mean_many_splines(seed):
     assert fit._model.design.mean.size <= 20
 
 
-def test_a_shrunk_sketch_does_not_lose_for_a_direction_that_still_bends_the_wrong_way():
+def test_a_loose_shrunk_fit_does_not_lose_for_a_direction_that_still_bends_the_wrong_way():
     fit = fit_of(FRAME, n_basis=4, shrinkage=10)
-    objective, point = fit._model.objective(fit._problem), fit._model.point
-    for rough in (True, False):
-        candidate = Candidate.fit(fit._problem, objective, rough, (4, [point], np.inf))
+    for tolerance in (LOOSE, 1e-6):
+        model = fit._model
+        candidate = Candidate.fit(
+            fit._problem, start_of(model), tolerance, None, model.specification
+        )
         end = candidate.solution.end
         end = replace(end, hessian=end.hessian - 1.01 * np.diag(end.hessian.diagonal()))
         assert not end.identified
-        assert replace(candidate, solution=replace(candidate.solution, end=end)).unsound != rough
+        flaws = replace(candidate, solution=replace(candidate.solution, end=end)).flaws
+        assert ("not identified" in flaws) == (tolerance < LOOSE)

@@ -17,7 +17,6 @@ from geofpca.core.geometry.stacked import Stacked
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.objective import Objective
 from geofpca.core.solvers.coupling import correlations, coupled
-from geofpca.estimation.search.candidate import Candidate
 from geofpca.report.page import page
 
 pytestmark = pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
@@ -125,16 +124,9 @@ def test_too_many_splines_are_refused_and_the_advice_works():
     assert not geofpca.fit(data_of(), **options, **advice(caught.value)[0].keywords).shrinkage
 
 
-def test_the_default_tries_it_only_for_few_subjects(monkeypatch):
-    shrunk, original = [], Candidate.fit
-
-    def watched(problem, objective, *rest):
-        shrunk.append(objective.shrunk)
-        return original(problem, objective, *rest)
-
-    monkeypatch.setattr(Candidate, "fit", watched)
-    geofpca.fit(data_of(helpers.two_outcomes(n=201)), noise="constant")
-    assert set(shrunk) == {False}
+def test_the_default_tries_both_kinds_of_covariance():
+    fit = geofpca.fit(data_of(helpers.two_outcomes(n=201)), noise="constant")
+    assert set(fit.choices.shrinkage.values > 0) == {False, True}
 
 
 @pytest.mark.slow

@@ -121,7 +121,8 @@ def test_the_selection_tells_a_shrunk_fit_from_the_ranks_that_it_beat():
     fit = fitted(frame, n_basis=None, shrinkage="auto")
     table = fit.selection.to_dataframe()
     assert fit.shrinkage > 0
-    assert_allclose(table.shrinkage, fit.shrinkage * table.selected)
+    assert table.shrinkage[table.selected].item() == fit.shrinkage
+    assert (table.shrinkage == 0).any()
     ax = plot.selection(fit)
     labels = [label.get_text() for label in ax.get_xticklabels()]
     (star,) = (text for text in ax.texts if text.get_text() == "★")

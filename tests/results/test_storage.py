@@ -296,6 +296,10 @@ def test_released_files_open_whole(path, tmp_path):
                 # All the causes shared one set of knots.
                 hazard = old["events"]["hazard"]
                 hazard["knots"] = [hazard["knots"]] * len(hazard["rates"])
+            # These only steered the search, or repeated what the group "model" holds.
+            for key in ("each", "shrinkage"):
+                old.get("choice", {}).pop(key, None)
+            old.get("options", {}).pop("dear_to_shrink", None)
             assert holds(new, old), name
             for key, array in then[name].data_vars.items():
                 np.testing.assert_array_equal(now[name][key], array, f"{name}/{key}")

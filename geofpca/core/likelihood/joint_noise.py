@@ -1,7 +1,7 @@
 """The noise of several outcomes, each with a model of its own and independent of the others'."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ class JointNoise(Noise):
     """
 
     parts: tuple[Noise, ...] = ()
-    first: tuple[float, ...] = field(default=(), compare=False)  # a known good start for θ
 
     @classmethod
     def of(cls, parts: Sequence[Noise]) -> "JointNoise":
@@ -74,8 +73,6 @@ class JointNoise(Noise):
 
     @property
     def _start(self) -> Array:
-        if self.first:
-            return np.array(self.first)
         return self.joined([0.0] * len(self.parts), [part.start for part in self.parts])
 
     def _inherited(self, other: Noise, theta: Array) -> Array:

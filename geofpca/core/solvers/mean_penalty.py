@@ -1,8 +1,5 @@
 """How smooth a mean estimated in the likelihood should be, by restricted maximum likelihood."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import eigh
 
@@ -22,10 +19,6 @@ _TIE = 1e-6
 # one, which would pass for a signal that needs no smoothing. On average it has over 0.7 of the
 # curvature under normal noise.
 _LEAST_SHARE = 0.7
-# From a smoothing spline to a mean that forgets within a hundredth of the domain.
-TENSIONS = (0.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
-# A tension is one more parameter, and must gain as much as Akaike's criterion asks of one.
-_CLEAR_TENSION = 2.0
 
 
 def _convex(curvature: Array, plain: Array) -> Array:
@@ -43,15 +36,8 @@ def _restricted(information: Array, signal: Array) -> Array:
     return (np.log(total / LADDER[:, None]) - signal**2 / total).sum(1)
 
 
-class Mean(NamedTuple):
-    criterion: float  # −2 log of the restricted likelihood
-    tension: float
-    weight: float
-    beta: Array
-
-
-def best_mean(objective: Objective, point: Point, tensions: Sequence[float]) -> Mean:
-    """The likeliest tension and weight of one outcome's mean, with the covariance held."""
+def best_mean(objective: Objective, point: Point) -> Array:
+    """β for one outcome's mean at its likeliest smoothness, with the covariance held."""
     F, normal, target = objective.sum(
         point, lambda t: (t.grams.total(t.value), t.pooled_A(t.mean), t.grams.total(t.a[t.mean]))
     )
@@ -64,14 +50,11 @@ def best_mean(objective: Objective, point: Point, tensions: Sequence[float]) -> 
     rest, free = np.append(curved, True), np.append(~curved, False)
     across = whole[np.ix_(free, rest)]
     left = whole[np.ix_(rest, rest)] - across.T @ np.linalg.solve(whole[free][:, free], across)
-    found = [(left[-1, -1], 0.0, FIRST_GUESS)] * (basis.size < 3)
-    for tension in tensions if basis.size > 2 else ():
-        information, axes = eigh(left[:-1, :-1], basis.stiffness(tension)[2:, 2:])
-        criteria = _restricted(information, left[-1, :-1] @ axes) + _CLEAR_TENSION * bool(tension)
-        found.append((left[-1, -1] + criteria.min(), tension, float(LADDER[criteria.argmin()])))
-    criterion, tension, weight = min(found)
-    normal[: basis.size, : basis.size] += weight * basis.stiffness(tension)
-    return Mean(criterion, tension, weight, np.linalg.solve(normal, target))
+    if basis.size > 2:
+        information, axes = eigh(left[:-1, :-1], basis.roughness[2:, 2:])
+        weight = LADDER[_restricted(information, left[-1, :-1] @ axes).argmin()]
+        normal[: basis.size, : basis.size] += weight * basis.roughness
+    return np.linalg.solve(normal, target)
 
 
 def tune(objective: Objective, point: Point) -> tuple[float, ...]:

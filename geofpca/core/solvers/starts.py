@@ -12,7 +12,6 @@ from geofpca.core.geometry import stiefel
 from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.chart import Straight
 from geofpca.core.geometry.parameters import Point
-from geofpca.core.likelihood.cohort import PILOT_SUBJECTS
 from geofpca.core.likelihood.gaussian import Likelihood
 from geofpca.core.likelihood.objective import Objective
 
@@ -54,7 +53,9 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
         return terms.pooled_A(slice(M)), terms.grams.weighed(terms.a[:M]) @ terms.a[:M].T
 
     expected, seen = objective.sum(point, slopes)
-    metric = expected + _NEW_RIDGE * np.trace(expected) / M * np.eye(M)
+    # With next to no noise, rounding can leave a negative eigenvalue.
+    least = _NEW_RIDGE * abs(np.trace(expected)) / M - 2 * min(np.linalg.eigvalsh(expected)[0], 0)
+    metric = expected + least * np.eye(M)
     metric += (
         objective.penalty
         * objective.cohort.basis.roughness
@@ -70,11 +71,12 @@ def unexplained(objective: Objective, point: Point) -> tuple[Array, Array]:
     return complement @ vectors[:, ::-1] * np.sqrt(len(objective.cohort)), excess[::-1]
 
 
-def null_point(objective: Objective) -> Point:
+def null_point(objective: Objective, theta: Array | None = None) -> Point:
     """The fit with no components: a mean and noise."""
     M = objective.cohort.basis.size
     beta = np.zeros(objective.cohort.design.mean_size)
-    point = Point.from_loadings(np.empty((M, 0)), 1.0, beta, objective.noise.start)
+    theta = objective.noise.start if theta is None else theta
+    point = Point.from_loadings(np.empty((M, 0)), 1.0, beta, theta)
     return em_step(objective, point)[0]
 
 
@@ -174,13 +176,11 @@ def optimise(
     starts: Iterator[Point] | None = None,
     solver: Solver = newton,
     cutoff: float | None = None,
-    hasty: bool = False,
 ) -> Solution:
     """The best optimum from one start if that is clear, else from two, and more if doubt remains.
 
     An automatic search gives `cutoff`, and spends no random starts on a model whose objective
-    stays above it. A `hasty` one spends no second start on that either, nor on the dearer noise
-    models, and keeps random starts for the paper's model of few subjects.
+    stays above it.
     """
 
     def solve(start: Point) -> Solution:
@@ -188,9 +188,6 @@ def optimise(
 
     starts = starts or starting_points(objective, rank)
     first = solve(next(starts))
-    losing = cutoff is not None and first.end.value > cutoff
-    if hasty and (losing or (first.converged and not objective.noise.constant)):
-        return first
     if objective.shrunk or _is_clear(objective, first):
         return first
     found = [first, solve(next(starts))]
@@ -198,8 +195,6 @@ def optimise(
     doubtful = max(values) - min(values) > SAME_OPTIMUM or not all(s.converged for s in found)
     if cutoff is None:
         doubtful = doubtful or _excess(objective, first) > _MUCH_LEFT
-    cheap = objective.noise.constant and len(objective.cohort) <= PILOT_SUBJECTS
-    doubtful = doubtful and (not hasty or (cheap and not objective.cohort.basis.warp))
     if doubtful and (cutoff is None or min(values) < cutoff):
         found += [solve(start) for start in _random_points(objective, first.point, rank)]
     if objective.penalty:

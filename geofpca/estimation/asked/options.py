@@ -86,6 +86,8 @@ class Options:
     basis: str = "bspline"
     knots: str = "even"
     noise: tuple[str, ...] | None = ()
+    variance_functions: int | None = None
+    max_serial_range: float | None = None  # in the data's units of time
     method: str = "newton"
     start: str = "auto"
     cv: str = "approximate"
@@ -100,27 +102,27 @@ class Options:
     hazard_effects: tuple[str, ...] = ()
     hazard_knots: tuple[float, ...] | None = None  # as the data hold their times
     n_outcomes: int = 1
-    dear_to_shrink: bool = False  # so that shrinkage is fitted only if it is given as a number
     family: str = "gaussian"
     censored: bool = False  # whether this outcome has censored values
     beside_latent: bool = False  # whether any outcome is censored or of another family
     chooses_transform: bool = False  # the transform itself is the scaling's
-    # What the automatic search settles first, if it may: see search/pilot.py.
-    mean_is_free: bool = False
+    mean_is_free: bool = False  # whether the search may add to `mean_n_basis`
+    # Only fits that were saved in format 3 have these: see saved-fits.md.
     mean_tension: float = 0.0
-    ridge: float = 0.0  # the variance of that prior, if there is one
+    ridge: float = 0.0  # the variance of that prior
 
     def __post_init__(self) -> None:
         check_choice("basis", self.basis, ("bspline", "natural"))
         check_choice("knots", self.knots, ("even", "visits", "auto"))
         check_choice("start", self.start, ("auto", "em", "local_linear"))
-        check_choice("cv", self.cv, ("approximate", "paper", "exact"))
+        check_choice("cv", self.cv, ("approximate", "expansion", "paper", "exact"))
         check_count("max_iterations", self.max_iterations)
         noise = self.noise_variance
         if noise is not None and not (is_number(noise) and noise > 0):
             raise DataError(f"noise_variance must be a positive number, not {quoted(noise)}.")
         if noise is not None and self.noise != ():
             raise DataError("A known noise_variance needs noise='constant'.")
+        self._check_noise()
         self._check_mean()
         self._check_method()
         self._check_family()
@@ -149,8 +151,13 @@ class Options:
     def may_shrink(self) -> bool:
         """Whether a shrunk covariance is tried. A given rank asks for the model of that rank."""
         if self.shrinkage is None:
-            return not (self.n_components or self._against_shrinkage or self.dear_to_shrink)
+            return not (self.n_components or self._against_shrinkage)
         return self.shrinkage > 0
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the default's search chose the size."""
+        return not self.n_basis and self.method == "newton"
 
     @property
     def latent(self) -> bool:
@@ -219,7 +226,17 @@ class Options:
     def by_itself(self) -> "Options":
         """For the search of one of several outcomes alone, which needs only its knots and noise."""
         plain: dict[str, Any] = {"n_components": None, "penalty": (0.0,), "cv": "approximate"}
-        return replace(self, eigenvalue_effects=(), dear_to_shrink=not self.may_shrink, **plain)
+        shrinkage = self.shrinkage if self.may_shrink else 0.0
+        return replace(self, eigenvalue_effects=(), shrinkage=shrinkage, **plain)
+
+    @property
+    def plain_noise(self) -> "Options":
+        return replace(self, noise=(), variance_functions=None, max_serial_range=None)
+
+    def cv_of(self, shrinkage: float) -> str:
+        """An automatic search spares a shrunk covariance its refits, which are the most costly."""
+        spared = shrinkage and self.cv == "approximate" and not self.n_basis
+        return "expansion" if spared else self.cv
 
     def check_rank(self, M: int | None) -> None:
         """Against the most basis functions that there may be in all."""
@@ -235,6 +252,16 @@ class Options:
             raise DataError(
                 f"n_basis × n_components is {count:,}, above the limit of {MAX_PARAMETERS:,}."
             )
+
+    def _check_noise(self) -> None:
+        count, reach = self.variance_functions, self.max_serial_range
+        if count is not None and check_count("variance_functions", count, 2) > 4:
+            raise DataError(f"variance_functions must be 2, 3 or 4, not {count}.")
+        if reach is not None and not (is_number(reach) and reach > 0):
+            raise DataError(f"max_serial_range must be a positive number, not {quoted(reach)}.")
+        for name, part in (("variance_functions", "varying"), ("max_serial_range", "serial")):
+            if getattr(self, name) and self.noise is not None and part not in self.noise:
+                raise DataError(f"{name} is for {option('noise', part)}.")
 
     def _check_mean(self) -> None:
         if both := set(self.constant_effects) & set(self.varying_effects):

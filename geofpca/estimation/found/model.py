@@ -22,7 +22,7 @@ from geofpca.core.likelihood.objective import Objective
 from geofpca.core.likelihood.prior import Prior, Ridge, Shrinkage
 from geofpca.core.solvers.starts import unexplained
 from geofpca.data.container import LongitudinalData
-from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.prepared.covariates import Covariate
 from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.prepared.scaling import Scaling
@@ -275,11 +275,19 @@ class Model:
         return relative * (self.noise_variance / self.noise_means[0])
 
     @property
-    def choice(self) -> Choice:
-        if self.several:
-            return Choice.of([own.choice for own in self.each])
-        noise, knots = self.own_noise[0], "visits" if self.block[1].warp else "even"
-        return Choice(knots, noise.varying, bool(noise.serial), noise.heavy, (), self.shrinkage)
+    def knots(self) -> str:
+        return "visits" if self.block[1].warp else "even"
+
+    @property
+    def outcome_model(self) -> OutcomeModel:
+        noise = self.own_noise[0]
+        return OutcomeModel(self.block[1].size, noise.varying, bool(noise.serial), noise.heavy)
+
+    @property
+    def specification(self) -> Specification:
+        outcomes = tuple(each.outcome_model for each in self.each)
+        rank = self.design.basis.size if self.kept else self.rank
+        return Specification(outcomes, rank, self.penalty, self.shrinkage)
 
     @property
     def block(self) -> tuple[slice, Basis]:

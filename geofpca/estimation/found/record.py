@@ -1,33 +1,31 @@
 """How a fit came about: the candidates, the iteration and the cross-validation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from geofpca.core.likelihood.prior import Shrinkage
 from geofpca.core.solvers.newton import Step
 from geofpca.core.solvers.starts import SAME_OPTIMUM
 from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
 from geofpca.errors import counted, option
-from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.search.candidate import (
-    ABSURD,
-    GIVEN_UP,
+    IMPLAUSIBLE,
     NO_NOISE,
     NOT_CONVERGED,
     NOT_IDENTIFIED,
     SEPARATED,
     SINGULAR,
     ZERO_EIGENVALUE,
-    Criterion,
 )
-from geofpca.estimation.search.comparison import Fitted, Size
-from geofpca.estimation.search.subsamples import Result
+from geofpca.estimation.search.comparison import Entry
+from geofpca.estimation.search.optimum import Start
+from geofpca.estimation.search.selection import Result
 
 from .model import Model
 
@@ -94,6 +92,10 @@ class Record:
         return list(dict.fromkeys(found))
 
 
+def start_of(model: Model) -> Start:
+    return Start(model.point, model.design.basis, model.noise, model.smoothing, model.prior)
+
+
 def _warning(flaw: str, model: Model, stop: str) -> str:
     positive = model.point.rank
     remedy = (
@@ -132,28 +134,35 @@ def _unscored(problem: Problem, flaws: tuple[str, ...]) -> bool:
     return method == "local_linear" or (method == "em" and NOT_CONVERGED in flaws)
 
 
-def _might_have_won(loser: Fitted, winner: Fitted) -> bool:
+def _might_have_won(loser: Entry, winner: Entry) -> bool:
     """By Akaike's criterion, since CV means little away from an optimum."""
-    shrunk = any(isinstance(own.prior, Shrinkage) for own in (loser, winner))
-    own, best = (
-        o.criterion.score if shrunk else o.loss + 2 * (o.size.parameters + o.point.theta.size)
-        for o in (loser, winner)
+    shrunk = loser.specification.shrinkage or winner.specification.shrinkage
+    rival, best = (
+        entry.score if shrunk else entry.loss + 2 * entry.specification.n_parameters
+        for entry in (loser, winner)
     )
-    cut_short = NOT_CONVERGED in loser.flaws and {GIVEN_UP, SEPARATED, ABSURD}.isdisjoint(
-        loser.flaws
-    )
-    return cut_short and bool(own < best)
+    cut_short = NOT_CONVERGED in loser.flaws and {SEPARATED, IMPLAUSIBLE}.isdisjoint(loser.flaws)
+    return cut_short and bool(rival < best)
 
 
-def _reason(loser: Fitted, flaws: Sequence[str], winner: Fitted) -> str:
-    lower = loser.criterion.score < winner.criterion.score - SAME_OPTIMUM
-    reason = "; ".join(flaws) or ("not clearly better" if lower else "higher CV score")
-    reason += _MIGHT_HAVE_WON * _might_have_won(loser, winner)
-    return reason + f", on a sample of {loser.sample:,} subjects" * bool(loser.sample)
+def _reason(entry: Entry, winner: Entry) -> str:
+    """Why it was not selected."""
+    if entry is winner:
+        return ""
+    lower = entry.score < winner.score - SAME_OPTIMUM
+    reason = "; ".join(flaw for flaw in entry.flaws if flaw != NO_NOISE)
+    reason = reason or ("not clearly better" if lower else "higher CV score")
+    reason += _MIGHT_HAVE_WON * _might_have_won(entry, winner)
+    return reason + f", on a sample of {entry.sample:,} subjects" * bool(entry.sample)
 
 
-def _largest(size: Size) -> int:
-    return max(size.sizes, default=size.n_basis)
+def _best_of_each(
+    entries: Sequence[Entry], winner: Entry, key: Callable[[Specification], Any]
+) -> list[Entry]:
+    """For each key in order, the winner or else the sound fit with the lowest score."""
+    ranked = sorted(entries, key=lambda entry: (entry is winner, entry.sound, -entry.score))
+    found = {key(entry.specification): entry for entry in ranked}
+    return [found[each] for each in sorted(found)]
 
 
 def _each(entries: Iterable[object]) -> str:
@@ -164,83 +173,84 @@ def _table(rows: Sequence[dict[str, Any]]) -> Table:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
+def _noise_names(specification: Specification) -> str:
+    return _each("+".join(outcome.noise) or "constant" for outcome in specification.outcomes)
+
+
 def _selection(
-    problem: Problem, fits: Sequence[Fitted], size: Size, flaws: tuple[str, ...]
+    problem: Problem, entries: Sequence[Entry], winner: Entry, flaws: tuple[str, ...]
 ) -> Table:
+    """Several outcomes' sizes are listed by the largest."""
+
     def deviance(F: float) -> float:
         return problem.scaling.deviance(F, problem.data.n_observations)
 
-    rows, best = [], next(entry for entry in fits if entry.size == size)
-    # Several outcomes' sizes are listed by the largest, with the best of those that share it.
-    ranked = sorted(
-        fits,
-        key=lambda entry: (entry.size == size, not entry.criterion.unsound, -entry.criterion.score),
-    )
-    listed = {(_largest(e.size), e.size.n_components, e.size.penalty): e for e in ranked}
-    for index, entry in sorted(listed.items()):
-        selected = entry.size == size
-        reason = _reason(entry, [flaw for flaw in entry.flaws if flaw != NO_NOISE], best)
+    def index(model: Specification) -> tuple[int, int, float]:
+        return max(model.sizes), model.n_components, model.penalty
+
+    rows, shrunk = [], any(entry.specification.shrinkage for entry in entries)
+    for entry in _best_of_each(entries, winner, index):
+        model = entry.specification
         rows.append(
-            dict(zip(Size._fields, index, strict=False))
-            | ({"sizes": _each(entry.size.sizes)} if size.sizes else {})
+            dict(zip(("n_basis", "n_components", "penalty"), index(model), strict=True))
+            | ({"sizes": _each(model.sizes)} if model.sizes[1:] else {})
+            | ({"shrinkage": model.shrinkage} if shrunk else {})
             | {
-                "cv_score": np.nan
-                if _unscored(problem, entry.flaws)
-                else deviance(entry.criterion.score),
+                "cv_score": np.nan if _unscored(problem, entry.flaws) else deviance(entry.score),
                 "log_likelihood": -deviance(entry.loss) / 2,
                 "converged": NOT_CONVERGED not in entry.flaws,
-                "singular": not SINGULAR.isdisjoint(flaws if selected else entry.flaws),
+                "singular": not SINGULAR.isdisjoint(flaws if entry is winner else entry.flaws),
                 "n_refitted": entry.n_refitted,
-                "selected": selected,
-                "reason": "" if selected else reason,
+                "selected": entry is winner,
+                "reason": _reason(entry, winner),
             }
         )
     return _table(rows)
 
 
-def _choice_row(choice: Choice, size: Size, score: float, reason: str) -> dict[str, Any]:
-    each = choice.each or (choice,)
+def _choice_row(model: Model, rival: Specification, score: float, reason: str) -> dict[str, Any]:
     return {
-        "knots": _each(own.knots for own in each),
-        "noise": _each("+".join(own.noise) or "constant" for own in each),
-        "variance_functions": choice.varying or 1,
-        "shrinkage": choice.shrinkage,
-        "n_basis": _largest(size),
-        "n_components": size.n_components,
+        "knots": _each(each.knots for each in model.each),
+        "noise": _noise_names(rival),
+        "variance_functions": max(outcome.varying for outcome in rival.outcomes) or 1,
+        "shrinkage": rival.shrinkage,
+        "n_basis": max(rival.sizes),
+        "n_components": rival.n_components,
         "cv_score": score,
         "selected": not reason,
         "reason": reason,
     }
 
 
-def only_choice(choice: Choice, size: Size, score: float | None) -> Table:
-    return _table([_choice_row(choice, size, np.nan if score is None else score, "")])
+def only_choice(model: Model, score: float | None) -> Table:
+    return _table([_choice_row(model, model.specification, np.nan if score is None else score, "")])
 
 
-def _choices(result: Result) -> Table:
-    rows, problem, chosen = [], result.winner.problem, result.winner.best
-    everyone = result.rivals | {result.winner.choice: chosen}
-    for choice in sorted(everyone, key=lambda choice: (choice.departures, choice)):
-        best = everyone[choice]
-        reason = _reason(best, best.flaws * best.criterion.unsound, chosen) * (best is not chosen)
-        score = problem.scaling.deviance(best.criterion.score, problem.data.n_observations)
-        rows.append(_choice_row(choice, best.size, score, reason))
-    return _table(rows)
+def _choices(problem: Problem, model: Model, entries: Sequence[Entry], winner: Entry) -> Table:
+    def kind(rival: Specification) -> tuple[Any, ...]:
+        return sum(outcome.n_parameters for outcome in rival.noise), rival.noise, rival.shrinkage
+
+    def row(entry: Entry) -> dict[str, Any]:
+        score = problem.scaling.deviance(entry.score, problem.data.n_observations)
+        score = np.nan if _unscored(problem, entry.flaws) else score
+        return _choice_row(model, entry.specification, score, _reason(entry, winner))
+
+    return _table([*map(row, _best_of_each(entries, winner, kind))])
 
 
 def _record(
     problem: Problem,
     model: Model,
-    fits: Sequence[Fitted],
+    entries: Sequence[Entry],
     flaws: tuple[str, ...],
     stop: str,
     trace: Sequence[Step],
     by_subject: Table,
     notes: tuple[str, ...] = (),
 ) -> Record:
-    data, basis = problem.data, model.design.basis
-    size = Size(basis.size, basis.size if model.kept else model.rank, model.penalty, basis.sizes)
-    selection = _selection(problem, fits, size, flaws)
+    data = problem.data
+    winner = next(entry for entry in entries if entry.specification == model.specification)
+    selection = _selection(problem, entries, winner, flaws)
     log_likelihood, score = (
         selection[n][selection["selected"]].item() for n in ("log_likelihood", "cv_score")
     )
@@ -264,13 +274,12 @@ def _record(
             "n_components": rank.astype(int),
         },
         by_subject=by_subject,
-        choices=only_choice(model.choice, size, score),
+        choices=_choices(problem, model, entries, winner),
     )
 
 
 def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
-    winner = result.winner
-    problem, chosen, fits = winner.problem, winner.leader, list(winner.fitted.values())
+    problem, chosen, entries = result
     scores = chosen.scores
     by_subject: Table = {}
     if isinstance(problem.data, LongitudinalData):
@@ -284,8 +293,7 @@ def of_search(model: Model, result: Result, flaws: tuple[str, ...]) -> Record:
             "refitted": np.isfinite(scores.refitted),
         }
     solution = chosen.solution
-    record = _record(problem, model, fits, flaws, str(solution.stop), solution.trace, by_subject)
-    return replace(record, choices=_choices(result)) if result.rivals else record
+    return _record(problem, model, entries, flaws, str(solution.stop), solution.trace, by_subject)
 
 
 def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, ...]) -> Record:
@@ -296,6 +304,5 @@ def of_smoother(problem: Problem, model: Model, loss: float, flaws: tuple[str, .
             f"({noise * problem.scaling.spread**2:.4g}). It was replaced by "
             f"{model.noise_variance:.4g}, the most likely value given the smoothed covariance.",
         )
-    size = Size(model.design.basis.size, model.rank, 0.0)
-    only = Fitted(size, model.design.basis, model.point, loss, Criterion(True, np.nan), 0, flaws)
+    only = Entry(model.specification, start_of(model), np.nan, loss, 0, flaws)
     return _record(problem, model, [only], flaws, "closed form", (), {}, notes)

@@ -1,23 +1,19 @@
 """The problem of several outcomes, made of each one's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-from geofpca.core.geometry.basis import Basis
 from geofpca.core.geometry.parameters import Point
 from geofpca.core.geometry.stacked import Stacked
-from geofpca.core.inference.leverage import supports
 from geofpca.core.likelihood.cohort import Cohort
 from geofpca.core.likelihood.design import Design
 from geofpca.core.likelihood.joint_noise import JointNoise
 from geofpca.core.likelihood.noise import Noise
 from geofpca.core.likelihood.objective import Objective
-from geofpca.core.likelihood.prior import Shrinkage
 from geofpca.core.solvers.starts import project
 from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
-from geofpca.estimation.asked.choice import Choice
+from geofpca.estimation.asked.specification import OutcomeModel
 
 from .problem import Problem, with_hazard
 from .scaling import JointScaling
@@ -34,33 +30,14 @@ def stacked(designs: list[Design], weights: tuple[float, ...] | None) -> Design:
     )
 
 
-class Shrunk(NamedTuple):
-    """One outcome's shrunk fit."""
-
-    basis: Basis
-    point: Point
-    prior: Shrinkage
-
-
 @dataclass(frozen=True, kw_only=True)
 class JointProblem(Problem):
-    """The last five fields are what each outcome's own search found, if it had one."""
-
     scaling: JointScaling
     outcomes: tuple[Problem, ...]
-    choice: Choice
-    sizes: tuple[int, ...] = ()
-    rank: int = 1
-    theta: tuple[float, ...] = ()
-    shrunk: tuple[Shrunk, ...] = ()  # only if shrinkage won for some outcome
 
     @property
     def each(self) -> tuple[Problem, ...]:
         return self.outcomes
-
-    @property
-    def knots(self) -> str:
-        return self.choice.knots
 
     @property
     def _standardise(self) -> Callable[[LongitudinalData], Visits]:
@@ -69,22 +46,15 @@ class JointProblem(Problem):
             visits := scaling.visits(part), lots=lots_of(visits.time, visits.value, visits.offsets)
         )
 
-    def noise(self, choice: Choice) -> Noise:
-        noise = JointNoise.of([own.noise(c) for own, c in zip(self.each, choice.each, strict=True)])
-        first = self.theta[: len(noise.start)] * (choice == self.choice)
-        return with_hazard(replace(noise, first=first), self.scaling)
+    def noise(self, models: Sequence[OutcomeModel]) -> Noise:
+        parts = [own.noise([model]) for own, model in zip(self.each, models, strict=True)]
+        return with_hazard(JointNoise.of(parts), self.scaling)
 
-    def design(self, n_basis: int | tuple[int, ...]) -> Design:
-        assert isinstance(n_basis, tuple)
+    def design(self, sizes: Sequence[int]) -> Design:
         # Only these make the model depend on the scales. Without them it is rotated at the end.
         tied = self.options.eigenvalue_effects or self.options.penalty != (0.0,)
-        designs = [own.design(M) for own, M in zip(self.each, n_basis, strict=True)]
+        designs = [own.design([M]) for own, M in zip(self.each, sizes, strict=True)]
         return stacked(designs, self.scaling.weights if tied else None)
-
-    def supports(self, outcome: int, n_basis: int) -> bool:
-        own = self.each[outcome]
-        design = Design(own.design(n_basis).basis)
-        return bool(own.options.ridge) or supports(Cohort.build(design, own.parts).pilot)
 
     def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:
         design = objective.cohort.design

@@ -1,4 +1,4 @@
-"""Each outcome made ready by itself, and the joint problem once their knots are settled."""
+"""Each outcome made ready by itself, and the joint problem of them all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +9,13 @@ import numpy as np
 from geofpca.core import Array
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, option
-from geofpca.estimation.asked.choice import Choice
-from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.asked.keywords import Request
 from geofpca.estimation.asked.workers import Workers
 from geofpca.limits import MAX_COEFFICIENTS, MAX_PARAMETERS
 
-from .events import span
+from .events import Events, span
 from .joint_problem import JointProblem
-from .preparation import encoding_of, problems_of
+from .preparation import encoding_of, problem_of
 from .problem import Problem
 from .scaling import MARGIN, JointScaling
 
@@ -36,12 +35,20 @@ class Prepared:
     """Data that are ready for the search."""
 
     data: Data
-    each: Sequence[dict[str, Problem]]  # for each outcome, a problem for each kind of knots
+    each: Sequence[Problem]  # for each outcome
     scales: Sequence[float | None] = (None,)
     n_jobs: int = 1
 
-    def joined(self, each: Sequence[Problem], choices: Sequence[Choice]) -> JointProblem:
-        """Of several outcomes, from the problem and the noise that were chosen for each."""
+    def together(self, each: Sequence[Problem]) -> Problem:
+        """The problem of all the outcomes and any event, from each outcome's."""
+        problem = self._joined(each) if each[1:] else each[0]
+        if not problem.options.events:
+            return problem
+        scaling = problem.scaling
+        events = Events.of(self.data, scaling.domain, scaling.encoding, problem.options)
+        return replace(problem, scaling=replace(scaling, events=events))
+
+    def _joined(self, each: Sequence[Problem]) -> JointProblem:
         data = self.data
         encoding = encoding_of(data._parts(), each[0].options)
         each = [replace(own, scaling=replace(own.scaling, encoding=encoding)) for own in each]
@@ -54,7 +61,6 @@ class Prepared:
             scaling=replace(scaling, weight=sum(counts) / data.n_observations),
             workers=Workers.for_data(self.n_jobs, data),
             outcomes=tuple(each),
-            choice=Choice.of(choices),
         )
 
 
@@ -71,20 +77,19 @@ def _own_ends(data: Data, whole: Array) -> Any:
     return data._axis.decode(np.where(np.abs(own - whole) <= MARGIN * np.ptp(own), whole, own))
 
 
-def _problems(data: Data, asked: Specification, n_jobs: int) -> dict[str, Problem]:
-    problems = problems_of(data, asked, n_jobs)
-    if asked.options.mean == "known" and next(iter(problems.values())).scaling.transform.unit:
+def _problem(data: Data, asked: Request, n_jobs: int) -> Problem:
+    problem = problem_of(data, asked, n_jobs)
+    if asked.options.mean == "known" and problem.scaling.transform.unit:
         raise DataError(
             f"A known mean is on the Box-Cox scale, which cannot hold values of this size under "
             f"a power of {asked.transform:g}. Express them in a unit in which they are nearer to 1."
         )
-    return problems
+    return problem
 
 
-def _check_size(each: Sequence[dict[str, Problem]]) -> None:
+def _check_size(problems: Sequence[Problem]) -> None:
     """Refuse a model whose Hessian, with the copies that a step makes, would fill the memory."""
-    problems = [next(iter(by_knots.values())) for by_knots in each]
-    options, designs = problems[0].options, [problem.design(1) for problem in problems]
+    options, designs = problems[0].options, [problem.design([1]) for problem in problems]
     given = sum(problem.options.n_basis[-1] for problem in problems if problem.options.n_basis)
     size = given or max([_USUAL_BASIS, *(options.n_components or ())])
     rank = min(size, options.n_components[-1] if options.n_components else _USUAL_RANK)
@@ -114,11 +119,11 @@ def _check_size(each: Sequence[dict[str, Problem]]) -> None:
     )
 
 
-def prepare(data: Data, asked: Sequence[Specification], n_jobs: int = 1) -> Prepared:
+def prepare(data: Data, asked: Sequence[Request], n_jobs: int = 1) -> Prepared:
     if asked[0].options.events:
         asked = [own._replace(domain=span(data, own.domain)) for own in asked]
     if len(asked) == 1:
-        each = [_problems(data, asked[0], n_jobs)]
+        each = [_problem(data, asked[0], n_jobs)]
         _check_size(each)
         return Prepared(data, each)
     whole, each = _range(data), []
@@ -126,7 +131,7 @@ def prepare(data: Data, asked: Sequence[Specification], n_jobs: int = 1) -> Prep
         rows = data._of_outcome(name)
         try:
             own = own._replace(domain=_own_ends(rows, whole)) if own.domain is None else own
-            each.append(_problems(rows, own, n_jobs))
+            each.append(_problem(rows, own, n_jobs))
         except DataError as error:
             raise DataError(f"Outcome {name!r}: {error}") from None
     _check_size(each)

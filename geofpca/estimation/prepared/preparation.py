@@ -1,4 +1,4 @@
-"""From data and options to a problem for each kind of knots: checked, centred and standardised."""
+"""From data and options to a problem: checked, centred and standardised."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,8 +16,8 @@ from geofpca.core.smoothers.mean import local_linear_mean
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
+from geofpca.estimation.asked.keywords import Request
 from geofpca.estimation.asked.options import Options
-from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import Workers
 
 from . import families
@@ -34,8 +34,8 @@ from .transform import Transform
 _MOST_MEAN_SPLINES = 40
 # Values that keep less than this share of their spread around the mean differ only by rounding.
 _NO_SPREAD = 1e-8
-# A clock that strays less than this from plain time gives the same fit as even knots.
-_EVEN_ENOUGH = 0.04
+# Knots are even unless the visits' distribution in time strays this far from the uniform.
+_EVEN_ENOUGH = 0.08
 # Serial correlation reaches over at most this share of the span of the central 95% of the visits.
 # With more it takes the place of smooth components, and with much less they take its place.
 _LONGEST_RANGE = 0.25
@@ -95,7 +95,8 @@ def _serial(sample: Sample, domain: Domain, options: Options) -> Serial | None:
     span = np.ptp(np.quantile(sample.times, [0.025, 0.975])) or domain.length
     longest = _FREE_RANGE if options.n_basis and options.n_components else _LONGEST_RANGE
     longest = _QUICK_RANGE if options.noise is None and not options.n_basis else longest
-    scales = np.quantile(sample.gaps, 0.05), np.median(apart), longest * span
+    reach = options.max_serial_range or longest * span
+    scales = np.quantile(sample.gaps, 0.05), np.median(apart), reach
     return Serial(*(float(scale / domain.length) for scale in scales))
 
 
@@ -117,22 +118,18 @@ def _spread(
     return spread
 
 
-def _warps(
-    options: Options, sample: Sample | None, survey: Survey, domain: Domain
-) -> dict[str, Warp | None]:
-    """For each kind of knots that is to be tried."""
+def _warp(options: Options, sample: Sample | None, survey: Survey, domain: Domain) -> Warp | None:
+    """The transformed time in which the knots are even, if they follow the visits."""
     if sample is None or options.knots == "even":
-        return {"even": None}
+        return None
     warp = Warp.of(
         domain.unit(domain.inside(sample.times)), *domain.unit(domain.inside(survey.times[[0, -1]]))
     )
-    if options.knots == "visits":
-        return {"visits": warp}
-    return {"even": None} | ({"visits": warp} if warp.unevenness > _EVEN_ENOUGH else {})
+    return warp if options.knots == "visits" or warp.unevenness > _EVEN_ENOUGH else None
 
 
-def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Problem]:
-    """Of one outcome. They share one scale, so that their objectives can be compared."""
+def problem_of(data: Data, asked: Request, n_jobs: int) -> Problem:
+    """Of one outcome."""
     (options, mean, ends, _, name), workers = asked, Workers.for_data(n_jobs, data)
     parts = data._parts(workers.threads)
     parts = parts.apply(transform.apply) if (transform := Transform.of(name, data)) else parts
@@ -147,8 +144,9 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
     serial = _serial(sample, domain, options) if sample and not options.events else None
     if "serial" in (options.noise or ()) and not serial:
         raise DataError("Serial noise needs subjects who are seen at more than one time.")
-    gross = False
-    if sample and not options.beside_latent and (options.noise is None or "heavy" in options.noise):
+    gross, tied = False, bool(sample and 2 * np.count_nonzero(sample.steps) < len(sample.steps))
+    heavy = not tied if options.noise is None else "heavy" in options.noise
+    if sample and heavy and not options.beside_latent:
         low, high = sample.fences
         if gross := bool(survey.lowest < low or survey.highest > high):
             parts = parts.apply(sample.tamed)
@@ -182,21 +180,11 @@ def problems_of(data: Data, asked: Specification, n_jobs: int) -> dict[str, Prob
         transform,
     )
 
-    problems, warps = {}, _warps(options, sample, survey, domain)
-    for knots, warp in warps.items():
-        own, scaled = options, scaling
-        if options.mean == "joint":
-            own = replace(
-                options,
-                mean_n_basis=options.mean_n_basis or _mean_size(parts, survey, domain, warp),
-            )
+    warp = _warp(options, sample, survey, domain)
+    if options.mean == "joint":
+        size = options.mean_n_basis or _mean_size(parts, survey, domain, warp)
+        options = replace(options, mean_n_basis=size)
+        if warp and not linked:
             # A line in time is no spline in the clock, and would run on through a thin tail.
-            scaled = (
-                replace(scaling, centre=constant(survey.level, domain))
-                if warp and not linked
-                else scaling
-            )
-        problems[knots] = Problem(
-            data, own, scaled, bandwidth, workers, warp, serial, gross, survey
-        )
-    return problems
+            scaling = replace(scaling, centre=constant(survey.level, domain))
+    return Problem(data, options, scaling, bandwidth, workers, warp, serial, gross, survey, tied)

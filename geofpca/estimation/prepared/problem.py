@@ -27,9 +27,10 @@ from geofpca.core.visits import Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError
-from geofpca.estimation.asked.choice import PAPER, Choice
 from geofpca.estimation.asked.options import Options
+from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.asked.workers import Workers
+from geofpca.limits import MAX_BASIS
 
 from .covariates import Encoding
 from .scaling import Scaling, constant
@@ -47,8 +48,6 @@ _ABOVE_SMOOTHER = 2
 _LEFT_BY_JOINT_MEAN = 0.01
 # A sample holds about this many subjects of every category, or it could not tell their effects.
 _LEAST_OF_A_KIND = 30
-# Up to so many visits, the rows and sums of every basis are kept for the next noise model.
-_FEW_VISITS = 12_000
 
 
 def in_memory(data: Data, task: str) -> LongitudinalData:
@@ -70,14 +69,18 @@ def design_of(options: Options, encoding: Encoding, n_basis: int, warp: Warp | N
 
 
 def noise_of(
-    choice: Choice, options: Options, scaling: Scaling, warp: Warp | None, serial: Serial | None
+    model: OutcomeModel,
+    options: Options,
+    scaling: Scaling,
+    warp: Warp | None,
+    serial: Serial | None,
 ) -> Noise:
     known = options.noise_variance and options.noise_variance / scaling.spread**2
     return Noise(
         known if FAMILIES[options.family].has_s else 1.0,
-        choice.varying,
-        serial if choice.serial else None,
-        choice.heavy,
+        model.varying,
+        serial if model.serial else None,
+        model.heavy,
         warp,
         family=options.family,
         integrated=options.latent,
@@ -96,7 +99,7 @@ def ridge_of(basis: Basis, each: Sequence[Options]) -> Ridge | None:
 
 @dataclass(frozen=True)
 class Problem:
-    """With one kind of knots. preparation.py makes it."""
+    """preparation.py makes it."""
 
     data: Data
     options: Options
@@ -107,7 +110,7 @@ class Problem:
     serial: Serial | None = None
     gross: bool = False  # whether some values lie absurdly far out
     survey: Survey | None = None  # gives the subjects their lots
-    held: bool = True  # whether any ridge of the options applies
+    tied: bool = False  # whether most values repeat the one before
     sample: Visits | None = None  # if only these subjects are fitted
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,9 +123,23 @@ class Problem:
         """The outcomes' own problems."""
         return (self,)
 
+    def with_options(self, **changes: Any) -> "Problem":
+        return replace(self, options=replace(self.options, **changes))
+
     @property
-    def knots(self) -> str:
-        return "visits" if self.warp else "even"
+    def n_times(self) -> int:
+        """The number of distinct times, as far as it limits a basis."""
+        return len(self.survey.times) if self.survey else MAX_BASIS
+
+    @property
+    def optional_noise(self) -> tuple[str, ...]:
+        """The parts of the noise that the search may add or drop."""
+        options = self.options
+        # Where most residuals can be zero, any richer noise gains without limit.
+        if options.noise is not None or options.family != "gaussian" or self.tied:
+            return ()
+        others = ("serial",) * bool(self.serial) + ("heavy",) * (not self.gross)
+        return ("varying", *(() if options.beside_latent else others))
 
     @property
     def _standardise(self) -> Callable[[LongitudinalData], Visits]:
@@ -147,26 +164,20 @@ class Problem:
     def n_visits(self) -> int:
         return self.data.n_observations if self.sample is None else len(self.sample.time)
 
-    @property
-    def visits_each(self) -> float:
-        """Of an average outcome. A gain that matters to one outcome matters."""
-        return self.n_visits / len(self.each)
-
-    def sampled(self, share: float) -> "Problem":
-        """For about this share of the subjects, and for more of those with rare covariates."""
+    def drawn(self, share: float, certain: Callable[[Visits], Any] = lambda _: 0) -> Visits:
+        """About this share of the subjects, more with rare covariates, and the `certain` ones."""
         inverse = None
         if self.scaling.encoding.terms:
             (products,) = self.parts.sum(lambda part: ((w := np.asarray(part.covariates)).T @ w,))
             inverse = np.linalg.pinv(products, hermitian=True)
 
         def draw(part: Visits) -> Visits:
-            if inverse is None or (own := part.covariates) is None:
-                return part.draw(share)
-            leverage = (own @ inverse * own).sum(1)
-            return part.draw(np.clip(_LEAST_OF_A_KIND * leverage, share, 1))
+            chance = np.maximum(share, certain(part))
+            if inverse is not None and (own := part.covariates) is not None:
+                chance = np.maximum(chance, _LEAST_OF_A_KIND * (own @ inverse * own).sum(1))
+            return part.draw(np.minimum(chance, 1))
 
-        sample = Visits.join(self.parts.gather(draw))
-        return replace(self, sample=sample, workers=replace(self.workers, processes=1))
+        return Visits.join(self.parts.gather(draw))
 
     @cached_property
     def surface(self) -> Surface:
@@ -182,25 +193,27 @@ class Problem:
     def _cohorts(self) -> dict[Design, Cohort]:
         return {}
 
-    def noise(self, choice: Choice) -> Noise:
-        noise = noise_of(choice, self.options, self.scaling, self.warp, self.serial)
+    def noise(self, models: Sequence[OutcomeModel]) -> Noise:
+        noise = noise_of(models[0], self.options, self.scaling, self.warp, self.serial)
         return with_hazard(noise, self.scaling)
 
-    def design(self, n_basis: int | tuple[int, ...]) -> Design:
-        assert not isinstance(n_basis, tuple)
-        return design_of(self.options, self.scaling.encoding, n_basis, self.warp)
+    def design(self, sizes: Sequence[int]) -> Design:
+        return design_of(self.options, self.scaling.encoding, sizes[0], self.warp)
 
-    def objective(self, n_basis: int | tuple[int, ...], choice: Choice = PAPER) -> Objective:
-        options, design = self.options, self.design(n_basis)
+    def objective(self, specification: Specification) -> Objective:
+        """Without the prior of a shrunk covariance, whose target has to be fitted."""
+        options, design = self.options, self.design(specification.sizes)
         cohort = self._cohorts.get(design) or Cohort.build(design, self.parts)
-        if self.n_visits <= _FEW_VISITS and not (options.n_basis or design.basis.sizes):
-            self._cohorts[design] = cohort
+        # Candidates mostly follow each other on one basis.
+        self._cohorts.clear()
+        self._cohorts[design] = cohort
         weight = FIRST_GUESS if options.mean_penalty is None else options.mean_penalty
         return Objective(
             cohort,
-            smoothing=(weight,) * len(design.curves),
-            noise=self.noise(choice),
-            prior=ridge_of(design.basis, [own.options for own in self.each]) if self.held else None,
+            specification.penalty,
+            (weight,) * len(design.curves),
+            self.noise(specification.outcomes),
+            ridge_of(design.basis, [own.options for own in self.each]),
         )
 
     def rescaled(self, objective: Objective, point: Point) -> tuple[Objective, Point]:

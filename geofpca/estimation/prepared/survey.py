@@ -11,6 +11,7 @@ from geofpca.core.visits import GOLDEN, Visits
 from geofpca.data.container import LongitudinalData
 from geofpca.data.distributed import Data
 from geofpca.errors import DataError, quoted
+from geofpca.limits import MAX_BASIS
 
 # The quantiles of about this many visits are exact enough.
 _SAMPLE = 50_000
@@ -49,7 +50,7 @@ def lots_of(time: Array, value: Array, offsets: Indices) -> Array:
 
 
 def _extremes(part: LongitudinalData) -> tuple[Array, Array]:
-    return np.append(np.unique(part.times)[:15], part.times.max()), np.array(
+    return np.append(np.unique(part.times)[:MAX_BASIS], part.times.max()), np.array(
         [part.values.min(), part.values.max()]
     )
 
@@ -139,17 +140,18 @@ class Sample:
     times: Array
     gaps: Array  # between a subject's successive visits
     values: Array
+    steps: Array  # from each value to the subject's next
 
     @classmethod
     def of(cls, data: Data, parts: Parts[LongitudinalData], survey: Survey) -> "Sample":
         share = max(_SAMPLE / data.n_observations, 100 / data.n_subjects)
 
-        def rows(part: LongitudinalData) -> tuple[Array, Array, Array]:
+        def rows(part: LongitudinalData) -> tuple[Array, ...]:
             drawn = Visits(part.times, part.values, part.offsets)
             if share < 1:
                 drawn = replace(drawn, lots=survey.lots(part)).draw(share)
-            gaps = np.delete(np.diff(drawn.time), drawn.offsets[1:-1] - 1)
-            return drawn.time, gaps, drawn.value
+            gaps, steps = np.delete(np.diff([drawn.time, drawn.value]), drawn.offsets[1:-1] - 1, 1)
+            return drawn.time, gaps, drawn.value, steps
 
         return cls(*(np.concatenate(own) for own in zip(*parts.gather(rows), strict=True)))
 

@@ -1,1 +1,1 @@
-"""The third stage: the search for a model. docs/choosing.md says how it chooses."""
+"""Fitting one specification, and choosing among several. docs/choosing.md states the rule."""

@@ -1,150 +1,149 @@
-"""One model of a given size: its optimum, its cross-validation and what is wrong with it."""
+"""One fitted specification: its cross-validation score, and what is wrong with it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
-from geofpca.core import Array
 from geofpca.core.geometry.parameters import MIN_TAU, Point
-from geofpca.core.inference import crossval, tails
-from geofpca.core.inference.crossval import CurveScores
+from geofpca.core.inference import crossval
 from geofpca.core.inference.separation import is_separated
+from geofpca.core.likelihood.families import FAMILIES, highest_rate
 from geofpca.core.likelihood.objective import Expansion, Objective
 from geofpca.core.parts import Local
-from geofpca.core.solvers.newton import Solution, Stop
-from geofpca.core.solvers.starts import SAME_OPTIMUM
-from geofpca.estimation.asked.options import Options
+from geofpca.core.solvers.newton import Solution
+from geofpca.core.visits import STRIDE, Visits
+from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import Workers
 from geofpca.estimation.prepared.problem import Problem
 
-from .optimum import sketch, solve
-from .sanity import is_absurd, tighter
+from .optimum import Start, fit_specification
 
 NOT_CONVERGED = "did not converge"
-GIVEN_UP = "given up, as it could not win"
 ZERO_EIGENVALUE = "zero eigenvalue"
 NOT_IDENTIFIED = "not identified"
 NO_NOISE = "no noise"
 SEPARATED = "separation"
-ABSURD = "curves far beyond the data"
+IMPLAUSIBLE = "curves far beyond the data"
+CURVES_AS_NOISE = "serial noise as slow as the curves"
 SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
+# With any of these the CV score does not hold, or cannot see what is wrong.
+UNSOUND = frozenset({NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED, IMPLAUSIBLE, CURVES_AS_NOISE})
 
-# A sketch refits only the curves whose terms are this many times too large, and so could decide.
-# Where refits are dear, the chosen model leaves out those that would change its score by tenths.
-_SKETCH_LENIENCY, _DEAR_LENIENCY = 10, 4
-# The default refits a shrunk covariance only for a term that has this share of the optimism.
-_TELLING = 0.02
-# Curves that are still absurd under a ridge this many steps tighter are given up.
-_MOST_TIGHTENINGS = 2
+# At a loose tolerance or under quadrature, refits are for CV terms so many times too large.
+_LENIENCY = 4
+# Curves that pass an end of the data by this share of their range are implausible.
+_BEYOND = 1.0
+# Under a prior of this weight they are the target's, and go only where the subjects were heading.
+MOST_SHRINKAGE = 1000.0
 
 
-class Criterion(NamedTuple):
-    """A sound fit beats any unsound one. Otherwise the lower score wins."""
+def _is_implausible(problem: Problem, objective: Objective, point: Point) -> bool:
+    """Whether some subject's curve lies far beyond all the values. CV sees only measured times."""
+    design, few = objective.cohort.design, objective.pilot
+    scores = few.join(point, lambda terms: terms.scores[:1])[0]
+    visits = Visits.join(few.cohort.map(lambda block: block.visits))
+    for j, outcome in enumerate(problem.each):
+        scaling, survey, rows = outcome.scaling, outcome.survey, visits.outcome == j
+        assert survey
+        grid = np.linspace(*scaling.domain.unit(survey.times[[0, -1]]))
+        grid = np.append(grid, outcome.warp.inverse(np.linspace(0, 1)) if outcome.warp else [])
+        curves = (design.basis(grid + STRIDE * j) @ point.L @ scores).T
+        if design.mean:
+            curves += design.mean(grid + STRIDE * j) @ point.beta[: design.mean.size]
+        if FAMILIES[scaling.family].link == "log":
+            beyond = np.expm1(min(curves.max() - highest_rate(visits, j), 1))
+        elif scaling.family == "gaussian":
+            level = scaling.level(scaling.domain.start + scaling.domain.length * grid)
+            shares = (level + scaling.spread * curves - survey.lowest) / (
+                survey.highest - survey.lowest
+            )
+            # The more values are censored, the less of their true range is seen.
+            exact = 1 if visits.details is None else np.mean(visits.details[0, rows] == 0)
+            beyond = max(shares.max() - 1, -shares.min()) * exact
+        else:
+            continue
+        if beyond > _BEYOND:
+            return True
+    return False
 
-    unsound: bool
-    score: float
 
-    def beats(self, other: "Criterion") -> bool:
-        return self < (other.unsound, other.score - SAME_OPTIMUM)
+def _doubts(
+    problem: Problem, objective: Objective, point: Point, shrinkage: float
+) -> tuple[str, ...]:
+    noise = objective.noise
+    slow = any(
+        "serial" in outcome.optional_noise and part.at_longest(noise.own(point, j).theta)
+        for j, (outcome, part) in enumerate(zip(problem.each, noise.each, strict=True))
+    )
+    far = shrinkage < MOST_SHRINKAGE and _is_implausible(problem, objective, point)
+    return (IMPLAUSIBLE,) * far + (CURVES_AS_NOISE,) * slow
 
 
 def _refit(objective: Objective, at: Expansion, rough: bool, curves: Sequence[int]) -> list[float]:
     return [crossval.refit_without(objective, at, curve, rough) for curve in curves]
 
 
-def _scored(
-    options: Options, objective: Objective, solution: Solution
-) -> tuple[CurveScores, tuple[int, ...], bool]:
-    """The approximate CV, the curves that need refits, and whether those may be rough."""
-    cv, noise, automatic = options.cv, objective.noise, not options.n_basis
-    dear = cv != "exact" and (noise.integrated or (automatic and not noise.constant))
-    # No choice is left to a shrunk covariance's last score, and its refits are the dearest.
-    hasty = noise.rough or (objective.shrunk and automatic and cv != "exact")
-    scores = crossval.approximate(
-        objective,
-        solution.end,
-        separate=cv == "paper",
-        list_all=cv == "exact" or isinstance(objective.cohort.parts, Local),
-        leniency=_SKETCH_LENIENCY if hasty else _DEAR_LENIENCY if dear else 1,
-    )
-    doubtful, second, pending = scores.unreliable, scores.second_order, list[int]()
-    several = hasty and bool(objective.cohort.basis.sizes)
-    if objective.shrunk and (noise.rough or several):
-        # Such refits are too dear, and a wild term must not lower the score.
-        second[doubtful] = second[doubtful].clip(0)
-    elif cv == "exact":
-        pending += range(len(objective.cohort))
-    elif cv == "approximate" and solution.converged:
-        least = _TELLING * (scores.total - scores.total_loss) if hasty and objective.shrunk else -1
-        pending += doubtful[~(np.abs(second[doubtful]) < least)].tolist()
-    return scores, tuple(pending), hasty or dear
-
-
 @dataclass(frozen=True)
 class Candidate:
+    specification: Specification
     objective: Objective
-    rank: int
     solution: Solution
-    scores: CurveScores
-    pending: tuple[int, ...]  # the places in `scores` of the curves still to be refitted
-    hasty: bool = False  # whether refits may be rough
-    absurd: bool = False  # where few were measured. Only the default's search looks
+    scores: crossval.CurveScores
+    pending: tuple[int, ...]  # the places in `scores` of the subjects still to be refitted
+    loose_refits: bool
+    doubts: tuple[str, ...]  # the flaws that only an automatic search looks for
 
     @classmethod
     def fit(
         cls,
         problem: Problem,
-        objective: Objective,
-        rough: bool,
-        job: tuple[int, Sequence[Point], float | None],
+        start: Start | None,
+        tolerance: float | None,
+        cutoff: float | None,
+        specification: Specification,
     ) -> "Candidate":
-        """For a rank, hints and a cutoff. A `rough` fit is a sketch, only to be compared."""
-        rank, hints, cutoff = job
-        objective = objective.with_noise(rough=rough)
-        for tries in range(_MOST_TIGHTENINGS, -1, -1):
-            objective, solution = (
-                sketch(problem, objective, rank, hints, cutoff)
-                if rough and cutoff is not None
-                else solve(problem, objective, rank, hints, cutoff)
-            )
-            absurd = problem.options.ridge > 0 and is_absurd(problem, objective, solution.point)
-            if not (absurd and tries and objective.prior):
-                break
-            objective, hints = replace(objective, prior=tighter(objective.prior)), [solution.point]
-        return cls(
-            objective, rank, solution, *_scored(problem.options, objective, solution), absurd
+        objective, solution = fit_specification(problem, specification, start, tolerance, cutoff)
+        cv = problem.options.cv_of(specification.shrinkage)
+        leniency = _LENIENCY if tolerance or objective.noise.integrated else 1
+        scores = crossval.approximate(
+            objective,
+            solution.end,
+            separate=cv == "paper",
+            list_all=cv == "exact" or isinstance(objective.cohort.parts, Local),
+            leniency=leniency,
         )
-
-    def trusting(self, term: float) -> "Candidate":
-        """With no refit pending for a second-order term between zero and this."""
-        second = self.scores.second_order
-        doubtful = (second < 0) | (second >= term) | self.scores.lone
-        return replace(self, pending=tuple(place for place in self.pending if doubtful[place]))
+        pending = range(len(objective.cohort)) if cv == "exact" else list[int]()
+        if cv == "approximate" and solution.converged:
+            pending = scores.unreliable.tolist()
+        elif cv == "expansion":
+            scores.second_order[scores.unreliable] = scores.second_order[scores.unreliable].clip(0)
+        loose = leniency > 1 and cv != "exact"
+        doubts = (
+            ()
+            if problem.options.n_basis
+            else _doubts(problem, objective, solution.point, specification.shrinkage)
+        )
+        return cls(specification, objective, solution, scores, tuple(pending), loose, doubts)
 
     def refined(self, rival: float, workers: Workers) -> "Candidate":
-        """With the pending curves refitted, unless it becomes clear that `rival` scores better."""
-        scores, pending = self.scores, list(self.pending)
-        scores = replace(scores, refitted=scores.refitted.copy())
+        """With the pending subjects refitted, until it is clear that `rival` scores better."""
+        scores, pending = (
+            replace(self.scores, refitted=self.scores.refitted.copy()),
+            [*self.pending],
+        )
 
         def may_win() -> bool:
-            # A pending curve's second-order term may be wild, so it must not rule the model out.
-            second = scores.second_order[pending]
-            if self.objective.noise.rough:
-                # A sketch is refitted only to find out whether its lead is false.
-                second = np.minimum(second, 0)
-            return bool(pending) and scores.total - second.sum() <= rival
+            # A pending second-order term may be far off, so it must not rule the model out.
+            return bool(pending) and scores.total - scores.second_order[pending].sum() <= rival
 
-        if not may_win():
-            return self
-        curves = scores.curves[pending].tolist()
-        batch = 1 if workers.processes == 1 else -(-len(curves) // (4 * workers.processes))
-        batches = (curves[start : start + batch] for start in range(0, len(curves), batch))
-        done = workers.map(partial(_refit, self.objective, self.solution.end, self.hasty), batches)
-        for loss in chain.from_iterable(done):
+        curves = scores.curves[pending].tolist() if may_win() else []
+        size = 1 if workers.processes == 1 else len(curves) // (4 * workers.processes) + 1
+        batches = (curves[first : first + size] for first in range(0, len(curves), size))
+        refit = partial(_refit, self.objective, self.solution.end, self.loose_refits)
+        for loss in chain.from_iterable(workers.map(refit, batches)):
             place = pending.pop(0)
             scores.refitted[place] = loss - scores.loss[place]
             if not may_win():
@@ -153,61 +152,20 @@ class Candidate:
 
     @property
     def score(self) -> float:
-        """The CV score, which a wild term of a curve that is still pending cannot lower."""
-        wild = np.minimum(self.scores.second_order[list(self.pending)], 0)
-        return self.scores.total - float(wild.sum())
-
-    @property
-    def by_subject(self) -> Array:
-        """The scores of the panel's subjects, in the same way."""
-        scores, pending = self.scores, list(self.pending)
-        each = scores.loss + scores.optimism
-        each[pending] -= np.minimum(scores.second_order[pending], 0)
-        return each[scores.panel]
+        """The CV score, which the term of a subject who is still pending cannot lower."""
+        doubtful = np.minimum(self.scores.second_order[list(self.pending)], 0)
+        return self.scores.total - float(doubtful.sum())
 
     @cached_property
-    def t_gain(self) -> Array:
-        """What those scores would gain from letting subjects differ in how variable they are."""
-        scores, panel = self.scores, self.scores.panel
-        if self.objective.noise.heavy:
-            return np.zeros(len(panel))
-        # At the fit itself. A t would also forgive a subject whom the others predict absurdly.
-        return tails.t_gain(scores.counts[panel], scores.distance[panel], scores.weights[panel])
-
-    @property
-    def loss(self) -> float:
-        return self.scores.total_loss
-
-    @property
-    def criterion(self) -> Criterion:
-        return Criterion(self.unsound, self.score)
-
-    @property
-    def n_refitted(self) -> int:
-        return int(np.isfinite(self.scores.refitted).sum())
-
-    @cached_property
-    def separated(self) -> bool:
-        return self.objective.noise.integrated and is_separated(self.objective, self.solution.point)
-
-    @property
     def flaws(self) -> tuple[str, ...]:
-        solution = self.solution
+        objective, solution, point = self.objective, self.solution, self.solution.point
+        # A prior identifies every parameter, though a loose fit may stop where it seems not to.
+        identified = (objective.shrunk and objective.noise.rough) or solution.end.identified
         found = {
             NOT_CONVERGED: not solution.converged,
-            GIVEN_UP: solution.stop is Stop.GIVEN_UP,
-            ZERO_EIGENVALUE: solution.point.rank < self.rank,
-            NOT_IDENTIFIED: solution.converged and not solution.end.identified,
-            NO_NOISE: solution.point.tau <= MIN_TAU and not self.objective.shrunk,
-            SEPARATED: self.separated,
-            ABSURD: self.absurd,
+            ZERO_EIGENVALUE: point.rank < self.specification.n_components,
+            NOT_IDENTIFIED: solution.converged and not identified,
+            NO_NOISE: point.tau <= MIN_TAU and not objective.shrunk,
+            SEPARATED: objective.noise.integrated and is_separated(objective, point),
         }
-        return tuple(flaw for flaw, present in found.items() if present)
-
-    @property
-    def unsound(self) -> bool:
-        """Whether the CV score does not hold at all, or cannot see what is wrong."""
-        # A sketch of so many parameters may stop where some direction still bends the wrong way.
-        sketched = self.objective.shrunk and self.objective.noise.rough
-        settled = self.solution.converged and (sketched or self.solution.end.identified)
-        return self.separated or self.absurd or not settled
+        return tuple(flaw for flaw, present in found.items() if present) + self.doubts

@@ -1,120 +1,168 @@
-"""The search from end to end: each of several outcomes alone, then all of them together."""
+"""The search from end to end: each outcome's noise, the covariance of all, and the final fit."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from geofpca import progress
-from geofpca.core.likelihood.joint_noise import JointNoise
-from geofpca.core.likelihood.prior import Shrinkage
-from geofpca.estimation.asked.choice import Choice
-from geofpca.estimation.asked.options import Options
+from geofpca.core.inference.truncation import components_to_keep
+from geofpca.errors import DataWarning, counted, option, warn
+from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.asked.workers import Workers
-from geofpca.estimation.prepared.events import Events
-from geofpca.estimation.prepared.joint_problem import JointProblem, Shrunk
 from geofpca.estimation.prepared.outcomes import Prepared
-from geofpca.estimation.prepared.preparation import encoding_of
 from geofpca.estimation.prepared.problem import Problem
 
-from .comparison import Fitted
-from .covariance import calls_curves_noise, search_for, searches
-from .events import with_events
-from .knots_and_noise import first_choice
-from .subsamples import Result, automatic
+from . import given, steps
+from .candidate import Candidate
+from .comparison import MARGIN, Comparison, Entry, preferred
+from .optimum import LOOSE
+from .preliminary import mean_size
+from .subsample import for_search
+
+# Without a shrunk covariance to start from, the reduced rank starts with so many splines.
+_FIRST_SIZE = 4
+# So many models are fitted in full at most, if each turns out worse than it seemed.
+_MOST_FINALS = 4
 
 
-def choose(problems: dict[str, Problem]) -> Result:
-    """The comparison whose leader is the fit."""
-    first = next(iter(problems.values()))
-    if first.options.n_basis:
-        return Result.of(*searches(problems))
-    result = automatic(problems)
-    if first.options.penalty is None:
-        progress.stage("Choosing the penalty")
-        search_for(first).penalise(result.winner)
-    return result
-
-
-class _Alone(NamedTuple):
-    """An outcome's problem and noise, and if they took a search, the best fit of each choice."""
-
+class Result(NamedTuple):
     problem: Problem
-    choice: Choice
-    bests: dict[Choice, Fitted]
-
-    def best(self, shrunk: bool) -> Fitted:
-        """Of that kind of covariance: the winner, or else the best that has its noise, if any."""
-
-        def order(choice: Choice) -> tuple[Any, ...]:
-            unlike = choice != self.choice, choice.noise != self.choice.noise
-            return bool(choice.shrinkage) != shrunk, *unlike, self.bests[choice].criterion
-
-        return self.bests[min(self.bests, key=order)]
-
-    @property
-    def shrunk(self) -> Shrunk | None:
-        best = self.best(True)
-        if not isinstance(best.prior, Shrinkage):
-            return None
-        return Shrunk(best.basis, best.point, best.prior)
+    winner: Candidate
+    entries: list[Entry]  # of every candidate, with scores for all the subjects
 
 
-def _alone(problems: dict[str, Problem]) -> _Alone:
-    first = next(iter(problems.values()))
-    options, noise = first.options, first.options.noise
-    settled = len(problems) == 1 and noise is not None and "varying" not in noise
-    if options.n_basis and settled and not options.may_shrink:
-        return _Alone(first, first_choice(problems), {})
-    own = {knots: replace(p, options=p.options.by_itself) for knots, p in problems.items()}
-    result = choose(own) if options.n_basis else automatic(own, whole=False)
-    unopposed = noise is None and not (options.n_basis or options.may_shrink)
-    if unopposed and calls_curves_noise(result.winner.leader):
-        # No shrunk covariance can take its place here, so more components must.
-        rest = result.winner.choice._replace(serial=False).noise
-        own = {k: replace(p, options=replace(p.options, noise=rest)) for k, p in own.items()}
-        result = automatic(own, whole=False)
-    winner = result.winner
-    found = {
-        name: getattr(winner.problem.options, name)
-        for name in ("mean_n_basis", "mean_tension", "ridge")
-    }
-    problem = replace(problems[winner.choice.knots], options=replace(options, **found))
-    return _Alone(problem, winner.choice, result.rivals | {winner.choice: winner.best})
+def _reduced_rank(comparison: Comparison, noise: tuple[OutcomeModel, ...]) -> None:
+    """From the best model so far, if there is one."""
+    problem, options, best = comparison.problem, comparison.problem.options, None
+    if options.shrinkage:
+        return
+    rank = (options.n_components or (1,))[0]
+    model = Specification(noise, 0, (options.penalty or (0.0,))[0])
+    model = model.resized(
+        tuple(max(M, -(-rank // len(noise))) for M in steps.capped(problem, _FIRST_SIZE)), rank
+    )
+    if comparison.entries:
+        model = (best := comparison.best).specification
+    if best and model.shrinkage:
+        objective = problem.objective(model)
+        rank = min(
+            components_to_keep(objective, best.start.point),
+            steps.most_components(problem, model.n_basis),
+        )
+        model = model.resized(model.sizes, rank)
+    best = steps.reduced_rank_step(comparison, model, best)
+    for penalty in (options.penalty or ())[1:]:
+        steps.reduced_rank_step(comparison, best.specification._replace(penalty=penalty), best)
+    if options.penalty is None:
+        # A penalty needs spare splines to smooth.
+        model = best.specification
+        richer = model.resized(
+            steps.capped(problem, max(10, *(M + M // 4 for M in model.sizes))), model.n_components
+        )
+        steps.penalty_step(comparison, comparison.fit([richer], best.start, LOOSE)[0], LOOSE)
 
 
-def _joined(prepared: Prepared, found: list[_Alone]) -> JointProblem:
-    each, choices = [own.problem for own in found], [own.choice for own in found]
-    joint = prepared.joined(each, [choice._replace(shrinkage=0.0) for choice in choices])
-    if not all(own.bests for own in found):
-        return joint
-    noise, points = joint.noise(joint.choice), [own.bests[own.choice].point for own in found]
-    assert isinstance(noise, JointNoise)
-    sizes, shrunk = [own.best(False).size for own in found], [own.shrunk for own in found]
-    worth_trying = all(shrunk) and any(choice.shrinkage for choice in choices)
-    return replace(
-        joint,
-        sizes=tuple(size.n_basis for size in sizes),
-        rank=max(size.n_components for size in sizes),
-        theta=tuple(noise.joined([own.tau for own in points], [own.theta for own in points])),
-        shrunk=tuple(filter(None, shrunk)) * worth_trying,
+def _covariance(problem: Problem, noise: tuple[OutcomeModel, ...], reduced: bool) -> Comparison:
+    """Shrunk covariances where they can be had, and `reduced` ranks, beside this noise."""
+    comparison, options = Comparison(problem, MARGIN), problem.options
+    progress.stage(f"Choosing on {problem.n_subjects:,} subjects")
+    if options.may_shrink:
+        steps.shrunk_step(comparison, Specification(noise, 0), options.n_outcomes)
+    if not options.may_shrink or reduced:
+        _reduced_rank(comparison, noise)
+    return comparison
+
+
+def _covariance_and_noise(sample: Problem, reduced: bool) -> Comparison:
+    """For one outcome's visits."""
+    comparison = _covariance(sample, (steps.first_model(sample, 0),), reduced)
+
+    def prefer(model: Specification, best: Entry) -> Entry:
+        comparison.fit([model], best.start, LOOSE)
+        return comparison.best
+
+    best = steps.noise_step(sample, before := comparison.best, prefer)
+    model = best.specification
+    if best is not before and reduced and (model.outcomes[0].serial or not model.shrinkage):
+        # Components may only have stood in for that noise.
+        _reduced_rank(comparison, model.noise)
+    return comparison
+
+
+def _with_mean(problem: Problem) -> Problem:
+    return problem.with_options(mean_n_basis=mean_size(problem))
+
+
+def _alone(problem: Problem) -> tuple[Problem, OutcomeModel]:
+    """An outcome's problem and noise, from its visits alone."""
+    options = problem.options
+    if options.n_basis:
+        noise = given.first_noise(problem)
+        if problem.optional_noise or (noise.varying and not options.variance_functions):
+            comparisons = given.among_given(replace(problem, options=options.by_itself), (noise,))
+            (noise,) = comparisons[-1].best.specification.noise
+        return problem, noise
+    if not (problem := _with_mean(problem)).optional_noise:
+        return problem, steps.first_model(problem, 0)
+    sample, _ = for_search(replace(problem, options=problem.options.by_itself))
+    return problem, _covariance_and_noise(sample, reduced=False).best.specification.noise[0]
+
+
+def _in_full(problem: Problem, comparison: Comparison) -> Result:
+    """The preferred model is fitted to all the data as if it had been given, and scored again."""
+    sample, whole = comparison.problem, Comparison(problem, MARGIN)
+    factor = problem.n_visits / sample.n_visits
+    finals = whole.in_full = comparison.in_full if factor == 1 else {}
+    progress.stage(f"Fitting all {problem.n_subjects:,} subjects")
+    for _ in range(_MOST_FINALS):
+        if (model := (best := comparison.best).specification) not in finals:
+            whole.entries.clear()
+            (final,) = whole.fit([model])
+            comparison.entries[model] = final if factor == 1 else best._replace(flaws=final.flaws)
+    best = preferred(map(comparison.entries.__getitem__, finals), comparison.margin)
+    final, entries = Entry.of(finals[best.specification]), comparison.entries
+    if factor != 1:
+        for model, entry in entries.items():
+            entries[model] = entry._replace(
+                score=final.score + factor * (entry.score - best.score),
+                loss=final.loss + factor * (entry.loss - best.loss),
+                sample=sample.n_subjects,
+            )
+    return Result(
+        problem, finals[best.specification], [*(entries | {best.specification: final}).values()]
     )
 
 
-def _of_visits(prepared: Prepared, options: Options) -> Result:
-    if len(prepared.each) == 1:
-        return choose(prepared.each[0])
-    progress.stage("Choosing each outcome's noise")
-    workers = Workers.for_data(prepared.n_jobs, prepared.data)
-    # With a given basis there is too little to do for processes to pay.
-    found = (map if options.n_basis else workers.map)(_alone, prepared.each)
-    joint = _joined(prepared, list(found))
-    return choose({joint.choice.knots: joint})
+def _as_given(problem: Problem, noise: tuple[OutcomeModel, ...]) -> Result:
+    *_, last = comparisons = given.among_given(problem, noise)
+    if (model := (best := last.best).specification) not in last.in_full:
+        del last.entries[model]
+        last.fit([model], best.start)
+    entries = [entry for each in comparisons for entry in each.entries.values()]
+    return Result(problem, last.in_full[last.best.specification], entries)
 
 
 def select(prepared: Prepared) -> Result:
-    first = next(iter(prepared.each[0].values()))
-    if not first.options.events or first.scaling.events:
-        return _of_visits(prepared, first.options)
-    # Bad follow-up is named before any search.
-    encoding = encoding_of(prepared.data._parts(), first.options)
-    events = Events.of(prepared.data, first.scaling.domain, encoding, first.options)
-    return with_events(_of_visits(prepared, first.options).winner, events)
+    problem, options = prepared.each[0], prepared.each[0].options
+    if len(prepared.each) == 1 and not options.events:
+        if options.n_basis:
+            return _as_given(problem, (given.first_noise(problem),))
+        sample, copies = for_search(problem := _with_mean(problem))
+        comparison = _covariance_and_noise(sample, reduced=True)
+    else:
+        # Bad follow-up is named before any search.
+        prepared.together(prepared.each)
+        progress.stage("Choosing each outcome's noise")
+        workers = Workers.for_data(1 if options.n_basis else prepared.n_jobs, prepared.data)
+        each, noise = zip(*workers.map(_alone, prepared.each), strict=True)
+        problem = prepared.together(each)
+        if options.n_basis:
+            return _as_given(problem, noise)
+        sample, copies = for_search(problem)
+        comparison = _covariance(sample, noise, reduced=True)
+    if copies:
+        warn(
+            f"The model was chosen without the {counted(copies, 'row')} that copy others, and then "
+            f"fitted to all. To leave them out, give {option('duplicates', 'drop')}.",
+            DataWarning,
+        )
+    return _in_full(problem, comparison)

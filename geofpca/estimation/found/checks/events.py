@@ -33,7 +33,7 @@ def _before_first_visits(hazard: Hazard, visits: Visits) -> tuple[float, float, 
     early, expected = np.array([entry, np.minimum(first, end).clip(entry)]), 0.0
     for knots, log_rates in zip(hazard.knots, hazard.rates, strict=True):
         cuts = np.r_[0, knots, 1].clip(hazard.origin)
-        expected += time_at_risk(early, cuts) @ np.exp(log_rates)
+        expected += float(time_at_risk(early, cuts) @ np.exp(log_rates))
     before, whole = (time_at_risk(a, np.array([hazard.origin, 1]))[0] for a in (early, visits.ends))
     return before, whole, expected, int((end < first).sum())
 

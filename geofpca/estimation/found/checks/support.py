@@ -73,11 +73,7 @@ def overshoot(seen: Evidence) -> Iterator[str]:
     lower, upper = (mean + sign * 2 * np.sqrt(seen.variance) for sign in (-1, 1))
     if (beyond := np.maximum(low - lower, upper - high)).max() > _OVERSHOOT * (high - low):
         k = beyond.argmax()
-        remedy = (
-            "a smaller n_basis"
-            if seen.model.choice.knots == "visits"
-            else option("knots", "visits")
-        )
+        remedy = "a smaller n_basis" if seen.model.knots == "visits" else option("knots", "visits")
         yield (
             f"The model's spread far exceeds the data's. At {seen.at(seen.grid[k])} "
             f"its curves run from {transform.inverse(lower[k]):.3g} to "

@@ -8,7 +8,7 @@ import numpy as np
 from geofpca.core import Array
 from geofpca.data.container import LongitudinalData
 from geofpca.errors import counted, listing, option
-from geofpca.estimation.search.transforms import best_transform
+from geofpca.estimation.search.preliminary import best_transform
 
 from .evidence import Evidence, exact
 

@@ -1,4 +1,4 @@
-"""The automatic search of large data, on samples of the subjects."""
+"""The automatic search of large data, on a sample of the subjects."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 import geofpca
 from geofpca import LongitudinalData
 from geofpca.estimation.prepared.survey import Survey
-from geofpca.estimation.search import subsamples
 
 
 @pytest.fixture(scope="module")
@@ -38,21 +37,21 @@ def test_order_labels_units_and_workers_change_nothing(frame, fit):
     assert_allclose(*gaps, atol=1e-3)
 
 
-def test_a_weak_component_wins_on_the_larger_sample(monkeypatch):
-    monkeypatch.setattr(subsamples, "_SAMPLES", ((300, 50), (20_000, 1000)))
-    data = geofpca.simulate(n_subjects=3000, eigenvalues=[1, 0.5, 0.01], seed=0).data
-    assert geofpca.fit(data).n_components == 3
-    monkeypatch.setattr(subsamples, "_SAMPLES", subsamples._SAMPLES[:1])
-    assert geofpca.fit(data).n_components == 2
-
-
-@pytest.mark.slow
-def test_a_typo_outside_the_sample_is_still_met(frame, fit):
-    typo = frame.assign(value=frame.value.mask(frame.index == 7, 100 * frame.value))
+@pytest.mark.parametrize("typo", [100, -10])
+def test_one_typo_among_many_subjects_is_harmless(frame, fit, typo):
+    wrong = frame.assign(value=frame.value.mask(frame.index == 7, typo * frame.value))
     with pytest.warns(geofpca.FitWarning, match="1 visit may be mistyped"):
-        wrong = geofpca.fit(LongitudinalData.from_frame(typo))
-    assert wrong.noise == ("heavy",)
-    assert_allclose(wrong.eigenvalues, fit.eigenvalues, rtol=0.02)
+        other = geofpca.fit(LongitudinalData.from_frame(wrong))
+    assert other.noise == ("heavy",)
+    assert_allclose(other.eigenvalues, fit.eigenvalues, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.FitWarning")
+def test_one_far_visit_among_many_subjects_is_harmless(frame, fit):
+    far = LongitudinalData.from_frame(frame.assign(time=frame.time.mask(frame.index == 7, 10)))
+    times, few = np.linspace(0.05, 0.95, 10), LongitudinalData.from_frame(frame[100:400])
+    ours, theirs = (each.predict(few, times).estimate for each in (geofpca.fit(far), fit))
+    assert np.sqrt(((ours - theirs) ** 2).mean()) < 0.1
 
 
 def test_a_rare_category_is_in_the_sample(frame):

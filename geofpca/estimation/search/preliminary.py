@@ -1,0 +1,118 @@
+"""What a small model settles before the search: any transform, and the splines of the mean."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geofpca.core import Array
+from geofpca.core.visits import Visits
+from geofpca.data.distributed import Data
+from geofpca.estimation.asked.keywords import Request
+from geofpca.estimation.asked.specification import OutcomeModel, Specification
+from geofpca.estimation.prepared.preparation import problem_of
+from geofpca.estimation.prepared.problem import Problem
+from geofpca.estimation.prepared.transform import Transform
+
+from .candidate import Candidate
+from .comparison import MARGIN
+from .optimum import LOOSE
+from .steps import VARIANCE_FUNCTIONS, capped
+from .subsample import few_visits
+
+# The small model's splines and components, and the most splines of a mean.
+_BASIS, _RANK, _MOST_MEAN_SPLINES = 4, 2, 100
+# Logs shrink a typo too, so this share of the subjects' largest gains is cut down to the next.
+_CUT = 0.03
+
+
+def small_model(
+    problem: Problem, visits: Visits, mean_n_basis: int | None, varying: int = 0
+) -> Candidate:
+    """Its fit to these visits, whatever the options say of the covariance and the method."""
+    plain = {"eigenvalue_effects": (), "noise_variance": None, "method": "newton", "start": "auto"}
+    options = replace(problem.options, **plain, cv="expansion", mean_n_basis=mean_n_basis)  # type: ignore[arg-type]
+    (M,) = capped(problem, _BASIS)
+    model = Specification((OutcomeModel(M, varying, heavy=problem.gross),), _RANK)
+    return Candidate.fit(replace(problem, options=options, sample=visits), None, LOOSE, None, model)
+
+
+def mean_size(problem: Problem) -> int | None:
+    """Twice the splines, for as long as that helps."""
+    size, most = problem.options.mean_n_basis, min(_MOST_MEAN_SPLINES, problem.n_times + 2)
+    if not (size and problem.options.mean_is_free and size < most):
+        return size
+    visits = few_visits(problem)
+    score = small_model(problem, visits, size).score
+    while size < most:
+        rival = small_model(problem, visits, more := min(2 * size, most)).score
+        if rival >= score - MARGIN * len(visits.time):
+            break
+        size, score = more, rival
+    return size
+
+
+class Transformed(NamedTuple):
+    transform: Transform
+    gain: float  # in CV score, over the values as they are
+    visits: int  # on which it was measured
+
+
+def _candidates(low: float, high: float) -> list[str | float]:
+    if low < 0:
+        return []
+    return [*(["log", *["logit"] * (high < 1)] if low else ["log1p"]), "sqrt", 2.0, 3.0]
+
+
+def _random_intercept(visits: Visits, z: Array) -> float:
+    """Roughly −2 log L, for a level of each subject with all else as noise."""
+    level = visits.sum(z) / visits.counts
+    within = ((z - visits.spread(level)) ** 2).mean() + 1e-300
+    return float((len(z) - len(level)) * np.log(within) + len(level) * np.log(level.var() + 1e-300))
+
+
+def best_transform(problem: Problem, screen: float = -np.inf) -> Transformed:
+    """For an untransformed outcome. None is fitted unless a first look gains `screen` a visit."""
+    ends = np.array(problem.data._parts().gather(lambda p: (p.values.min(), p.values.max())))
+    low, high, visits = float(ends.min()), float(ends.max()), few_visits(problem)
+    y, count = problem.scaling.values_of(visits).clip(low, high), len(visits.time)
+    # Standardising has left its rounding on the zeros.
+    y[y < low + 1e-12 * (high - low)] = low
+    least = y[y > 0].min(initial=high)
+    # Measured against the largest value, a power keeps its digits in any unit.
+    each = [Transform(name, least, unit=high) for name in _candidates(low, high) if np.ptp(y)]
+    # The first look would take a limit for a value.
+    if (details := visits.details) is None:
+        rough = (_random_intercept(visits, f(y)) - 2 * f.log_slope(y).sum() for f in each)
+        each *= bool(_random_intercept(visits, y) - min(rough, default=np.inf) > screen * count)
+    if not each:
+        return Transformed(Transform(), 0.0, count)
+    exact = visits.weighed(np.ones(count) if details is None else details[0] == 0)
+    # Noise that varies in time could stand in for a transform in the fit.
+    varying = VARIANCE_FUNCTIONS * ("varying" in (problem.options.noise or problem.optional_noise))
+    problem = replace(problem, options=replace(problem.options, mean="joint"))
+
+    def by_subject(f: Transform) -> Array:
+        z, sides = f(y), None if details is None else details * [[1], [0], [0]]
+        standard = replace(visits, value=(z - z.mean()) / z.std(), details=sides)
+        scores = small_model(problem, standard, problem.options.mean_n_basis or 12, varying).scores
+        jacobian = visits.sum(exact * (np.log(z.var()) - 2 * f.log_slope(y)))
+        return scores.loss + scores.optimism + jacobian
+
+    plain, *others = map(by_subject, (Transform(), *each))
+    gains = plain - others[best := int(np.sum(others, axis=1).argmin())]
+    gain = float(np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower")).sum())
+    return Transformed(each[best] if gain > MARGIN * count else Transform(), gain, count)
+
+
+def with_transforms(data: Data, asked: list[Request], n_jobs: int) -> list[Request]:
+    """What was asked, with each transform="auto" settled."""
+
+    def settled(name: str, request: Request) -> Request:
+        if request.transform != "auto":
+            return request
+        rows = data._of_outcome(name) if asked[1:] else data
+        problem = problem_of(rows, request._replace(transform=None), n_jobs)
+        return request._replace(transform=best_transform(problem).transform.name)
+
+    return [*map(settled, data.outcomes, asked)]
