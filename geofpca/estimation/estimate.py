@@ -123,5 +123,5 @@ def with_rank(
     problem = problem.with_options(n_basis=specification.sizes[:1], n_components=(rank,))
     if problem.options.method == "local_linear":
         return _checked(*_by_smoothing(problem))
-    entries = (comparison := Comparison(problem, 0)).fit([specification])
+    entries = (comparison := Comparison(problem, margin=False)).fit([specification])
     return _checked(*_by_likelihood(Result(problem, comparison.in_full[specification], entries)))

@@ -126,7 +126,7 @@ def test_the_mean_under_tension_is_universal_kriging():
     visits = replace(visits, value=visits.value + np.sin(9 * visits.time))
     splines = Basis(60)
     point = Point.from_loadings(np.ones((1, 1)), 0.3, np.zeros(splines.size))
-    weight = 0.01
+    weight = 1.0
     objective = Objective(
         Cohort.build(Design(basis, splines, tensions=(rate,)), visits), 0, (weight,)
     )

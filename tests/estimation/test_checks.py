@@ -1,5 +1,7 @@
 """A fit says what is wrong with it, and the default survives what it can."""
 
+import re
+
 import helpers
 import numpy as np
 import pandas as pd
@@ -156,7 +158,9 @@ def test_a_rival_that_did_not_converge_is_in_the_summary(tmp_path):
     assert hurried.converged
     hurried.save(tmp_path / "fit.nc")
     for fit in (hurried, geofpca.load(tmp_path / "fit.nc")):
-        assert "serial noise with even knots did not converge, and might have won" in str(fit)
+        assert re.search(
+            "serial noise with even knots.* did not converge, and might have won", str(fit)
+        )
 
 
 def test_yes_or_no_and_counts():

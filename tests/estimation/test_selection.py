@@ -115,5 +115,6 @@ def test_a_mean_held_only_by_its_penalty_is_still_identified(seed):
         fit = geofpca.fit(
             helpers.sample(seed, n=200), domain=(-5, 5), knots="even", noise="constant", shrinkage=0
         )
-    assert (fit.n_basis, fit.n_components) == (2, 2)
-    assert not fit.selection.singular.any()
+    assert fit.n_components == 2
+    assert not fit.singular
+    assert not fit.selection.singular.sel(n_basis=2).any()

@@ -224,9 +224,10 @@ class Options:
 
     @property
     def by_itself(self) -> "Options":
-        """For the search of one of several outcomes alone, which needs only its knots and noise."""
+        """For the search of one outcome's visits alone, which needs only its noise."""
         plain: dict[str, Any] = {"n_components": None, "penalty": (0.0,), "cv": "approximate"}
-        shrinkage = self.shrinkage if self.may_shrink else 0.0
+        plain |= {"events": False, "hazard_effects": (), "hazard_knots": None}
+        shrinkage = 0.0 if self.n_basis and not self.may_shrink else self.shrinkage
         return replace(self, eigenvalue_effects=(), shrinkage=shrinkage, **plain)
 
     @property

@@ -127,6 +127,14 @@ class Problem:
         return replace(self, options=replace(self.options, **changes))
 
     @property
+    def without_event(self) -> "Problem":
+        return (
+            replace(self, scaling=replace(self.scaling, events=None))
+            if self.scaling.events
+            else self
+        )
+
+    @property
     def n_times(self) -> int:
         """The number of distinct times, as far as it limits a basis."""
         return len(self.survey.times) if self.survey else MAX_BASIS

@@ -34,6 +34,8 @@ UNSOUND = frozenset({NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED, IMPLAUSIBLE, CURV
 
 # At a loose tolerance or under quadrature, refits are for CV terms so many times too large.
 _LENIENCY = 4
+# At a loose tolerance, only so many of the most doubtful subjects are refitted.
+_LOOSE_REFITS = 3
 # Curves that pass an end of the data by this share of their range are implausible.
 _BEYOND = 1.0
 # Under a prior of this weight they are the target's, and go only where the subjects were heading.
@@ -53,8 +55,12 @@ def _is_implausible(problem: Problem, objective: Objective, point: Point) -> boo
         curves = (design.basis(grid + STRIDE * j) @ point.L @ scores).T
         if design.mean:
             curves += design.mean(grid + STRIDE * j) @ point.beta[: design.mean.size]
+        # Nobody reads a curve after its event.
+        read = True if visits.ends is None else grid <= visits.ends[1, :, None]
         if FAMILIES[scaling.family].link == "log":
-            beyond = np.expm1(min(curves.max() - highest_rate(visits, j), 1))
+            beyond = np.expm1(
+                min(curves.max(where=read, initial=-np.inf) - highest_rate(visits, j), 1)
+            )
         elif scaling.family == "gaussian":
             level = scaling.level(scaling.domain.start + scaling.domain.length * grid)
             shares = (level + scaling.spread * curves - survey.lowest) / (
@@ -62,7 +68,7 @@ def _is_implausible(problem: Problem, objective: Objective, point: Point) -> boo
             )
             # The more values are censored, the less of their true range is seen.
             exact = 1 if visits.details is None else np.mean(visits.details[0, rows] == 0)
-            beyond = max(shares.max() - 1, -shares.min()) * exact
+            beyond = (np.abs(shares - 0.5).max(where=read, initial=0) - 0.5) * exact
         else:
             continue
         if beyond > _BEYOND:
@@ -117,7 +123,7 @@ class Candidate:
         )
         pending = range(len(objective.cohort)) if cv == "exact" else list[int]()
         if cv == "approximate" and solution.converged:
-            pending = scores.unreliable.tolist()
+            pending = scores.unreliable[: _LOOSE_REFITS if tolerance else None].tolist()
         elif cv == "expansion":
             scores.second_order[scores.unreliable] = scores.second_order[scores.unreliable].clip(0)
         loose = leniency > 1 and cv != "exact"

@@ -16,7 +16,12 @@ from .candidate import UNSOUND, Candidate
 from .optimum import Start
 
 # For each visit, a difference in CV score that does not matter: about 0.5% of a forecast's error.
-MARGIN = 0.01
+# An average subject counts for so many visits at most.
+MARGIN, _MOST_VISITS = 0.01, 10
+
+
+def margin_for(subjects: int, visits: float) -> float:
+    return MARGIN * min(visits, _MOST_VISITS * subjects)
 
 
 class Entry(NamedTuple):
@@ -52,11 +57,11 @@ def preferred(entries: Iterable[Entry], margin: float) -> Entry:
 
 
 class Comparison:
-    """`margin` is for each visit of an average outcome."""
+    """Without a `margin`, candidates are ranked by their scores alone."""
 
-    def __init__(self, problem: Problem, margin: float) -> None:
-        self.problem = problem
-        self.margin = max(margin * problem.n_visits / len(problem.each), SAME_OPTIMUM)
+    def __init__(self, problem: Problem, margin: bool) -> None:
+        self.problem, visits = problem, problem.n_visits / len(problem.each)
+        self.margin = margin_for(problem.n_subjects, visits) if margin else SAME_OPTIMUM
         self.entries: dict[Specification, Entry] = {}
         self.in_full: dict[Specification, Candidate] = {}  # of those that may yet be the result
 

@@ -4,7 +4,7 @@ from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.prepared.problem import Problem
 
 from . import steps
-from .comparison import MARGIN, Comparison, Entry, preferred
+from .comparison import Comparison, Entry, margin_for, preferred
 
 # Given noise="varying", the log variance is a line. It becomes a parabola and then a cubic if each
 # lowers the CV score by this much for each visit.
@@ -15,7 +15,7 @@ _SHRINKAGE = 10.0
 
 def _sizes(problem: Problem, noise: tuple[OutcomeModel, ...]) -> Comparison:
     """Ranked by their CV scores alone."""
-    options, comparison = problem.options, Comparison(problem, 0)
+    options, comparison = problem.options, Comparison(problem, margin=False)
     bases = [*zip(*(outcome.options.n_basis or () for outcome in problem.each), strict=True)]
     if options.may_shrink:
         weight = options.shrinkage or _SHRINKAGE
@@ -40,11 +40,12 @@ def among_given(problem: Problem, noise: tuple[OutcomeModel, ...]) -> list[Compa
     """
     tried = {noise: _sizes(problem, noise)}
     best, options = tried[noise].best, problem.options
+    usual = margin_for(problem.n_subjects, problem.n_visits)
 
-    def prefer(model: Specification, best: Entry, margin: float = MARGIN) -> Entry:
+    def prefer(model: Specification, best: Entry, margin: float = usual) -> Entry:
         if model.noise not in tried:
             tried[model.noise] = _sizes(problem, model.noise)
-        return preferred([best, tried[model.noise].best], margin * problem.n_visits)
+        return preferred([best, tried[model.noise].best], margin)
 
     if len(problem.each) == 1 and not problem.scaling.events:
         best = steps.noise_step(problem, best, prefer)
@@ -52,7 +53,7 @@ def among_given(problem: Problem, noise: tuple[OutcomeModel, ...]) -> list[Compa
         for count in _VARIANCE_FUNCTIONS[1:] * free:
             if best.specification.outcomes[0].varying == count - 1:
                 richer = best.specification.with_noise(0, varying=count)
-                best = prefer(richer, best, _VARIANCE_MARGIN)
+                best = prefer(richer, best, _VARIANCE_MARGIN * problem.n_visits)
     winner = tried.pop(best.specification.noise)
     return [*tried.values(), winner]
 

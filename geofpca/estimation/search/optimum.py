@@ -73,8 +73,8 @@ def fit_specification(
     objective, rank, points = problem.objective(specification), specification.n_components, []
     if problem.scaling.events and not tolerance:
         # The visits alone are quick to fit, and lead most of the way.
-        visits = replace(problem, scaling=replace(problem.scaling, events=None))
-        points = [Start.of(*fit_specification(visits, specification)).point_for(objective)]
+        visits = Start.of(*fit_specification(problem.without_event, specification))
+        points = [visits.point_for(objective)]
     elif start:
         objective, points = objective.smoothed(start.smoothing), [start.point_for(objective)]
     if specification.shrinkage and start and start.prior and tolerance:

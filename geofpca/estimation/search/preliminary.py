@@ -15,7 +15,7 @@ from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.prepared.transform import Transform
 
 from .candidate import Candidate
-from .comparison import MARGIN
+from .comparison import margin_for
 from .optimum import LOOSE
 from .steps import VARIANCE_FUNCTIONS, capped
 from .subsample import few_visits
@@ -26,15 +26,14 @@ _BASIS, _RANK, _MOST_MEAN_SPLINES = 4, 2, 100
 _CUT = 0.03
 
 
-def small_model(
-    problem: Problem, visits: Visits, mean_n_basis: int | None, varying: int = 0
-) -> Candidate:
+def small_model(problem: Problem, visits: Visits, mean_n_basis: int, varying: int = 0) -> Candidate:
     """Its fit to these visits, whatever the options say of the covariance and the method."""
     plain = {"eigenvalue_effects": (), "noise_variance": None, "method": "newton", "start": "auto"}
-    options = replace(problem.options, **plain, cv="expansion", mean_n_basis=mean_n_basis)  # type: ignore[arg-type]
+    mean = {"mean": "joint", "mean_n_basis": mean_n_basis, "cv": "expansion"}
+    problem = replace(problem, sample=visits).with_options(**plain, **mean)
     (M,) = capped(problem, _BASIS)
     model = Specification((OutcomeModel(M, varying, heavy=problem.gross),), _RANK)
-    return Candidate.fit(replace(problem, options=options, sample=visits), None, LOOSE, None, model)
+    return Candidate.fit(problem, None, LOOSE, None, model)
 
 
 def mean_size(problem: Problem) -> int | None:
@@ -46,7 +45,7 @@ def mean_size(problem: Problem) -> int | None:
     score = small_model(problem, visits, size).score
     while size < most:
         rival = small_model(problem, visits, more := min(2 * size, most)).score
-        if rival >= score - MARGIN * len(visits.time):
+        if rival >= score - margin_for(len(visits), len(visits.time)):
             break
         size, score = more, rival
     return size
@@ -73,6 +72,7 @@ def _random_intercept(visits: Visits, z: Array) -> float:
 
 def best_transform(problem: Problem, screen: float = -np.inf) -> Transformed:
     """For an untransformed outcome. None is fitted unless a first look gains `screen` a visit."""
+    problem = problem.without_event
     ends = np.array(problem.data._parts().gather(lambda p: (p.values.min(), p.values.max())))
     low, high, visits = float(ends.min()), float(ends.max()), few_visits(problem)
     y, count = problem.scaling.values_of(visits).clip(low, high), len(visits.time)
@@ -90,7 +90,6 @@ def best_transform(problem: Problem, screen: float = -np.inf) -> Transformed:
     exact = visits.weighed(np.ones(count) if details is None else details[0] == 0)
     # Noise that varies in time could stand in for a transform in the fit.
     varying = VARIANCE_FUNCTIONS * ("varying" in (problem.options.noise or problem.optional_noise))
-    problem = replace(problem, options=replace(problem.options, mean="joint"))
 
     def by_subject(f: Transform) -> Array:
         z, sides = f(y), None if details is None else details * [[1], [0], [0]]
@@ -102,7 +101,9 @@ def best_transform(problem: Problem, screen: float = -np.inf) -> Transformed:
     plain, *others = map(by_subject, (Transform(), *each))
     gains = plain - others[best := int(np.sum(others, axis=1).argmin())]
     gain = float(np.minimum(gains, np.quantile(gains, 1 - _CUT, method="lower")).sum())
-    return Transformed(each[best] if gain > MARGIN * count else Transform(), gain, count)
+    return Transformed(
+        each[best] if gain > margin_for(len(visits), count) else Transform(), gain, count
+    )
 
 
 def with_transforms(data: Data, asked: list[Request], n_jobs: int) -> list[Request]:

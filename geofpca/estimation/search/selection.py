@@ -13,13 +13,13 @@ from geofpca.estimation.prepared.problem import Problem
 
 from . import given, steps
 from .candidate import Candidate
-from .comparison import MARGIN, Comparison, Entry, preferred
+from .comparison import Comparison, Entry, preferred
 from .optimum import LOOSE
 from .preliminary import mean_size
 from .subsample import for_search
 
-# Without a shrunk covariance to start from, the reduced rank starts with so many splines.
-_FIRST_SIZE = 4
+# The reduced rank starts with so many splines: by itself, and from a shrunk covariance.
+_FIRST_SIZES = 4, 10
 # So many models are fitted in full at most, if each turns out worse than it seemed.
 _MOST_FINALS = 4
 
@@ -38,7 +38,7 @@ def _reduced_rank(comparison: Comparison, noise: tuple[OutcomeModel, ...]) -> No
     rank = (options.n_components or (1,))[0]
     model = Specification(noise, 0, (options.penalty or (0.0,))[0])
     model = model.resized(
-        tuple(max(M, -(-rank // len(noise))) for M in steps.capped(problem, _FIRST_SIZE)), rank
+        tuple(max(M, -(-rank // len(noise))) for M in steps.capped(problem, _FIRST_SIZES[0])), rank
     )
     if comparison.entries:
         model = (best := comparison.best).specification
@@ -48,7 +48,7 @@ def _reduced_rank(comparison: Comparison, noise: tuple[OutcomeModel, ...]) -> No
             components_to_keep(objective, best.start.point),
             steps.most_components(problem, model.n_basis),
         )
-        model = model.resized(model.sizes, rank)
+        model = model.resized(tuple(min(M, _FIRST_SIZES[1]) for M in model.sizes), rank)
     best = steps.reduced_rank_step(comparison, model, best)
     for penalty in (options.penalty or ())[1:]:
         steps.reduced_rank_step(comparison, best.specification._replace(penalty=penalty), best)
@@ -63,7 +63,7 @@ def _reduced_rank(comparison: Comparison, noise: tuple[OutcomeModel, ...]) -> No
 
 def _covariance(problem: Problem, noise: tuple[OutcomeModel, ...], reduced: bool) -> Comparison:
     """Shrunk covariances where they can be had, and `reduced` ranks, beside this noise."""
-    comparison, options = Comparison(problem, MARGIN), problem.options
+    comparison, options = Comparison(problem, margin=True), problem.options
     progress.stage(f"Choosing on {problem.n_subjects:,} subjects")
     if options.may_shrink:
         steps.shrunk_step(comparison, Specification(noise, 0), options.n_outcomes)
@@ -109,7 +109,7 @@ def _alone(problem: Problem) -> tuple[Problem, OutcomeModel]:
 
 def _in_full(problem: Problem, comparison: Comparison) -> Result:
     """The preferred model is fitted to all the data as if it had been given, and scored again."""
-    sample, whole = comparison.problem, Comparison(problem, MARGIN)
+    sample, whole = comparison.problem, Comparison(problem, margin=True)
     factor = problem.n_visits / sample.n_visits
     finals = whole.in_full = comparison.in_full if factor == 1 else {}
     progress.stage(f"Fitting all {problem.n_subjects:,} subjects")

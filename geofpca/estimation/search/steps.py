@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from geofpca.core.inference import outliers
 from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.prepared.problem import Problem
-from geofpca.limits import MAX_PARAMETERS
+from geofpca.limits import MAX_BASIS, MAX_PARAMETERS
 
 from .candidate import IMPLAUSIBLE, MOST_SHRINKAGE
 from .comparison import Comparison, Entry, preferred
@@ -18,8 +18,8 @@ _PATIENCE = 2
 # The most components of a reduced rank: by itself, and as the rival of a shrunk covariance.
 _MOST_COMPONENTS, MOST_BESIDE_SHRUNK = 20, 6
 # The splines of a shrunk covariance, the weight of its prior, and the visits that it needs of an
-# average subject. Several outcomes together have no more splines than the last.
-_SHRUNK = (10, 7.0, 0), (20, 7.0, 0), (32, 100.0, 20)
+# average subject. Several outcomes together have at most so many splines.
+_SHRUNK, _MOST_TOGETHER = ((10, 7.0, 0), (20, 7.0, 0), (32, 100.0, 20)), 20
 # The log of a varying noise variance is a parabola.
 VARIANCE_FUNCTIONS = 3
 # Heavy tails are tried if a visit lies so many standard deviations from its prediction.
@@ -63,7 +63,7 @@ def noise_step(
 def shrunk_step(comparison: Comparison, model: Specification, count: int) -> None:
     """For one of so many outcomes, or all. While the curves are implausible, the weight rises."""
     problem = comparison.problem
-    most, tried = max(_SHRUNK[-1][0] // count, 2), set()
+    most, tried = max(_MOST_TOGETHER // count, 2) if count > 1 else MAX_BASIS, set()
     for n_basis, weight, visits in _SHRUNK:
         sizes, given = capped(problem, min(n_basis, most), spare=2), problem.options.shrinkage
         if sizes not in tried and problem.n_visits >= visits * problem.n_subjects:
@@ -81,6 +81,7 @@ def most_components(problem: Problem, n_basis: int) -> int:
         if problem.options.may_shrink and not problem.options.n_basis
         else _MOST_COMPONENTS
     )
+    most += 2 * (len(problem.each) - 1)
     return max(1, min(n_basis, most, problem.n_subjects - 2, MAX_PARAMETERS // n_basis))
 
 

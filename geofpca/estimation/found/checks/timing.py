@@ -36,7 +36,7 @@ def _effect_of_start(visits: Visits, values: Array) -> tuple[Array, float]:
 
 
 def staggered_start(seen: Evidence) -> Iterator[str]:
-    problem, scaling = seen.problem, seen.model.scaling
+    problem, scaling = seen.problem.without_event, seen.model.scaling
     if scaling.domain.axis.relative or problem.options.latent:
         return
     visits = problem.drawn(max(_SUBJECTS / problem.n_subjects, _VISITS / problem.n_visits))
@@ -46,7 +46,7 @@ def staggered_start(seen: Evidence) -> Iterator[str]:
     effect, gain = _effect_of_start(visits, values)
     if gain < _GAIN:
         return
-    plain = replace(problem, warp=None).with_options(mean="joint")
+    plain = replace(problem, warp=None)
     now, then = (
         small_model(plain, replace(visits, value=each), _MEAN).score
         for each in (values, values - effect)
