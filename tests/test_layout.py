@@ -26,6 +26,7 @@ FLOORS = [
     "data.distributed",
     "estimation.asked",
     "estimation.prepared",
+    "estimation.optimum",
     "estimation.search",
     "estimation.found",
     "estimation",

@@ -20,8 +20,8 @@ from .prepared.outcomes import Prepared
 from .prepared.problem import Problem
 from .prepared.scaling import JointScaling, Scaling
 from .search.candidate import NO_NOISE, NOT_CONVERGED, ZERO_EIGENVALUE
-from .search.comparison import Comparison
-from .search.selection import Result, select
+from .search.comparison import Comparison, Result
+from .search.selection import select
 
 # For the covariance smoother: enough splines to hold its surface, and the share it keeps.
 _SMOOTHER_BASIS = 30
@@ -123,5 +123,5 @@ def with_rank(
     problem = problem.with_options(n_basis=specification.sizes[:1], n_components=(rank,))
     if problem.options.method == "local_linear":
         return _checked(*_by_smoothing(problem))
-    entries = (comparison := Comparison(problem, margin=False)).fit([specification])
+    entries = (comparison := Comparison(problem)).fit([specification])
     return _checked(*_by_likelihood(Result(problem, comparison.in_full[specification], entries)))

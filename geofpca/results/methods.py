@@ -156,8 +156,8 @@ def _choice(options: Options, record: Record) -> Iterator[str]:
     sample = " in a sample of the subjects" * any("on a sample" in reason for reason in reasons)
     # The default of format 3, which had a ridge among its options, followed another rule.
     rule = (
-        f" The simplest model within {MARGIN:g} per visit of the lowest score, on the scale of "
-        "the deviance, was preferred."
+        f" The simplest model within {MARGIN:g} per visit (counting at most ten per subject) of "
+        "the lowest cross-validated deviance was preferred."
     ) * (not options.n_basis and not options.ridge)
     yield f"The model was chosen by {kind} leave-one-subject-out cross-validation{sample}.{rule}"
 

@@ -24,8 +24,8 @@ from geofpca.errors import check_count
 from geofpca.estimation.asked.workers import Workers, one_blas_thread
 from geofpca.estimation.found.model import Model
 from geofpca.estimation.found.record import start_of
+from geofpca.estimation.optimum.solve import fit_specification
 from geofpca.estimation.prepared.problem import Problem, in_memory
-from geofpca.estimation.search.optimum import fit_specification
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 import geofpca
 from geofpca import DataError, FitWarning, LongitudinalData
 from geofpca.estimation.found.record import start_of
+from geofpca.estimation.optimum.solve import LOOSE
 from geofpca.estimation.search.candidate import Candidate
-from geofpca.estimation.search.optimum import LOOSE
 
 SHRUNK = {"n_basis": 6, "shrinkage": 10}
 FRAME = helpers.table()

@@ -62,7 +62,5 @@ class Specification(NamedTuple):
         rank = sum(sizes) if shrinkage else min(rank, sum(sizes))
         return Specification(outcomes, rank, self.penalty, shrinkage)
 
-    def with_noise(self, outcome: int, **parts: Any) -> "Specification":
-        outcomes = list(self.outcomes)
-        outcomes[outcome] = outcomes[outcome]._replace(**parts)
-        return self._replace(outcomes=tuple(outcomes))
+    def with_noise(self, **parts: Any) -> "Specification":
+        return self._replace(outcomes=tuple(o._replace(**parts) for o in self.outcomes))

@@ -13,6 +13,7 @@ from geofpca.data.container import LongitudinalData
 from geofpca.data.source import Source
 from geofpca.errors import counted, option
 from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.optimum.solve import Start
 from geofpca.estimation.prepared.problem import Problem
 from geofpca.estimation.search.candidate import (
     IMPLAUSIBLE,
@@ -23,9 +24,7 @@ from geofpca.estimation.search.candidate import (
     SINGULAR,
     ZERO_EIGENVALUE,
 )
-from geofpca.estimation.search.comparison import Entry
-from geofpca.estimation.search.optimum import Start
-from geofpca.estimation.search.selection import Result
+from geofpca.estimation.search.comparison import Entry, Result
 
 from .model import Model
 

@@ -172,6 +172,18 @@ class Problem:
     def n_visits(self) -> int:
         return self.data.n_observations if self.sample is None else len(self.sample.time)
 
+    def share_for(self, subjects: int, visits: int) -> float:
+        """Of the subjects, for a sample that has so many. One of over half is not worth drawing."""
+        share = max(subjects / self.n_subjects, visits / self.n_visits)
+        return share if share < 0.5 else 1.0
+
+    @property
+    def few_visits(self) -> Visits:
+        """Enough for a model of a dozen parameters."""
+        if (share := self.share_for(300, 1500)) < 1:
+            return self.drawn(share)
+        return Visits.join(self.parts.gather(lambda part: part))
+
     def drawn(self, share: float, certain: Callable[[Visits], Any] = lambda _: 0) -> Visits:
         """About this share of the subjects, more with rare covariates, and the `certain` ones."""
         inverse = None

@@ -1,1 +1,1 @@
-"""Fitting one specification, and choosing among several. docs/choosing.md states the rule."""
+"""Choosing among specifications. docs/choosing.md states the rule."""

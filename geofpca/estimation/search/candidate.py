@@ -17,9 +17,8 @@ from geofpca.core.solvers.newton import Solution
 from geofpca.core.visits import STRIDE, Visits
 from geofpca.estimation.asked.specification import Specification
 from geofpca.estimation.asked.workers import Workers
+from geofpca.estimation.optimum.solve import Start, fit_specification
 from geofpca.estimation.prepared.problem import Problem
-
-from .optimum import Start, fit_specification
 
 NOT_CONVERGED = "did not converge"
 ZERO_EIGENVALUE = "zero eigenvalue"
@@ -38,8 +37,8 @@ _LENIENCY = 4
 _LOOSE_REFITS = 3
 # Curves that pass an end of the data by this share of their range are implausible.
 _BEYOND = 1.0
-# Under a prior of this weight they are the target's, and go only where the subjects were heading.
-MOST_SHRINKAGE = 1000.0
+# The weights of a shrunk covariance's prior. Under the last, curves follow their trends.
+WEIGHTS = 7.0, 100.0, 1000.0
 
 
 def _is_implausible(problem: Problem, objective: Objective, point: Point) -> bool:
@@ -58,14 +57,12 @@ def _is_implausible(problem: Problem, objective: Objective, point: Point) -> boo
         # Nobody reads a curve after its event.
         read = True if visits.ends is None else grid <= visits.ends[1, :, None]
         if FAMILIES[scaling.family].link == "log":
-            beyond = np.expm1(
-                min(curves.max(where=read, initial=-np.inf) - highest_rate(visits, j), 1)
-            )
+            highest = curves.max(where=read, initial=-np.inf)
+            beyond = np.expm1(min(highest - highest_rate(visits, j), 1))
         elif scaling.family == "gaussian":
             level = scaling.level(scaling.domain.start + scaling.domain.length * grid)
-            shares = (level + scaling.spread * curves - survey.lowest) / (
-                survey.highest - survey.lowest
-            )
+            low, high = survey.lowest, survey.highest
+            shares = (level + scaling.spread * curves - low) / (high - low)
             # The more values are censored, the less of their true range is seen.
             exact = 1 if visits.details is None else np.mean(visits.details[0, rows] == 0)
             beyond = (np.abs(shares - 0.5).max(where=read, initial=0) - 0.5) * exact
@@ -76,15 +73,16 @@ def _is_implausible(problem: Problem, objective: Objective, point: Point) -> boo
     return False
 
 
-def _doubts(
-    problem: Problem, objective: Objective, point: Point, shrinkage: float
-) -> tuple[str, ...]:
+def _doubts(problem: Problem, objective: Objective, point: Point, weight: float) -> tuple[str, ...]:
+    """The flaws that only an automatic search looks for."""
+    if problem.options.n_basis:
+        return ()
     noise = objective.noise
     slow = any(
         "serial" in outcome.optional_noise and part.at_longest(noise.own(point, j).theta)
         for j, (outcome, part) in enumerate(zip(problem.each, noise.each, strict=True))
     )
-    far = shrinkage < MOST_SHRINKAGE and _is_implausible(problem, objective, point)
+    far = weight < WEIGHTS[-1] and _is_implausible(problem, objective, point)
     return (IMPLAUSIBLE,) * far + (CURVES_AS_NOISE,) * slow
 
 
@@ -100,7 +98,7 @@ class Candidate:
     scores: crossval.CurveScores
     pending: tuple[int, ...]  # the places in `scores` of the subjects still to be refitted
     loose_refits: bool
-    doubts: tuple[str, ...]  # the flaws that only an automatic search looks for
+    doubts: tuple[str, ...]
 
     @classmethod
     def fit(
@@ -127,19 +125,13 @@ class Candidate:
         elif cv == "expansion":
             scores.second_order[scores.unreliable] = scores.second_order[scores.unreliable].clip(0)
         loose = leniency > 1 and cv != "exact"
-        doubts = (
-            ()
-            if problem.options.n_basis
-            else _doubts(problem, objective, solution.point, specification.shrinkage)
-        )
+        doubts = _doubts(problem, objective, solution.point, specification.shrinkage)
         return cls(specification, objective, solution, scores, tuple(pending), loose, doubts)
 
     def refined(self, rival: float, workers: Workers) -> "Candidate":
         """With the pending subjects refitted, until it is clear that `rival` scores better."""
-        scores, pending = (
-            replace(self.scores, refitted=self.scores.refitted.copy()),
-            [*self.pending],
-        )
+        scores = replace(self.scores, refitted=self.scores.refitted.copy())
+        pending = list(self.pending)
 
         def may_win() -> bool:
             # A pending second-order term may be far off, so it must not rule the model out.

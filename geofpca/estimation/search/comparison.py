@@ -10,14 +10,14 @@ from geofpca import progress
 from geofpca.core.solvers.starts import SAME_OPTIMUM
 from geofpca.errors import counted
 from geofpca.estimation.asked.specification import Specification
+from geofpca.estimation.optimum.solve import LOOSE, Start
 from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import UNSOUND, Candidate
-from .optimum import Start
 
-# For each visit, a difference in CV score that does not matter: about 0.5% of a forecast's error.
+# For each visit, a difference in CV score that does not matter: about 1% of a forecast's error.
 # An average subject counts for so many visits at most.
-MARGIN, _MOST_VISITS = 0.01, 10
+MARGIN, _MOST_VISITS = 0.02, 10
 
 
 def margin_for(subjects: int, visits: float) -> float:
@@ -47,6 +47,12 @@ class Entry(NamedTuple):
         return UNSOUND.isdisjoint(self.flaws)
 
 
+class Result(NamedTuple):
+    problem: Problem
+    winner: Candidate
+    entries: list[Entry]  # of every candidate, with scores for all the subjects
+
+
 def preferred(entries: Iterable[Entry], margin: float) -> Entry:
     """The simplest of the sound fits whose score is within the margin of the lowest."""
     entries = list(entries)
@@ -57,11 +63,12 @@ def preferred(entries: Iterable[Entry], margin: float) -> Entry:
 
 
 class Comparison:
-    """Without a `margin`, candidates are ranked by their scores alone."""
+    """Sizes that the user gave are fitted in full, and ranked by their scores alone."""
 
-    def __init__(self, problem: Problem, margin: bool) -> None:
-        self.problem, visits = problem, problem.n_visits / len(problem.each)
-        self.margin = margin_for(problem.n_subjects, visits) if margin else SAME_OPTIMUM
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._given = problem, bool(problem.options.n_basis)
+        margin = margin_for(problem.n_subjects, problem.n_visits / len(problem.each))
+        self.margin = SAME_OPTIMUM if self._given else margin
         self.entries: dict[Specification, Entry] = {}
         self.in_full: dict[Specification, Candidate] = {}  # of those that may yet be the result
 
@@ -73,9 +80,10 @@ class Comparison:
         self,
         specifications: Sequence[Specification],
         start: Start | None = None,
-        tolerance: float | None = None,
+        full: bool = False,
     ) -> list[Entry]:
-        """Side by side, unless they have been fitted already."""
+        """Side by side, unless they have been fitted already. A fit that is not `full` is loose."""
+        tolerance = None if full or self._given else LOOSE
         new = [each for each in specifications if each not in self.entries]
         options, workers = self.problem.options, self.problem.workers
         cutoff = None if options.n_basis and options.n_components else self._score_to_beat
@@ -94,18 +102,14 @@ class Comparison:
     def _enter(self, candidate: Candidate, in_full: bool) -> None:
         entry, model = Entry.of(candidate), candidate.specification
         # One that lost components repeats the fit that never had them.
-        rank = entry.start.point.rank
-        same = (
-            self.entries.get(model._replace(n_components=rank), entry)
-            if rank < model.n_components
-            else entry
-        )
-        self.entries[model] = (
-            entry._replace(score=same.score) if same.loss < entry.loss + 1 else entry
-        )
+        same = self.entries.get(model._replace(n_components=entry.start.point.rank))
+        if same and same.specification != model and same.loss < entry.loss + 1:
+            entry = entry._replace(score=same.score)
+        self.entries[model] = entry
         best = self.best.specification
         self.in_full |= {model: candidate} if in_full else {}
-        if self.problem.options.n_basis:
+        if self._given:
+            # Each may hold the Gram matrices of all the subjects.
             self.in_full = {each: fit for each, fit in self.in_full.items() if each == best}
         size = "shrunk" if best.shrinkage else counted(best.n_components, "component")
         progress.detail(f"best so far: {size}, n_basis {best.n_basis}")

@@ -10,45 +10,43 @@ from geofpca.core.visits import Visits
 from geofpca.data.distributed import Data
 from geofpca.estimation.asked.keywords import Request
 from geofpca.estimation.asked.specification import OutcomeModel, Specification
+from geofpca.estimation.optimum.solve import LOOSE
 from geofpca.estimation.prepared.preparation import problem_of
-from geofpca.estimation.prepared.problem import Problem
+from geofpca.estimation.prepared.problem import LEAST_MEAN_SPLINES, Problem
 from geofpca.estimation.prepared.transform import Transform
 
 from .candidate import Candidate
 from .comparison import margin_for
-from .optimum import LOOSE
-from .steps import VARIANCE_FUNCTIONS, capped
-from .subsample import few_visits
+from .steps import CUBIC, VARIANCE_FUNCTIONS, capped
 
-# The small model's splines and components, and the most splines of a mean.
-_BASIS, _RANK, _MOST_MEAN_SPLINES = 4, 2, 100
+_MOST_MEAN_SPLINES = 100
 # Logs shrink a typo too, so this share of the subjects' largest gains is cut down to the next.
 _CUT = 0.03
 
 
 def small_model(problem: Problem, visits: Visits, mean_n_basis: int, varying: int = 0) -> Candidate:
-    """Its fit to these visits, whatever the options say of the covariance and the method."""
+    """Two cubic components for these visits, whatever the options say of the covariance."""
     plain = {"eigenvalue_effects": (), "noise_variance": None, "method": "newton", "start": "auto"}
     mean = {"mean": "joint", "mean_n_basis": mean_n_basis, "cv": "expansion"}
     problem = replace(problem, sample=visits).with_options(**plain, **mean)
-    (M,) = capped(problem, _BASIS)
-    model = Specification((OutcomeModel(M, varying, heavy=problem.gross),), _RANK)
+    (M,) = capped(problem, CUBIC)
+    model = Specification((OutcomeModel(M, varying, heavy=problem.gross),), 2)
     return Candidate.fit(problem, None, LOOSE, None, model)
 
 
-def mean_size(problem: Problem) -> int | None:
-    """Twice the splines, for as long as that helps."""
+def with_mean_size(problem: Problem) -> Problem:
+    """With twice the splines for the mean, for as long as that helps."""
     size, most = problem.options.mean_n_basis, min(_MOST_MEAN_SPLINES, problem.n_times + 2)
-    if not (size and problem.options.mean_is_free and size < most):
-        return size
-    visits = few_visits(problem)
+    if problem.options.n_basis or not (size and problem.options.mean_is_free and size < most):
+        return problem
+    visits = problem.few_visits
     score = small_model(problem, visits, size).score
     while size < most:
         rival = small_model(problem, visits, more := min(2 * size, most)).score
         if rival >= score - margin_for(len(visits), len(visits.time)):
             break
         size, score = more, rival
-    return size
+    return problem.with_options(mean_n_basis=size)
 
 
 class Transformed(NamedTuple):
@@ -74,7 +72,7 @@ def best_transform(problem: Problem, screen: float = -np.inf) -> Transformed:
     """For an untransformed outcome. None is fitted unless a first look gains `screen` a visit."""
     problem = problem.without_event
     ends = np.array(problem.data._parts().gather(lambda p: (p.values.min(), p.values.max())))
-    low, high, visits = float(ends.min()), float(ends.max()), few_visits(problem)
+    low, high, visits = float(ends.min()), float(ends.max()), problem.few_visits
     y, count = problem.scaling.values_of(visits).clip(low, high), len(visits.time)
     # Standardising has left its rounding on the zeros.
     y[y < low + 1e-12 * (high - low)] = low
@@ -90,11 +88,12 @@ def best_transform(problem: Problem, screen: float = -np.inf) -> Transformed:
     exact = visits.weighed(np.ones(count) if details is None else details[0] == 0)
     # Noise that varies in time could stand in for a transform in the fit.
     varying = VARIANCE_FUNCTIONS * ("varying" in (problem.options.noise or problem.optional_noise))
+    size = problem.options.mean_n_basis or LEAST_MEAN_SPLINES
 
     def by_subject(f: Transform) -> Array:
         z, sides = f(y), None if details is None else details * [[1], [0], [0]]
         standard = replace(visits, value=(z - z.mean()) / z.std(), details=sides)
-        scores = small_model(problem, standard, problem.options.mean_n_basis or 12, varying).scores
+        scores = small_model(problem, standard, size, varying).scores
         jacobian = visits.sum(exact * (np.log(z.var()) - 2 * f.log_slope(y)))
         return scores.loss + scores.optimism + jacobian
 

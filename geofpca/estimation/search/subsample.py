@@ -8,23 +8,10 @@ from geofpca.core import Array
 from geofpca.core.visits import STRIDE, Visits
 from geofpca.estimation.prepared.problem import Problem
 
-# The least subjects and visits: for the search, and for a target or a transform.
-_SEARCH, _FEW = (100, 6000), (300, 1500)
+# The least of each in the sample.
+_SUBJECTS, _VISITS = 100, 6000
 # Rounded values at tied times agree by chance in fewer rows than this share.
 _MANY_COPIES = 0.05
-
-
-def _share(problem: Problem, least: tuple[int, int]) -> float:
-    """A sample of over half of the subjects is not worth drawing."""
-    share = max(least[0] / problem.n_subjects, least[1] / problem.n_visits)
-    return share if share < 0.5 else 1.0
-
-
-def few_visits(problem: Problem) -> Visits:
-    """Enough for a model of a dozen parameters."""
-    if (share := _share(problem, _FEW)) < 1:
-        return problem.drawn(share)
-    return Visits.join(problem.parts.gather(lambda part: part))
 
 
 def _with_extremes(problem: Problem, share: float) -> Visits:
@@ -46,8 +33,7 @@ def for_search(problem: Problem) -> tuple[Problem, int]:
 
     A model gains without limit from passing through a value that is there twice.
     """
-    share = _share(problem, _SEARCH)
-    visits = _with_extremes(problem, share)
+    visits = _with_extremes(problem, problem.share_for(_SUBJECTS, _VISITS))
     copied = (visits.gaps == 0) & (np.diff(visits.value, prepend=0) == 0)
     copied &= np.array([outcome.options.family == "gaussian" for outcome in problem.each])[
         visits.outcome

@@ -23,8 +23,6 @@ from geofpca.core.solvers.starts import null_point
 from geofpca.core.visits import Visits
 from geofpca.estimation.prepared.problem import Problem
 
-from .subsample import few_visits
-
 # Beside other noise each evaluation is expensive, and a target need not be exact.
 _FEW_EVALUATIONS = 20
 
@@ -61,7 +59,7 @@ def fitted_target(problem: Problem, objective: Objective, weight: float) -> tupl
     """One outcome's objective with its prior, and a start."""
     design = objective.cohort.design
     constant_effects = Design(design.basis, design.mean, (), design.varying + design.constant)
-    process, fitted = _process(constant_effects, few_visits(problem), objective.noise)
+    process, fitted = _process(constant_effects, problem.few_visits, objective.noise)
     beta = np.zeros(design.mean_size)
     if design.mean:
         places = [*range(design.mean.size), *(first for first, _ in design.curves[1:])]

@@ -1,0 +1,1 @@
+"""Fitting one specification, with no choice left to make."""
