@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from robustness import eighteen
 from runner import arguments, run, show
 from scipy.special import expit
 from scipy.stats import chisquare
@@ -48,6 +49,17 @@ def shrunk(shrinkage, form, draws, chains):
     seconds, result = time.process_time() - began, bayes.compare(fit, idata)
     gaps = {"noise": result.noise_variance_difference.item(), "CPU seconds": seconds}
     return [{key: result.attrs[key] for key in DIAGNOSTICS} | gaps]
+
+
+def few_subjects(curves, seed):
+    """Whether the default's posterior holds the first eigenvalue."""
+    from geofpca import bayes
+
+    data, truth = eighteen(curves, seed)
+    fit = geofpca.fit(data)
+    idata = bayes.sample(fit, draws=300, tune=200, chains=1, random_seed=seed)
+    lower, upper = np.quantile(idata.posterior["eigenvalues"].values[..., 0], [0.025, 0.975])
+    return [{"covered": lower < truth < upper, "shrunk": fit.shrinkage > 0}]
 
 
 def calibration(seed):
@@ -179,6 +191,7 @@ def efficiency(folder):
 def main():
     parser = arguments(__doc__, 200)
     parts = ["diagnostics", "forms", "shrunk", "kinds", "values", "calibration", "efficiency"]
+    parts += ["few"]
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", metavar="FOLDER", help="holds macs_cd4.csv and authors_easy.csv")
     parser.add_argument("--kind", choices=KINDS + VALUES, help="run only this row of its part")
@@ -206,6 +219,11 @@ def main():
         tasks = [{"kind": kind} | size for kind in ([args.kind] if args.kind else names)]
         table = run(kinds, tasks, args).set_index("kind")
         show("The plain form, with the MLE's largest gaps in posterior sd", table.round(3))
+    elif args.part == "few":
+        kinds_of_curves, seeds = ("rank two", "Brownian"), range(args.replicates)
+        tasks = [{"curves": curves, "seed": seed} for seed in seeds for curves in kinds_of_curves]
+        groups = run(few_subjects, tasks, args).drop(columns="seed").groupby("curves")
+        show("The first eigenvalue of 18 subjects", groups.mean())
     elif args.part == "calibration":
         ranks = run(calibration, [{"seed": seed} for seed in range(args.replicates)], args).drop(
             columns="seed"

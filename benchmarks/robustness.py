@@ -148,9 +148,26 @@ def small_samples(n, model, seed):
     ]
 
 
+def eighteen(curves, seed):
+    """Data of 18 subjects at 10 times, and their first eigenvalue."""
+    rng, time = np.random.default_rng([3, seed]), np.linspace(0, 1, 901)
+    kernel = 1 + 2 * np.minimum(time, time[:, None])
+    if curves == "rank two":
+        kernel = 1 + 0.8 * np.outer(np.cos(np.pi * time), np.cos(np.pi * time))
+    values = rng.multivariate_normal(time[::100], kernel[::100, ::100] + 0.1 * np.eye(10), 18)
+    data = LongitudinalData.from_lists([time[::100]] * 18, values)
+    return data, np.linalg.eigvalsh(kernel / len(time))[-1]
+
+
+def first_eigenvalue(curves, seed):
+    data, truth = eighteen(curves, seed)
+    lower, upper = geofpca.fit(data).intervals().eigenvalues.values[0]
+    return [{"covered": lower < truth < upper}]
+
+
 def main():
     parser = arguments(__doc__, 100)
-    parts = ["dirty", "thin", "choice", "small", "rough"]
+    parts = ["dirty", "thin", "choice", "small", "eighteen", "rough"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     seeds = range(args.replicates)
@@ -163,6 +180,10 @@ def main():
         ]
         groups = run(small_samples, tasks, args).drop(columns="seed").groupby(["n", "model"])
         show("Coverage in percent", (100 * groups.mean()).round(1).assign(runs=groups.size()))
+    if "eighteen" in args.only:
+        tasks = [{"curves": k, "seed": seed} for k in ("rank two", "Brownian") for seed in seeds]
+        groups = run(first_eigenvalue, tasks, args).drop(columns="seed").groupby("curves")
+        show("The first eigenvalue of 18 subjects", groups.mean())
     if "rough" in args.only:
         tasks = [{"process": own, "seed": seed} for own in ("Brownian", "Matérn") for seed in seeds]
         groups = run(no_last_component, tasks, args).drop(columns="seed").groupby("process")

@@ -118,6 +118,26 @@ def search(args):
     show("The default, in fits of the true model", pd.DataFrame(rows).T.rename_axis("subjects"))
 
 
+def dense(args):
+    """300 subjects with 288 readings and four components."""
+    rng, time, rows = np.random.default_rng(0), np.linspace(0, 1, 288), {}
+    waves = [
+        np.ones(288),
+        *(f(k * np.pi * time) for k, f in ((2, np.sin), (2, np.cos), (4, np.sin))),
+    ]
+    curves, lags = rng.normal(size=(300, 4)) * [1, 1, 0.7, 0.5] @ waves, np.arange(288)
+    for correlation in (0, 0.9):
+        root = np.linalg.cholesky(correlation ** np.abs(lags - lags[:, None]))
+        values = curves + 0.5 * rng.normal(size=curves.shape) @ root.T
+        data, fits = geofpca.LongitudinalData.from_lists([time] * 300, values), []
+        cost = seconds(lambda d=data, f=fits: f.append(geofpca.fit(d)), 1) / product()
+        bands = fits[0].predict(time=time)
+        covered = float(((bands.lower < curves) & (curves < bands.upper)).mean())
+        rows[correlation] = f"{cost:.0f}", fits[0].n_components, f"{covered:.0%}"
+    table = pd.DataFrame(rows, ["products", "components", "covered"]).T
+    show("The default on dense curves", table.rename_axis("AR(1) correlation"))
+
+
 def _peak():
     """In GiB. Unlike getrusage, Linux's own figure does not start from the parent's."""
     status = Path("/proc/self/status").read_text()
@@ -375,7 +395,19 @@ def _functions(path):
 def main():
     parts = {
         part.__name__: part
-        for part in (real, search, files, demo, noises, peers, authors, step, growth, workers)
+        for part in (
+            real,
+            search,
+            dense,
+            files,
+            demo,
+            noises,
+            peers,
+            authors,
+            step,
+            growth,
+            workers,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))

@@ -123,6 +123,26 @@ def test_a_wrong_fit_disagrees_and_says_where(fit, idata):
 
 
 @pytest.mark.slow
+def test_a_fit_that_is_far_off_disagrees_though_the_chains_are_imperfect(fit, idata):
+    names = "posterior", "log_likelihood", "sample_stats"
+    groups = {name: compat.group(idata, name).copy(deep=True) for name in names}
+    noise = groups["posterior"].noise_variance
+    noise[0] += 0.5 * noise.std()
+    assert bayes.compare(fit, compat.container(groups)).verdict == "cannot tell"
+    noise += 12 * noise.std()
+    comparison = bayes.compare(fit, compat.container(groups))
+    assert comparison.r_hat > 1.01
+    assert comparison.verdict == "disagrees"
+
+
+@pytest.mark.slow
+def test_only_an_mle_is_called_one(fit, idata):
+    penalised = replace(fit, _model=replace(fit._model, penalty=1e-9))
+    summaries = (bayes.compare(each, idata).summary for each in (fit, penalised))
+    assert ["MLE" in summary for summary in summaries] == [True, False]
+
+
+@pytest.mark.slow
 def test_a_short_run_cannot_tell_and_is_seeded(fit):
     one, same = (bayes.sample(fit, draws=20, tune=50, chains=2, random_seed=2) for _ in range(2))
     xr.testing.assert_equal(one.posterior["eigenvalues"], same.posterior["eigenvalues"])

@@ -20,7 +20,7 @@ with warnings.catch_warnings(action="ignore"):
     bayes = pytest.importorskip("geofpca.bayes", exc_type=ImportError)
     import pymc as pm
     import pytensor
-    from geofpca.bayes import chains, compat
+    from geofpca.bayes import chains, compat, parameters
     from geofpca.bayes.draws import labelled
     from geofpca.bayes.recheck import recheck
 
@@ -73,7 +73,8 @@ def loadings_of(fit, model):
 
 
 @pytest.mark.parametrize("kind", ["shrunk", "known", "ridge", "outcomes", "coupled"])
-def test_the_prior_is_the_fits_penalty(kind):
+def test_the_prior_is_the_fits_penalty_but_for_the_fitted_axes(kind, monkeypatch):
+    monkeypatch.setattr(parameters, "_VAGUE", np.inf)
     fit, rng = fit_of(kind), np.random.default_rng(0)
     model, centre, own = bayes.model(fit, form="plain"), bayes.mle_point(fit), fit._model
     names = {"entries", "anchors_squared", *["noise_sd"] * bool(fit.shrinkage)} & set(centre)
@@ -94,6 +95,14 @@ def test_the_prior_is_the_fits_penalty(kind):
             found -= np.log(squares) @ ((point.rank - np.arange(len(squares))) / 2 - 1)
         gaps.append(found + own.prior.value(point) / 2)
     assert_allclose(gaps, gaps[0], atol=1e-8)
+
+
+def test_a_fitted_target_does_not_pin_the_first_eigenvalue_or_the_noise():
+    """With its whole weight, the logs of both would have an sd of about 0.14."""
+    model = bayes.model(geofpca.fit(helpers.sample(), n_basis=5, shrinkage=100))
+    with compat.uncompiled():
+        values, noise = pm.draw([model["eigenvalues"], model["noise_variance"]], 200, 0)
+    assert min(np.log(values[:, 0]).std(), np.log(noise).std()) > 1
 
 
 def test_the_means_prior_has_its_tension():

@@ -51,6 +51,14 @@ def test_every_way_in_turns_the_signs_and_a_round_trip_keeps_them(tmp_path):
         assert (again._details["censored"] == -frame.c).all()
 
 
+def test_a_file_may_write_true_and_false(tmp_path):
+    (path := tmp_path / "flags.csv").write_text("id,t,y,c\n1,0,1,TRUE\n1,1,2,FALSE\n2,0,1,True\n")
+    columns = {"subject": "id", "time": "t", "value": "y"}
+    assert geofpca.read(path, **columns, below="c").to_frame().c.tolist() == [1, 0, 1]
+    with pytest.raises(DataError, match="If true means below"):
+        geofpca.read(path, **columns, censored="c")
+
+
 def test_true_means_below():
     frame = levels().assign(c=lambda own: own.c == 1)
     assert (

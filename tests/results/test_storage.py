@@ -272,6 +272,21 @@ def holds(now, then):
     return now == then or (pd.isna(now) and pd.isna(then))
 
 
+def test_format_4_of_grouped_events_after_screening_opens():
+    folder = Path(__file__).parents[1] / "reference"
+    fit = geofpca.load(folder / "format-4-events.nc")
+    expected = json.loads((folder / "format-4.json").read_text())["events"]
+    assert_allclose(fit.risk(landmark=1, horizon=2).estimate[0], expected, rtol=1e-5)
+    assert "grouped" in repr(fit)
+
+
+def test_format_4_of_a_default_fit_opens_with_its_options():
+    fit = geofpca.load(Path(__file__).parents[1] / "reference" / "format-4-default.nc")
+    again = geofpca.fit(fit.data, **fit.options)
+    assert fit.noise == ("varying", "serial")
+    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-2)
+
+
 RELEASED = sorted((Path(__file__).parents[1] / "reference").glob("format-*.nc"))
 
 
@@ -282,8 +297,8 @@ def test_released_files_open_whole(path, tmp_path):
     now = fit.to_datatree()
     with xr.open_datatree(path, engine="h5netcdf") as then:
         overview = then.to_dataset()
-        if fit.shrinkage:
-            # The release wrote shares of the kept components, where the whole covariance counts.
+        if fit.shrinkage and then.attrs["format_version"] == 3:
+            # That release wrote shares of the kept components, where the whole covariance counts.
             variances = np.exp(then["model"].zeta.values)
             kept = variances[: fit.n_components].sum() / variances.sum()
             overview["explained_variance_ratio"] = overview.explained_variance_ratio * kept

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geofpca.data.details import ROLES
+from geofpca.data.details import ROLES, keywords
 from geofpca.data.tables.doubts import Doubt
 from geofpca.data.tables.grades import categories, has_words
 from geofpca.data.tables.hints import attempt
@@ -44,6 +44,15 @@ def _repeated(
         )
 
 
+def _booleans(column: pd.Series) -> pd.Series | None:
+    """The column as booleans, if it holds true and false as text."""
+    if pd.api.types.is_numeric_dtype(column):
+        return None
+    words = column.astype(object).where(_filled(column.to_numpy(object))).astype("string")
+    flags = words.str.strip().str.lower().map({"true": True, "false": False})
+    return flags if flags.notna().any() and flags.notna().equals(words.notna()) else None
+
+
 def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cells) -> Columns:
     """The columns that describe each of the table's rows. Time and value are yet to come."""
 
@@ -56,6 +65,8 @@ def _described(table: pd.DataFrame, places: Places, request: Request, cells: Cel
         if ROLES[role].holds == "times":
             times = as_times([column(name)], cells, request)
             return times.set_axis(table.index).rename(name)
+        if role in keywords("censored") and (flags := _booleans(column(name))) is not None:
+            return flags
         return pd.Series(cells.numbers(column(name)), table.index, name=name)
 
     optional = {use: parsed(use[0], name) for use, name in request.optional.items()}
