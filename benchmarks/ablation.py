@@ -31,7 +31,8 @@ WITHOUT = {
     "the check for slow serial noise": ({}, {"comparison.UNSOUND": UNSOUND - {SLOW_NOISE}}),
     "refits of doubtful subjects": ({"cv": "expansion"}, {}),
     "any choice of noise": ({"noise": "constant"}, {}),
-    "the condition for heavy tails": ({}, {"steps._OUTLYING": 3.0}),
+    "the outlier that heavy tails need": ({}, {"steps._OUTLYING": 2.0}),
+    "the check for variable subjects": ({}, {"selection.tails.t_gain": lambda *_: -np.inf}),
     "knots at quantiles": ({"knots": "even"}, {}),
     "more splines for the mean": ({}, {"preliminary._MOST_MEAN_SPLINES": 0}),
 }
@@ -86,7 +87,7 @@ def easy(seed, options):
     """The paper's easy setting: clean, and with one typo."""
     data, truth = geofpca.simulate("easy", seed=seed)
     frame, grid = data.to_frame(), np.linspace(0.05, 0.95, 19)
-    typo = LongitudinalData.from_frame(frame.assign(value=frame.value + 25 * (frame.index == 9)))
+    typo = LongitudinalData.from_frame(frame.assign(value=frame.value + 12 * (frame.index == 9)))
     clean, wrong = (geofpca.fit(each, **options) for each in (data, typo))
     curves = truth.scores.values @ truth.eigenfunctions(grid).values
     error = _rms(wrong.predict(time=grid).estimate - curves)

@@ -143,4 +143,4 @@ def test_the_gain_of_a_t_is_that_of_the_likeliest_scale(seed):
         )
 
     expected = max(map(best, tails._FREEDOMS.ravel()), key=sum)
-    assert_allclose(tails.t_gain(counts, distance, weights), expected, atol=1e-4)
+    assert tails._best_gain(counts, distance, weights) == pytest.approx(expected.sum(), abs=1e-4)

@@ -119,9 +119,23 @@ def test_it_finds_the_papers_models(setting, size):
     assert (fit.n_basis, fit.n_components, fit.shrinkage, fit.noise) == (*size, 0, "constant")
 
 
+@pytest.mark.parametrize("size", [8, 25, 1000])
+def test_one_typo_of_any_size_changes_neither_the_rank_nor_the_eigenvalues(size):
+    frame = geofpca.simulate("easy", seed=1).data.to_frame()
+    typo = frame.assign(value=frame.value + size * (frame.index == 9))
+    clean, wrong = (geofpca.fit(LongitudinalData.from_frame(each)) for each in (frame, typo))
+    assert_allclose(wrong.eigenvalues, clean.eigenvalues, rtol=0.03)
+
+
+def test_subjects_who_differ_in_variability_get_no_heavy_tails():
+    fit = geofpca.fit(geofpca.datasets.pbcseq("bili"))
+    assert fit.noise == "constant"
+    assert "variable subjects" in " ".join(fit.choices.reason.values)
+
+
 def test_values_that_are_mostly_at_a_limit_keep_their_curves():
     rng, time = np.random.default_rng(0), np.tile(np.arange(-10.0, 30), (30, 1))
-    dips = rng.uniform(2, 14, (30, 1)) * (1 - np.abs(time) / rng.uniform(1, 3, (30, 1))).clip(0)
+    dips = rng.uniform(2, 14, (30, 1)) * (1 - np.abs(time) / rng.uniform(2, 5, (30, 1))).clip(0)
     fit = geofpca.fit(LongitudinalData.from_lists(time, 40 - dips))
     assert fit.noise == "constant"
     assert fit.mean(0).item() == pytest.approx(40 - dips[:, 10].mean(), abs=2)

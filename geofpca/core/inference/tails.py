@@ -32,8 +32,16 @@ def freedom(objective: Objective, point: Point) -> float:
     return float(_FREEDOMS[gain.argmax(), 0]) if gain.max() > _CLEAR_GAIN else np.inf
 
 
-def t_gain(counts: Array, distance: Array, sampling: Array) -> Array:
-    """How much the likeliest t, of any scale, lowers each subject's weighted F."""
+def t_gain(objective: Objective, point: Point) -> float:
+    """How much the likeliest t, of any scale, lowers F."""
+
+    def by_subject(terms: Likelihood) -> tuple[Array, ...]:
+        return terms.grams.counts, terms.distance, terms.grams.weighed(np.ones(len(terms.grams)))
+
+    return _best_gain(*objective.join(point, by_subject))
+
+
+def _best_gain(counts: Array, distance: Array, sampling: Array) -> float:
     scale, q = np.ones_like(_FREEDOMS), np.maximum(distance, 0)
     tops, visits = sampling * (_FREEDOMS + counts), np.average(counts, weights=sampling)
     for _ in range(30):
@@ -42,6 +50,4 @@ def t_gain(counts: Array, distance: Array, sampling: Array) -> Array:
         scale = np.maximum((weights @ q / weights.sum(1) / visits)[:, None], 1e-12)
         if np.abs(scale / before - 1).max() < _SETTLED:
             break
-    gains = sampling * _gains(counts, distance, scale)
-    best = gains[gains.sum(1).argmax()]
-    return 2 * best * (best.sum() > _CLEAR_GAIN)
+    return 2 * float((_gains(counts, distance, scale) @ sampling).max())

@@ -27,9 +27,12 @@ NO_NOISE = "no noise"
 SEPARATED = "separation"
 IMPLAUSIBLE = "curves far beyond the data"
 CURVES_AS_NOISE = "serial noise as slow as the curves"
+VARIABLE_SUBJECTS = "variable subjects explain the large residuals better"
 SINGULAR = frozenset({ZERO_EIGENVALUE, NOT_IDENTIFIED, NO_NOISE, SEPARATED})
 # With any of these the CV score does not hold, or cannot see what is wrong.
-UNSOUND = frozenset({NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED, IMPLAUSIBLE, CURVES_AS_NOISE})
+UNSOUND = frozenset(
+    {NOT_CONVERGED, NOT_IDENTIFIED, SEPARATED, IMPLAUSIBLE, CURVES_AS_NOISE, VARIABLE_SUBJECTS}
+)
 
 # At a loose tolerance or under quadrature, refits are for CV terms so many times too large.
 _LENIENCY = 4
@@ -38,7 +41,7 @@ _LOOSE_REFITS = 3
 # Curves that pass an end of the data by this share of their range are implausible.
 _BEYOND = 1.0
 # The weights of a shrunk covariance's prior. Under the last, curves follow their trends.
-WEIGHTS = 7.0, 100.0, 1000.0
+WEIGHTS = 6.0, 100.0, 1000.0
 
 
 def _is_implausible(problem: Problem, objective: Objective, point: Point) -> bool:

@@ -15,9 +15,9 @@ from geofpca.estimation.prepared.problem import Problem
 
 from .candidate import UNSOUND, Candidate
 
-# For each visit, a difference in CV score that does not matter: about 1% of a forecast's error.
+# For each visit, a difference in CV score that does not matter: about 0.5% of a forecast's error.
 # An average subject counts for so many visits at most.
-MARGIN, _MOST_VISITS = 0.02, 10
+MARGIN, _MOST_VISITS = 0.01, 10
 
 
 def margin_for(subjects: int, visits: float) -> float:

@@ -4,10 +4,11 @@ from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.prepared.problem import Problem
 
 from . import steps
-from .comparison import MARGIN, Comparison, Entry, Result, preferred
+from .comparison import Comparison, Entry, Result, preferred
 
-# The weight of the prior that shrinkage="auto" tries.
-_SHRINKAGE = 10.0
+# The weight that shrinkage="auto" tries, and the gain for each visit that richer noise needs.
+# A fit that gives `n_basis` keeps its estimates, so these cannot follow the default's.
+_SHRINKAGE, _NOISE_MARGIN = 10.0, 0.02
 
 
 def _sizes(problem: Problem, noise: tuple[OutcomeModel, ...]) -> Comparison:
@@ -36,7 +37,7 @@ def among_given(problem: Problem, noise: tuple[OutcomeModel, ...]) -> Result:
 
     def prefer(model: Specification, best: Entry) -> Entry:
         tried[model.noise] = _sizes(problem, model.noise)
-        return preferred([best, tried[model.noise].best], MARGIN * problem.n_visits)
+        return preferred([best, tried[model.noise].best], _NOISE_MARGIN * problem.n_visits)
 
     if len(problem.each) == 1 and not problem.scaling.events:
         best = steps.choose_noise(problem, best, prefer)

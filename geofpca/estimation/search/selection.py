@@ -1,8 +1,10 @@
 """The search from end to end: the covariance, the noise, and the final fit."""
 
 from dataclasses import replace
+from functools import partial
 
 from geofpca import progress
+from geofpca.core.inference import tails
 from geofpca.errors import DataWarning, counted, option, warn
 from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.asked.workers import Workers
@@ -10,6 +12,7 @@ from geofpca.estimation.prepared.outcomes import Prepared
 from geofpca.estimation.prepared.problem import Problem
 
 from . import steps
+from .candidate import VARIABLE_SUBJECTS
 from .comparison import Comparison, Entry, Result, preferred
 from .given import among_given
 from .preliminary import with_mean_size
@@ -19,9 +22,11 @@ from .subsample import for_search
 _MOST_FINALS = 4
 
 
-def _covariance(sample: Problem, noise: tuple[OutcomeModel, ...], reduced: bool) -> Comparison:
+def _covariance(
+    comparison: Comparison, noise: tuple[OutcomeModel, ...], reduced: bool
+) -> Comparison:
     """Shrunk covariances where they can be had, and `reduced` ranks, beside this noise."""
-    comparison, options = Comparison(sample), sample.options
+    sample, options = comparison.problem, comparison.problem.options
     progress.stage(f"Choosing on {sample.n_subjects:,} subjects")
     if options.may_shrink:
         steps.fit_shrunk(comparison, noise)
@@ -30,19 +35,28 @@ def _covariance(sample: Problem, noise: tuple[OutcomeModel, ...], reduced: bool)
     return comparison
 
 
+def _prefer(comparison: Comparison, reduced: bool, model: Specification, best: Entry) -> Entry:
+    """Try a richer noise. The covariance may have been chosen only to stand in for it."""
+    sample, (rival,) = comparison.problem, comparison.fit([model], best.start)
+    (new,), (old,) = model.outcomes, best.specification.outcomes
+    if heavy := new.heavy > old.heavy:
+        # Heavy tails would take such subjects' signal for noise. Their bands widen instead.
+        gain = tails.t_gain(sample.objective(best.specification), best.start.point)
+        if best.score - rival.score < gain:
+            comparison.entries[model] = rival._replace(flaws=(*rival.flaws, VARIABLE_SUBJECTS))
+    if comparison.best is rival and heavy and model.shrinkage:
+        del comparison.entries[model]
+        _covariance(comparison, model.noise, reduced)
+    elif comparison.best is rival and (new.serial > old.serial or not model.shrinkage):
+        if reduced and not sample.options.shrinkage:
+            steps.choose_reduced_rank(comparison, model.noise)
+    return comparison.best
+
+
 def _covariance_and_noise(sample: Problem, reduced: bool) -> Comparison:
     """For one outcome's visits."""
-    comparison = _covariance(sample, first := (steps.first_noise(sample),), reduced)
-
-    def prefer(model: Specification, best: Entry) -> Entry:
-        comparison.fit([model], best.start)
-        return comparison.best
-
-    model = steps.choose_noise(sample, comparison.best, prefer).specification
-    # Components may only have stood in for that noise.
-    stale = model.noise != first and (model.outcomes[0].serial or not model.shrinkage)
-    if stale and reduced and not sample.options.shrinkage:
-        steps.choose_reduced_rank(comparison, model.noise)
+    comparison = _covariance(Comparison(sample), (steps.first_noise(sample),), reduced)
+    steps.choose_noise(sample, comparison.best, partial(_prefer, comparison, reduced))
     return comparison
 
 
@@ -102,5 +116,5 @@ def select(prepared: Prepared) -> Result:
             DataWarning,
         )
     if joint:
-        return _in_full(problem, _covariance(sample, noise, reduced=True))
+        return _in_full(problem, _covariance(Comparison(sample), noise, reduced=True))
     return _in_full(problem, _covariance_and_noise(sample, reduced=True))

@@ -25,8 +25,8 @@ _PATIENCE = 2
 _MOST_COMPONENTS, _MOST_BESIDE_SHRUNK = 20, 6
 # The log of a varying noise variance is a parabola.
 VARIANCE_FUNCTIONS = 3
-# Heavy tails are tried if a visit lies so many standard deviations from its prediction.
-_OUTLYING = 10.0
+# An outlier lies so many standard deviations from its prediction.
+_OUTLYING = 6.0
 # From next to no effect, up to eigenfunctions that are all but straight.
 _PENALTIES = tuple(float(f"{digit}e{power}") for power in range(-6, 0) for digit in (1, 3))
 # A path of penalties has turned once it is this factor past its best, and this many points worse.
@@ -46,14 +46,18 @@ def capped(problem: Problem, n_basis: int, spare: int = 0) -> tuple[int, ...]:
     return tuple(min(n_basis, outcome.n_times + spare) for outcome in problem.each)
 
 
+def _has_outliers(problem: Problem, entry: Entry) -> bool:
+    objective = problem.objective(entry.specification)
+    return bool(outliers.find(objective, entry.start.point, _OUTLYING).row.size)
+
+
 def choose_noise(
     problem: Problem, best: Entry, prefer: Callable[[Specification, Entry], Entry]
 ) -> Entry:
     """Add each part to one outcome's noise in turn. `prefer` fits a rival, and gives the better."""
     parts = problem.optional_noise
-    if "heavy" in parts:
-        found = outliers.find(problem.objective(best.specification), best.start.point, _OUTLYING)
-        best = prefer(best.specification.with_noise(heavy=True), best) if found.row.size else best
+    if "heavy" in parts and _has_outliers(problem, best):
+        best = prefer(best.specification.with_noise(heavy=True), best)
     if "serial" in parts:
         best = prefer(best.specification.with_noise(serial=True), best)
     if "varying" in parts:
