@@ -138,7 +138,7 @@ def test_values_that_are_mostly_at_a_limit_keep_their_curves():
     dips = rng.uniform(2, 14, (30, 1)) * (1 - np.abs(time) / rng.uniform(2, 5, (30, 1))).clip(0)
     fit = geofpca.fit(LongitudinalData.from_lists(time, 40 - dips))
     assert fit.noise == "constant"
-    assert fit.mean(0).item() == pytest.approx(40 - dips[:, 10].mean(), abs=2)
+    assert_allclose(fit.predict(time=[0]).estimate[:, 0], 40 - dips[:, 10], atol=2)
     assert "limit of measurement" in fit.warnings[0]
 
 

@@ -44,12 +44,14 @@ def _prefer(comparison: Comparison, reduced: bool, model: Specification, best: E
         gain = tails.t_gain(sample.objective(best.specification), best.start.point)
         if best.score - rival.score < gain:
             comparison.entries[model] = rival._replace(flaws=(*rival.flaws, VARIABLE_SUBJECTS))
-    if comparison.best is rival and heavy and model.shrinkage:
+    if comparison.best is not rival:
+        return comparison.best
+    reduced = reduced and not sample.options.shrinkage
+    if heavy and model.shrinkage:
         del comparison.entries[model]
         _covariance(comparison, model.noise, reduced)
-    elif comparison.best is rival and (new.serial > old.serial or not model.shrinkage):
-        if reduced and not sample.options.shrinkage:
-            steps.choose_reduced_rank(comparison, model.noise)
+    elif reduced and (new.serial > old.serial or not model.shrinkage):
+        steps.choose_reduced_rank(comparison, model.noise)
     return comparison.best
 
 
