@@ -6,15 +6,14 @@ from geofpca.core.inference import outliers
 from geofpca.core.inference.truncation import components_to_keep
 from geofpca.estimation.asked.specification import OutcomeModel, Specification
 from geofpca.estimation.prepared.problem import Problem
-from geofpca.limits import MAX_BASIS, MAX_PARAMETERS
+from geofpca.limits import MAX_PARAMETERS
 
 from .candidate import IMPLAUSIBLE, WEIGHTS
 from .comparison import Comparison, Entry, preferred
 
-# Of a shrunk covariance: its splines, its prior's weight, and the visits that a subject must have.
-_SHRUNK = (10, WEIGHTS[0], 0), (20, WEIGHTS[0], 0), (32, WEIGHTS[1], 20)
-# Its cost grows with the sixth power of the splines, so several outcomes share this many.
-_MOST_TOGETHER = 20
+# Of a shrunk covariance: its splines, the most that several outcomes share (its cost grows with
+# their sixth power), its prior's weight, and the visits of each outcome that a subject must have.
+_SHRUNK = (10, 20, WEIGHTS[0], 0), (20, 20, WEIGHTS[0], 0), (32, 48, WEIGHTS[1], 20)
 # Of a reduced rank, in steps of about a quarter, since closer sizes differ less than CV can tell.
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50)
 # Without a shrunk covariance to start from, it starts with cubics.
@@ -69,10 +68,9 @@ def choose_noise(
 def fit_shrunk(comparison: Comparison, noise: tuple[OutcomeModel, ...]) -> None:
     """With each number of splines. While the curves are implausible, the prior's weight rises."""
     problem, options, tried = comparison.problem, comparison.problem.options, set()
-    most = max(_MOST_TOGETHER // options.n_outcomes, 2) if options.n_outcomes > 1 else MAX_BASIS
-    for n_basis, least, visits in _SHRUNK:
-        sizes = capped(problem, min(n_basis, most), spare=2)
-        if sizes in tried or problem.n_visits < visits * problem.n_subjects:
+    for n_basis, shared, least, visits in _SHRUNK:
+        sizes = capped(problem, min(n_basis, max(shared // options.n_outcomes, 2)), spare=2)
+        if sizes in tried or problem.n_visits < visits * problem.n_subjects * len(sizes):
             continue
         tried.add(sizes)
         for weight in [options.shrinkage] if options.shrinkage else WEIGHTS[WEIGHTS.index(least) :]:
