@@ -167,3 +167,17 @@ def test_it_gives_no_more_components_than_distinct_times():
 def test_the_noises_keywords_are_checked(options):
     with pytest.raises(DataError, match=next(iter(options))):
         geofpca.fit(helpers.sample(), n_basis=2, **options)
+
+
+@pytest.mark.filterwarnings("ignore::geofpca.DataWarning")
+@pytest.mark.parametrize("seed", [3, 8])
+def test_the_gap_before_one_far_visit_does_not_stiffen_the_curves(seed):
+    data, truth = geofpca.simulate(n_subjects=300, seed=seed)
+    frame, grid = data.to_frame(), np.linspace(0.05, 0.95, 19)
+    curves = truth.scores.values @ truth.eigenfunctions(grid).values
+    far = LongitudinalData.from_frame(frame.assign(time=frame.time.mask(frame.index == 0, 3)))
+    clean, stretched = (
+        np.std(geofpca.fit(each).predict(time=grid).estimate.values - curves)
+        for each in (data, far)
+    )
+    assert stretched < 1.15 * clean

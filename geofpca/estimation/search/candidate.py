@@ -52,8 +52,12 @@ def _is_implausible(problem: Problem, objective: Objective, point: Point) -> boo
     for j, outcome in enumerate(problem.each):
         scaling, survey, rows = outcome.scaling, outcome.survey, visits.outcome == j
         assert survey
-        grid = np.linspace(*scaling.domain.unit(survey.times[[0, -1]]))
-        grid = np.append(grid, outcome.warp.inverse(np.linspace(0, 1)) if outcome.warp else [])
+        if not rows.any():
+            continue
+        # The gap before one mistyped time must not decide the model for all the other visits.
+        ends = np.sort(visits.time[rows] - STRIDE * j).take([1, -2], mode="wrap")
+        grid, warp = np.linspace(*ends), outcome.warp
+        grid = np.append(grid, warp.inverse(np.linspace(*warp(ends))) if warp else [])
         curves = (design.basis(grid + STRIDE * j) @ point.L @ scores).T
         if design.mean:
             curves += design.mean(grid + STRIDE * j) @ point.beta[: design.mean.size]
