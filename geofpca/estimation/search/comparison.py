@@ -90,8 +90,13 @@ class Comparison:
         fit = partial(Candidate.fit, self.problem, start, tolerance, cutoff)
         # The most promising first, which spares the others their refits.
         for candidate in sorted(workers.map(fit, new), key=lambda c: (bool(c.flaws), c.score)):
-            rival = np.inf if options.cv == "exact" else self._score_to_beat
-            self._enter(candidate.refined(rival, workers), in_full=not tolerance)
+            rival, in_full = self._score_to_beat, not tolerance
+            if not (in_full or candidate.solution.converged or candidate.scores.total_loss > rival):
+                # It ran out of steps, and might have won.
+                in_full, model = True, candidate.specification
+                candidate = Candidate.fit(self.problem, None, None, cutoff, model)
+            rival = np.inf if options.cv == "exact" else rival
+            self._enter(candidate.refined(rival, workers), in_full)
         return [self.entries[each] for each in specifications]
 
     @property
