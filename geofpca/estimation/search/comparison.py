@@ -91,8 +91,9 @@ class Comparison:
         # The most promising first, which spares the others their refits.
         for candidate in sorted(workers.map(fit, new), key=lambda c: (bool(c.flaws), c.score)):
             rival, in_full = self._score_to_beat, not tolerance
-            if not (in_full or candidate.solution.converged or candidate.scores.total_loss > rival):
-                # It ran out of steps, and might have won.
+            stalled = candidate.objective.noise.integrated and not candidate.solution.converged
+            if stalled and tolerance and candidate.scores.total_loss < rival:
+                # The coarse quadrature may be all that keeps it from winning.
                 in_full, model = True, candidate.specification
                 candidate = Candidate.fit(self.problem, None, None, cutoff, model)
             rival = np.inf if options.cv == "exact" else rival
