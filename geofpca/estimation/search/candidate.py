@@ -40,6 +40,8 @@ _LENIENCY = 4
 _LOOSE_REFITS = 3
 # Curves that pass an end of the data by this share of their range are implausible.
 _BEYOND = 1.0
+# They are not judged over the gap to one visit that lies this share of the span from all others.
+_FAR = 0.25
 # The weights of a shrunk covariance's prior. Under the last, curves follow their trends.
 WEIGHTS = 6.0, 100.0, 1000.0
 
@@ -54,8 +56,9 @@ def _is_implausible(problem: Problem, objective: Objective, point: Point) -> boo
         assert survey
         if not rows.any():
             continue
-        # The gap before one mistyped time must not decide the model for all the other visits.
-        ends = np.sort(visits.time[rows] - STRIDE * j).take([1, -2], mode="wrap")
+        times = np.sort(visits.time[rows] - STRIDE * j)
+        ends, inner = times[[0, -1]], times.take([1, -2], mode="wrap")
+        ends = np.where(np.abs(ends - inner) > _FAR * np.ptp(ends), inner, ends)
         grid, warp = np.linspace(*ends), outcome.warp
         grid = np.append(grid, warp.inverse(np.linspace(*warp(ends))) if warp else [])
         curves = (design.basis(grid + STRIDE * j) @ point.L @ scores).T
